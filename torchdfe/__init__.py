@@ -1,0 +1,33 @@
+"""Differentiable turbo equalization in PyTorch.
+
+>>> import torch, torchdfe as td
+>>> frame = td.Frame(td.Constellation("8psk"), td.ConvolutionalCode("7,5"), rate="1/2")
+>>> link = td.Link(frame, td.Channel("proakis-c"))
+>>> receiver = td.TurboReceiver(frame, td.IVDFE(frame.constellation), iterations=4)
+>>> sent = link(8, esn0_db=22.0, generator=torch.Generator().manual_seed(0))
+>>> received = receiver(sent.samples, sent.taps, sent.noise_var)
+>>> int((received.bits != sent.bits).sum())
+0
+"""
+
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchdfe._api import *  # noqa: F403
+else:
+    # Loaded on first use, so that `torchdfe --help` does not wait for PyTorch.
+    def __getattr__(name: str) -> object:
+        import importlib.util
+
+        if name == "__all__" or not (
+            name.startswith("_") or importlib.util.find_spec(f"torchdfe.{name}")
+        ):
+            api = importlib.import_module("torchdfe._api")
+            if hasattr(api, name):
+                return getattr(api, name)
+        raise AttributeError(f"module 'torchdfe' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})

@@ -1,0 +1,43 @@
+"""The public API. Every name here is a promise to users; all else is internal."""
+
+from torchdfe.checks import value_checks
+from torchdfe.errors import InputError
+from torchdfe.link.channel import Channel
+from torchdfe.link.constellation import Constellation
+from torchdfe.link.convolutional_code import ConvolutionalCode
+from torchdfe.link.frame import Frame
+from torchdfe.link.link import Link, Transmission
+from torchdfe.ops.backend import use_backend
+from torchdfe.receiver.bcjr import BCJR, Decoded
+from torchdfe.receiver.demapper import Demapper
+from torchdfe.receiver.equalizer import Detection
+from torchdfe.receiver.iv_dfe import IVDFE
+from torchdfe.receiver.iv_le import IVLE
+from torchdfe.receiver.predictor import BitPredictor, BlockStatistics, SymbolPredictor
+from torchdfe.receiver.soft_mapper import SoftMapper, SoftSymbols
+from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
+
+__all__ = [
+    "BCJR",
+    "IVDFE",
+    "IVLE",
+    "BitPredictor",
+    "BlockStatistics",
+    "Channel",
+    "Constellation",
+    "ConvolutionalCode",
+    "Decoded",
+    "Demapper",
+    "Detection",
+    "Frame",
+    "InputError",
+    "Link",
+    "Reception",
+    "SoftMapper",
+    "SoftSymbols",
+    "SymbolPredictor",
+    "Transmission",
+    "TurboReceiver",
+    "use_backend",
+    "value_checks",
+]

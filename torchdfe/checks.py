@@ -1,0 +1,152 @@
+"""Checks of tensors at the public entries."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+from torchdfe.errors import InputError
+
+_COMPLEX_OF = {torch.float32: torch.complex64, torch.float64: torch.complex128}
+_REAL_OF = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+
+
+class _State(threading.local):
+    enabled = True
+
+
+_state = _State()
+
+
+@contextmanager
+def value_checks(enabled: bool) -> Iterator[None]:
+    """Turn the checks for NaN, negative noise and the like on or off in a `with` block.
+
+    On a GPU each one waits for the device. Shapes are always checked.
+    """
+    if torch.compiler.is_compiling():
+        yield
+        return
+    before, _state.enabled = _state.enabled, enabled
+    try:
+        yield
+    finally:
+        _state.enabled = before
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether the values of `tensor` exist and are to be checked."""
+    if torch.compiler.is_compiling() or not _state.enabled:
+        return False
+    return not (tensor.is_meta or isinstance(tensor, FakeTensor)) and tensor.numel() > 0
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return _COMPLEX_OF.get(dtype, dtype)
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    return _REAL_OF.get(dtype, dtype)
+
+
+def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    """Take a tensor, array, list or number; with `like`, in its precision and on its device."""
+    if not isinstance(value, Tensor):
+        if like is not None and isinstance(value, int | float):
+            return torch.full((), value, dtype=real_dtype(like.dtype), device=like.device)
+        value = _from_python(name, value).to(like.device if like is not None else None)
+    if like is None:
+        if not (value.is_floating_point() or value.is_complex()):
+            return value.to(torch.float32)
+        if real_dtype(value.dtype) not in _COMPLEX_OF:
+            raise InputError(f"{name} must be in single or double precision, got {value.dtype}")
+        return value
+    if value.device != like.device and value.dim() > 0:
+        raise InputError(f"{name} is on {value.device}, but the other inputs are on {like.device}")
+    dtype = complex_dtype(like.dtype) if value.is_complex() else real_dtype(like.dtype)
+    return value.to(like.device, dtype)
+
+
+def _from_python(name: str, value: Any) -> Tensor:
+    import numpy as np
+
+    try:
+        # Through NumPy, which keeps Python's floats in double precision.
+        return torch.from_numpy(np.array(value, order="C"))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers, got {type(value).__name__}: {error}") from None
+
+
+def as_real(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    tensor = as_tensor(name, value, like)
+    if tensor.is_complex():
+        raise InputError(f"{name} must be real, got {tensor.dtype}")
+    return tensor
+
+
+def as_complex(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    """Return finite complex values with at least one dimension."""
+    tensor = as_tensor(name, value, like)
+    if tensor.dim() == 0 or tensor.shape[-1] == 0:
+        raise InputError(f"{name} needs a last dimension that is not empty, got {shape(tensor)}")
+    check_finite(name, tensor)
+    return tensor.to(complex_dtype(tensor.dtype))
+
+
+def as_llr(name: str, value: Any, like: Tensor | None = None, length: int | None = None) -> Tensor:
+    """Return real LLRs [..., length]. They may be infinite, but not NaN."""
+    llr = as_real(name, value, like)
+    check_length(name, llr, length)
+    if readable(llr) and not _sum_is_finite(llr) and llr.isnan().any():
+        raise InputError(f"{name} contains NaN")
+    return llr
+
+
+def as_variance(name: str, value: Any, like: Tensor) -> Tensor:
+    variance = as_real(name, value, like)
+    check_finite(name, variance)
+    if readable(variance) and variance.min() < 0:
+        raise InputError(f"{name} must not be negative, got {variance.min().item():g}")
+    return variance
+
+
+def as_bits(name: str, value: Any, length: int | None = None) -> Tensor:
+    """Return zeros and ones [..., length] as uint8."""
+    bits = value if isinstance(value, Tensor) else _from_python(name, value)
+    check_length(name, bits, length)
+    if readable(bits) and ((bits != 0) & (bits != 1)).any():
+        raise InputError(f"{name} must hold only 0 and 1")
+    return bits.to(torch.uint8)
+
+
+def check_length(name: str, tensor: Tensor, length: int | None) -> None:
+    if tensor.dim() == 0 or length not in (None, tensor.shape[-1]):
+        raise InputError(f"{name} must have shape [..., {length or 'n'}], got {shape(tensor)}")
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    if readable(tensor) and not _sum_is_finite(tensor) and not tensor.isfinite().all():
+        raise InputError(f"{name} contains NaN or infinite values")
+
+
+def _sum_is_finite(tensor: Tensor) -> bool:
+    """A screen that takes one pass and no memory: a finite sum has only finite terms."""
+    values = tensor.detach().resolve_conj()
+    return math.isfinite((torch.view_as_real(values) if values.is_complex() else values).sum())
+
+
+def broadcast(name: str, tensor: Tensor, target: tuple[int, ...]) -> Tensor:
+    """Expand `tensor` to the shape `target`, or say that it does not fit."""
+    pairs = zip(reversed(tensor.shape), reversed(target), strict=False)
+    if tensor.dim() > len(target) or any(have not in (1, want) for have, want in pairs):
+        raise InputError(f"{name} has shape {shape(tensor)}, which does not fit {list(target)}")
+    return tensor.expand(target)
+
+
+def shape(tensor: Tensor) -> list[int]:
+    return list(tensor.shape)

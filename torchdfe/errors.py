@@ -1,0 +1,38 @@
+"""The error for a user's mistake, and checks of plain Python values that raise it."""
+
+import difflib
+import numbers
+import re
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and, where there is one, the cure."""
+
+
+def squash(name: str) -> str:
+    """Drop case and separators, so that `16-QAM` equals `16qam`."""
+    return re.sub(r"[\s_-]", "", name).lower()
+
+
+def choose(what: str, name: object, choices: Iterable[str]) -> str:
+    """Return the choice that `name` spells, whatever its case and separators."""
+    known = {squash(choice): choice for choice in choices}
+    key = squash(str(name))
+    if key in known:
+        return known[key]
+    close = difflib.get_close_matches(key, known, n=1)
+    hint = f" Did you mean {known[close[0]]!r}?" if close else ""
+    raise InputError(f"unknown {what} {name!r}.{hint} Choose from: {', '.join(known.values())}.")
+
+
+def check_count(what: str, value: object, low: int, high: int | None = None) -> int:
+    """Return `value` as an int, if it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{what} must be a whole number, got {value!r}")
+    count = int(value)
+    if count < low:
+        raise InputError(f"{what} must be at least {low}, got {count}")
+    if high is not None and count > high:
+        raise InputError(f"{what} is {count:,}, past the limit of {high:,}")
+    return count

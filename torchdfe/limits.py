@@ -1,0 +1,11 @@
+"""Sizes past which input is refused before anything large is allocated."""
+
+MAX_TAPS = 256
+MAX_WINDOW_SIDE = 2 * MAX_TAPS
+MAX_BLOCK_SIZE = 65_536
+MAX_POINTS = 4096
+MAX_CONSTRAINT_LENGTH = 9
+MAX_GENERATORS = 8
+MAX_ITERATIONS = 100
+MAX_PREDICTION_STEPS = 100
+MAX_SNR_DB = 200

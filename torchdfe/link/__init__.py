@@ -1,0 +1,1 @@
+"""What is sent: constellations, codes, framing and channels."""

@@ -1,0 +1,88 @@
+"""Channels with inter-symbol interference."""
+
+import re
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe import ops
+from torchdfe.checks import as_complex, readable, shape
+from torchdfe.errors import InputError, check_count, choose
+from torchdfe.limits import MAX_TAPS
+from torchdfe.link.constant import Constant
+from torchdfe.ops.definitions.metrics import squared
+
+CHANNELS = {
+    "awgn": [1.0],
+    "proakis-a": [0.04, -0.05, 0.07, -0.21, -0.5, 0.72, 0.36, 0.0, 0.21, 0.03, 0.07],
+    "proakis-b": [0.407, 0.815, 0.407],
+    "proakis-c": [1.0, 2.0, 3.0, 2.0, 1.0],
+}
+
+
+class Channel(nn.Module):
+    """A source of taps, h[0] first, scaled to unit energy (for Rayleigh, on average).
+
+    Args:
+        taps: `awgn`, `proakis-a`, `proakis-b`, `proakis-c`; `rayleigh:L` for L equally strong
+            taps drawn anew for each block; your own taps [L]; or many channels [C, L], of which
+            each block draws one.
+
+    >>> Channel([3, 4j])(blocks=10)
+    tensor([0.6000+0.0000j, 0.0000+0.8000j])
+    """
+
+    def __init__(self, taps: str | Any) -> None:
+        super().__init__()
+        self.name, self.fading = "custom", False
+        if isinstance(taps, str):
+            if rayleigh := re.fullmatch(r"\s*rayleigh\s*:\s*(\d{1,9})\s*", taps, re.IGNORECASE):
+                length = check_count("the number of taps", int(rayleigh[1]), 1, MAX_TAPS)
+                self.name, self.fading, taps = f"rayleigh:{length}", True, [1.0] * length
+            else:
+                self.name = choose("channel", taps, [*CHANNELS, "rayleigh:L"])
+                if self.name not in CHANNELS:
+                    raise InputError("give the channel its number of taps, as in rayleigh:5")
+                taps = CHANNELS[self.name]
+        values = as_taps(taps).detach().to(torch.complex128)
+        if values.dim() > 2 or not values.numel():
+            raise InputError(f"taps must have shape [L] or [channels, L], got {shape(values)}")
+        self.length = values.shape[-1]
+        # The largest tap first, so that the energy neither overflows nor underflows.
+        values = (values / values.abs().amax(-1, keepdim=True)).reshape(-1, self.length)
+        self.table = Constant(values / squared(values).sum(-1, keepdim=True).sqrt())
+
+    @property
+    def taps(self) -> Tensor:
+        """Every channel, [C, L]; for Rayleigh, the standard deviations of the taps."""
+        return self.table.value()
+
+    def forward(self, blocks: int, generator: torch.Generator | None = None) -> Tensor:
+        """Return taps: [L] if all blocks share them, else [blocks, L]."""
+        taps = self.taps
+        if self.fading:
+            return taps * torch.randn(
+                blocks, self.length, generator=generator, dtype=taps.dtype, device=taps.device
+            )
+        if len(taps) == 1:
+            return taps[0]
+        return taps[torch.randint(len(taps), (blocks,), generator=generator, device=taps.device)]
+
+    def extra_repr(self) -> str:
+        return f"{self.name}, {self.length} taps"
+
+
+def as_taps(value: Any, like: Tensor | None = None) -> Tensor:
+    """Return finite complex taps [..., L], of which no channel is all zero."""
+    taps = as_complex("taps", value, like)
+    check_count("the number of taps", taps.shape[-1], 1, MAX_TAPS)
+    if readable(taps) and not (taps != 0).any(-1).all():
+        raise InputError("taps are all zero: a channel needs at least one tap that is not")
+    return taps
+
+
+def convolve(symbols: Tensor, taps: Tensor) -> Tensor:
+    """Return the noiseless samples [B, K+L-1] of symbols [B, K] through taps [L] or [B, L]."""
+    (blocks, size), delay = symbols.shape, taps.shape[-1] - 1
+    return ops.correlate(symbols, taps.flip(-1).conj().expand(blocks, -1), delay, size + delay)

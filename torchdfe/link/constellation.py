@@ -1,0 +1,118 @@
+"""Constellations, with points in the order of their labels."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.checks import as_bits, as_complex, shape
+from torchdfe.errors import InputError, check_count, choose
+from torchdfe.limits import MAX_POINTS
+from torchdfe.link.constant import Constant
+from torchdfe.ops.definitions.metrics import label_bits, squared
+
+
+def _psk(size: int) -> Tensor:
+    index = torch.arange(size)
+    angle = (index ^ (index >> 1)).argsort().double() * (2 * math.pi / size)
+    return torch.polar(torch.ones_like(angle), angle)
+
+
+def _amplitude(bits: Tensor) -> Tensor:
+    """The Gray levels of 3GPP TS 38.211, section 5.1: the first bit is the sign."""
+    level = torch.zeros(bits.shape[0], dtype=torch.float64)
+    for depth, bit in enumerate(bits.flip(1).T):
+        level = (1 - 2 * bit) * (2**depth - level)
+    return level
+
+
+def _pam(size: int) -> Tensor:
+    return _amplitude(label_bits(torch.empty(size))) + 0j
+
+
+def _qam(size: int) -> Tensor:
+    bits = label_bits(torch.empty(size))
+    return torch.complex(_amplitude(bits[:, 0::2]), _amplitude(bits[:, 1::2]))
+
+
+CONSTELLATIONS: dict[str, Callable[[], Tensor]] = {
+    "bpsk": partial(_pam, 2),
+    "qpsk": partial(_qam, 4),
+    "8psk": partial(_psk, 8),
+    "16psk": partial(_psk, 16),
+    "16qam": partial(_qam, 16),
+    "64qam": partial(_qam, 64),
+    "256qam": partial(_qam, 256),
+    "4pam": partial(_pam, 4),
+}
+
+
+class Constellation(nn.Module):
+    """M = 2^Q points of unit mean power. Calling it maps bits [..., K·Q] to symbols [..., K].
+
+    Args:
+        points: A name (`bpsk`, `qpsk`, `8psk`, `16psk`, `16qam`, `64qam`, `256qam`, `4pam`), or
+            your own points, which are scaled to unit power. Point i has the label i, first bit
+            most significant.
+
+    >>> Constellation("bpsk")(torch.tensor([0, 1]))
+    tensor([ 1.+0.j, -1.+0.j])
+    """
+
+    def __init__(self, points: str | Any) -> None:
+        super().__init__()
+        if isinstance(points, str):
+            self.name = choose("modulation", points, CONSTELLATIONS)
+            values = CONSTELLATIONS[self.name]()
+        else:
+            self.name, values = "custom", _checked(points)
+        self.bits_per_symbol = len(values).bit_length() - 1
+        self.table = Constant(values / squared(values).mean().sqrt())
+
+    @property
+    def points(self) -> Tensor:
+        """The points [M], in the module's precision."""
+        return self.table.value()
+
+    def points_like(self, tensor: Tensor) -> Tensor:
+        """Return the points [M] in the precision of `tensor`, which shares the module's device."""
+        if tensor.device != self.table.bits.device:
+            raise InputError(
+                f"the input is on {tensor.device}, but the module is on {self.table.bits.device}; "
+                "move one of them with .to()"
+            )
+        return self.table.value(tensor.dtype)
+
+    def group(self, name: str, values: Tensor) -> Tensor:
+        """View one value for each bit, [..., K·Q], as [..., K, Q]."""
+        count, rest = divmod(values.shape[-1], self.bits_per_symbol)
+        if rest:
+            raise InputError(
+                f"{name} has shape {shape(values)}, which does not fill whole symbols of "
+                f"{self.bits_per_symbol} bits"
+            )
+        return values.unflatten(-1, (count, self.bits_per_symbol))
+
+    def forward(self, bits: Tensor) -> Tensor:
+        first, *others = self.group("bits", as_bits("bits", bits)).unbind(-1)
+        labels = first.to(torch.int32)
+        for bit in others:
+            labels = torch.add(bit, labels, alpha=2)
+        return self.points.index_select(0, labels.flatten()).view(labels.shape)
+
+    def extra_repr(self) -> str:
+        return f"{self.name}, {2**self.bits_per_symbol} points"
+
+
+def _checked(points: Any) -> Tensor:
+    values = as_complex("points", points).detach()
+    count = check_count("the number of points", values.numel(), 2, MAX_POINTS)
+    if values.dim() != 1 or count & (count - 1):
+        raise InputError(f"points must be a vector of 2, 4, 8, … values, got {shape(values)}")
+    values = values.to(torch.complex128)
+    if len(set(values.tolist())) < count:
+        raise InputError("points must all differ, but one of them is repeated")
+    return values / values.abs().max()

@@ -1,0 +1,64 @@
+"""The link simulator."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.checks import as_real, broadcast, readable, value_checks
+from torchdfe.errors import InputError, check_count
+from torchdfe.limits import MAX_SNR_DB
+from torchdfe.link.channel import Channel, convolve
+from torchdfe.link.frame import Frame
+
+
+class Transmission(NamedTuple):
+    """A batch of blocks as sent and as received."""
+
+    bits: Tensor  #: information bits, uint8 [B, info_bits]
+    symbols: Tensor  #: [B, K]
+    samples: Tensor  #: [B, K+L-1]
+    taps: Tensor  #: [L] or [B, L]
+    noise_var: Tensor  #: σ², [B]
+
+
+class Link(nn.Module):
+    """Draws bits, taps and noise: y[k] = Σ_l h[l]·x[k-l] + w[k], with w ~ CN(0, σ²).
+
+    The batch has the module's precision and device.
+    """
+
+    def __init__(self, frame: Frame, channel: Channel) -> None:
+        super().__init__()
+        self.frame, self.channel = frame, channel
+
+    def forward(
+        self,
+        blocks: int,
+        esn0_db: float | Tensor,
+        generator: torch.Generator | None = None,
+    ) -> Transmission:
+        """Send `blocks` blocks at Es/N0 = 1/σ², given for the batch or for each block."""
+        taps = self.channel(check_count("blocks", blocks, 1), generator)
+        esn0 = broadcast("esn0_db", as_real("esn0_db", esn0_db, taps), (blocks,))
+        if readable(esn0) and not (esn0 >= -MAX_SNR_DB).all():
+            raise InputError(f"esn0_db must be at least -{MAX_SNR_DB} and not NaN")
+        bits = random_bits(blocks, self.frame.info_bits, generator, taps.device)
+        with value_checks(False):
+            symbols = self.frame(bits)
+        clean = convolve(symbols, taps)
+        deviation = 10 ** (-esn0 / 20)
+        noise = torch.randn(
+            *clean.shape, 2, generator=generator, dtype=esn0.dtype, device=clean.device
+        )
+        samples = torch.view_as_real(clean).addcmul(noise, deviation[:, None, None], value=0.5**0.5)
+        return Transmission(bits, symbols, torch.view_as_complex(samples), taps, deviation.square())
+
+
+def random_bits(
+    blocks: int, count: int, generator: torch.Generator | None, device: torch.device
+) -> Tensor:
+    """Return fair bits, uint8 [blocks, count]."""
+    # A draw costs the same whatever its width, so each gives eight bits: one from every byte.
+    words = torch.empty(blocks, -(-count // 8), dtype=torch.int64, device=device)
+    return words.random_(generator=generator).view(torch.uint8)[:, :count] & 1

@@ -1,0 +1,32 @@
+"""The hot operations: a PyTorch definition each, and fused kernels behind `torch.library`.
+
+Shape letters: B blocks, K symbols, Q bits a symbol, M points, L taps, N window, T trellis steps,
+S states. Operations take one batch dimension and inputs of one precision, and check nothing.
+"""
+
+from torchdfe.ops.definitions import bcjr as _bcjr
+from torchdfe.ops.definitions import correlate as _correlate
+from torchdfe.ops.definitions import demap as _demap
+from torchdfe.ops.definitions import feedback as _feedback
+from torchdfe.ops.definitions import filters as _filters
+from torchdfe.ops.definitions import rearrange as _rearrange
+from torchdfe.ops.definitions import soft_map as _soft_map
+from torchdfe.ops.registry import fuse
+
+_CPU = ("numba",)
+_BOTH = ("numba", "triton")
+
+bcjr = fuse(_bcjr.bcjr, _bcjr.outputs, _BOTH, ["llr"])
+correlate = fuse(_correlate.correlate, _correlate.outputs, _CPU, ["signal", "weights"])
+demap = fuse(_demap.demap, _demap.outputs, _BOTH, ["symbols", "variance", "prior_llr"])
+feedback = fuse(
+    _feedback.feedback,
+    _feedback.outputs,
+    _BOTH,
+    ["filtered", "causal", "variance", "gain", "prior_llr"],
+)
+filters = fuse(
+    _filters.filters, _filters.outputs, _CPU, ["taps", "noise_var", "causal_var", "anticausal_var"]
+)
+rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _CPU, ["values"])
+soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])

@@ -1,0 +1,139 @@
+"""Joins a definition and its kernels into one differentiable `torch.library` operator.
+
+The kernels of operation `name` live in the module `name` of their backend's package:
+
+    forward(*inputs) -> the outputs, as the definition returns them
+    backward(gradients, outputs, *inputs) -> a gradient for each differentiable input
+
+They receive contiguous tensors and return new contiguous ones.
+"""
+
+import functools
+import importlib
+import inspect
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from torchdfe.ops.backend import backend_for
+
+Definition = TypeVar("Definition", bound=Callable[..., Any])
+
+_PACKAGES = {"numba": "torchdfe.ops.cpu", "triton": "torchdfe.ops.cuda"}
+
+# Not `torch.library.custom_op`: its first call imports the compiler, which takes seconds.
+_library = torch.library.Library("torchdfe", "FRAGMENT")
+
+
+def fuse(
+    definition: Definition,
+    outputs: Callable[..., Any],
+    backends: Sequence[str],
+    differentiable: Sequence[str],
+) -> Definition:
+    """Register `definition` as an operator, and return a function that picks its backend.
+
+    Args:
+        definition: The PyTorch code that defines the answer. Its arguments are positional.
+        outputs: Allocates empty outputs for the same arguments.
+        backends: Those that have kernels for it.
+        differentiable: The arguments whose gradients the backward kernels return. Any other
+            gradient, and any second derivative, comes from the definition.
+    """
+    name = definition.__name__
+    parameters = list(inspect.signature(definition).parameters)
+    positions = [parameters.index(argument) for argument in differentiable]
+    arguments, returns = torch.library.infer_schema(definition, mutates_args=()).split(" -> ")
+    arguments = f"str backend, {arguments[1:-1]}"
+
+    def run_forward(backend: str, *inputs: Any) -> Any:
+        return _kernels(backend, name).forward(*_plain(inputs))
+
+    def run_backward(
+        gradients: list[Tensor], results: list[Tensor], backend: str, *inputs: Any
+    ) -> list[Tensor]:
+        kernel = _kernels(backend, name).backward
+        return list(kernel(_plain(gradients), _plain(results), *_plain(inputs)))
+
+    def empty_gradients(_gradients: Any, _results: Any, _backend: str, *inputs: Any) -> Any:
+        return [inputs[i].new_empty(inputs[i].shape) for i in positions]
+
+    forward = _define(name, f"({arguments}) -> {returns}", run_forward, lambda _, *x: outputs(*x))
+    backward = _define(
+        f"{name}_backward",
+        f"(Tensor[] gradients, Tensor[] results, {arguments}) -> Tensor[]",
+        run_backward,
+        empty_gradients,
+    )
+
+    def differentiate(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        (backend, *inputs), results = _restore(context)
+        wanted = [i for i, needed in enumerate(context.needs_input_grad[1:]) if needed]
+        if torch.is_grad_enabled() or not set(wanted) <= set(positions):
+            found = _definition_gradients(definition, inputs, wanted, gradients)
+        else:
+            values = backward(list(gradients), results, backend, *inputs)
+            found = dict(zip(positions, values, strict=True))
+        return None, *(found[i] if i in wanted else None for i in range(len(inputs)))
+
+    torch.library.register_autograd(forward, differentiate, setup_context=_save, lib=_library)
+
+    @functools.wraps(definition)
+    def operation(*inputs: Any) -> Any:
+        backend = backend_for(inputs[0].device)
+        return forward(backend, *inputs) if backend in backends else definition(*inputs)
+
+    return cast(Definition, operation)
+
+
+def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+    _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+    _library.impl(name, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"torchdfe::{name}", fake, lib=_library)
+    return getattr(torch.ops.torchdfe, name).default
+
+
+@functools.cache
+def _kernels(backend: str, name: str) -> ModuleType:
+    return importlib.import_module(f"{_PACKAGES[backend]}.{name}")
+
+
+def _plain(values: Sequence[Any]) -> list[Any]:
+    """Give tensors the memory that their values suggest: contiguous, no lazy sign."""
+    return [
+        value.resolve_conj().resolve_neg().contiguous() if isinstance(value, Tensor) else value
+        for value in values
+    ]
+
+
+def _as_tuple(output: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return output if isinstance(output, tuple) else (output,)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    ctx.constants = [None if isinstance(value, Tensor) else value for value in inputs]
+    tensors = [value if isinstance(value, Tensor) else None for value in inputs]
+    ctx.save_for_backward(*tensors, *_as_tuple(output))
+
+
+def _restore(context: Any) -> tuple[list[Any], list[Tensor]]:
+    saved, constants = context.saved_tensors, context.constants
+    inputs = [c if t is None else t for c, t in zip(constants, saved, strict=False)]
+    return inputs, list(saved[len(inputs) :])
+
+
+def _definition_gradients(
+    definition: Callable[..., Any],
+    inputs: Sequence[Any],
+    wanted: Sequence[int],
+    gradients: Sequence[Tensor],
+) -> dict[int, Tensor]:
+    def of_wanted(*values: Tensor) -> tuple[Tensor, ...]:
+        replaced = dict(zip(wanted, values, strict=True))
+        return _as_tuple(definition(*(replaced.get(i, x) for i, x in enumerate(inputs))))
+
+    pull_back = torch.func.vjp(of_wanted, *(inputs[i] for i in wanted))[1]
+    return dict(zip(wanted, pull_back(tuple(gradients)), strict=True))

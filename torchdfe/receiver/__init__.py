@@ -1,0 +1,1 @@
+"""The receiver: demapper, predictors, equalizers, decoder and the turbo loop."""

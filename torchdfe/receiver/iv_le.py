@@ -1,0 +1,36 @@
+"""The linear equalizer with static filters."""
+
+from torchdfe import ops
+from torchdfe.link.constellation import Constellation
+from torchdfe.receiver.blocks import Blocks
+from torchdfe.receiver.equalizer import Detection, Equalizer, Turn
+from torchdfe.receiver.static_filters import Window, design_filters
+
+
+class IVLE(Equalizer):
+    """The iteration-variant linear MMSE equalizer: it cancels with the priors' means alone.
+
+    Args:
+        constellation: The points.
+        window_before: N_p, by default L+1.
+        window_after: N_d, by default 2L.
+    """
+
+    def __init__(
+        self,
+        constellation: Constellation,
+        *,
+        window_before: int | None = None,
+        window_after: int | None = None,
+    ) -> None:
+        super().__init__(constellation)
+        self.window = Window(window_before, window_after)
+
+    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+        points = self.constellation.points_like(blocks.samples)
+        means, variances = ops.soft_map(turn.prior_llr, points)
+        prior_var = variances.mean(1)
+        filters = design_filters(blocks, self.window, prior_var, prior_var)
+        symbols = filters.cancel_all(blocks.samples, means)
+        llr = self.demap(symbols, filters.equalized_var[:, None], turn.prior_llr)
+        return Detection(llr, symbols, filters.equalized_var, means, prior_var, prior_var)
