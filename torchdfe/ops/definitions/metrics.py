@@ -5,6 +5,8 @@ from torch import Tensor
 
 # Stands for an infinite LLR, so that no sum of LLRs is inf - inf.
 LLR_LIMIT = 1e15
+# Outputs stop lower, so that one which rests on an infinite input is flat, with no gradient.
+OUTPUT_LIMIT = LLR_LIMIT / 10
 # The metric of what cannot happen. With -inf, gradients would be NaN.
 IMPOSSIBLE = -1e30
 
@@ -56,7 +58,7 @@ def moments(metrics: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
 def bit_llr(metrics: Tensor, max_log: bool) -> Tensor:
     """Return the LLR of a bit from the metrics [2, n, ...] of its zeros and its ones."""
     total = metrics.amax(1) if max_log else metrics.logsumexp(1)
-    return (total[0] - total[1]).clamp(-LLR_LIMIT, LLR_LIMIT)
+    return (total[0] - total[1]).clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT)
 
 
 def split_by_bit(bit: Tensor) -> Tensor:

@@ -1,0 +1,134 @@
+"""Arguments for every operation at awkward sizes, and the comparison with its definition."""
+
+import math
+
+import torch
+
+import torchdfe as td
+from tests.helpers import complex_normal, normal, seeded
+from torchdfe import ops
+
+
+def _points(generator, bits, dtype):
+    return complex_normal(generator, 2**bits, dtype=dtype)
+
+
+def _variance(generator, *shape, dtype):
+    return 0.3 + torch.rand(shape, generator=generator, dtype=dtype)
+
+
+def soft_map(g, dtype, blocks, size, bits):
+    return 3 * normal(g, blocks, size, bits, dtype=dtype), _points(g, bits, dtype)
+
+
+def demap(g, dtype, blocks, size, bits, max_log=False):
+    symbols = complex_normal(g, blocks, size, dtype=dtype)
+    variance = _variance(g, blocks, size, dtype=dtype)
+    return symbols, variance, *soft_map(g, dtype, blocks, size, bits), max_log
+
+
+def feedback(g, dtype, blocks, size, bits, reach, hard=False):
+    filtered = complex_normal(g, blocks, size, dtype=dtype)
+    causal = 0.15 * complex_normal(g, blocks, reach, dtype=dtype)
+    variance, gain = _variance(g, 2, blocks, dtype=dtype)
+    return filtered, causal, variance, gain / 4, *soft_map(g, dtype, blocks, size, bits), hard
+
+
+def bcjr(g, dtype, blocks, steps, generators, recursive=False, max_log=False):
+    code = td.ConvolutionalCode(generators, recursive=recursive)
+    llr = 2 * normal(g, blocks, steps, len(code.generators), dtype=dtype)
+    return llr, code.branch_bits, max_log
+
+
+def correlate(g, dtype, blocks, size, count, offset, length):
+    signal = complex_normal(g, blocks, size, dtype=dtype)
+    return signal, complex_normal(g, blocks, count, dtype=dtype), offset, length
+
+
+def filters(g, dtype, blocks, length, before, after):
+    taps = complex_normal(g, blocks, length, dtype=dtype)
+    return taps, *_variance(g, 3, blocks, dtype=dtype), before, after
+
+
+def rearrange(g, dtype, blocks, count, length, limit):
+    index = torch.randperm(count + 3, generator=g)[:length].clamp(max=count)
+    return normal(g, blocks, count, dtype=dtype), index, 0.5, limit
+
+
+CASES = [
+    (soft_map, 1, 1, 1),
+    (soft_map, 65, 9, 3),
+    (soft_map, 2, 3, 8),
+    (demap, 1, 1, 1),
+    (demap, 65, 9, 3),
+    (demap, 3, 5, 4, True),
+    (demap, 1, 2, 8),
+    (feedback, 1, 1, 1, 0),
+    (feedback, 65, 9, 3, 4),
+    (feedback, 2, 3, 6, 10),
+    (feedback, 17, 8, 2, 3, True),
+    (bcjr, 1, 2, "3,1"),
+    (bcjr, 65, 9, "7,5"),
+    (bcjr, 3, 8, "13,15,17", True),
+    (bcjr, 2, 7, "13,15", False, True),
+    (bcjr, 2, 9, "133,171"),
+    (bcjr, 1, 10, "561,753"),
+    (correlate, 1, 1, 1, 0, 1),
+    (correlate, 65, 21, 7, 3, 19),
+    (correlate, 3, 2, 9, 8, 10),
+    (correlate, 3, 9, 4, -1, 9),
+    (filters, 1, 1, 0, 0),
+    (filters, 65, 4, 5, 8),
+    (filters, 3, 5, 0, 4),
+    (filters, 2, 24, 25, 48),
+    (rearrange, 1, 1, 4, math.inf),
+    (rearrange, 65, 37, 33, 1.0),
+]
+
+
+def case_id(case):
+    return "-".join([case[0].__name__, *map(str, case[1:])])
+
+
+def arguments(case, dtype=torch.float64):
+    """Return the operation and its arguments, with tensors that are not contiguous."""
+    make, *sizes = case
+    values = make(seeded(), dtype, *sizes)
+    strided = [torch.stack([x, x], -1)[..., 0] if torch.is_tensor(x) else x for x in values]
+    return getattr(ops, make.__name__), strided
+
+
+def with_gradients(values):
+    """Make leaves of the batched floating-point arguments; points stay constant."""
+    blocks = len(values[0])
+
+    def leaf(position, x):
+        if not torch.is_tensor(x) or not (x.is_floating_point() or x.is_complex()):
+            return x
+        is_points = position > 0 and x.dim() == 1 and x.is_complex()
+        return x.detach().requires_grad_(len(x) == blocks and not is_points)
+
+    return [leaf(*pair) for pair in enumerate(values)]
+
+
+def values_and_gradients(operation, values, backend, device="cpu"):
+    values = with_gradients([x.to(device) if torch.is_tensor(x) else x for x in values])
+    with td.use_backend(backend):
+        outputs = operation(*values)
+    outputs = outputs if isinstance(outputs, tuple) else (outputs,)
+    generator = seeded(1)
+    loss = sum(
+        (out * normal(generator, *out.shape, dtype=out.dtype).to(device)).real.sum()
+        for out in outputs
+    )
+    leaves = [x for x in values if torch.is_tensor(x) and x.requires_grad]
+    gradients = torch.autograd.grad(loss, leaves, allow_unused=True, materialize_grads=True)
+    return [x.detach().cpu() for x in (*outputs, *gradients)]
+
+
+def assert_matches_definition(operation, values, backend, device="cpu"):
+    found = values_and_gradients(operation, values, backend, device)
+    expected = values_and_gradients(operation, values, "torch")
+    tolerance = 1e-10 if found[0].dtype in (torch.float64, torch.complex128) else 5e-5
+    torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+    assert all(x.isfinite().all() for x in found)

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+
+import torchdfe as td
+from tests.ops import cases
+from tests.ops.cases import CASES, arguments, assert_matches_definition, case_id
+from torchdfe.ops.cpu import threads
+from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.elementary import exp, log, logaddexp
+from torchdfe.ops.cpu.tiles import load, store, tile
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["single", "double"])
+@pytest.mark.parametrize("case", CASES, ids=case_id)
+def test_values_and_gradients_match_the_definition(case, dtype):
+    assert_matches_definition(*arguments(case, dtype), "numba")
+
+
+@pytest.mark.parametrize("size", [1e4, torch.inf])
+@pytest.mark.parametrize(
+    ("case", "position"),
+    [
+        ((cases.soft_map, 5, 4, 3), 0),
+        ((cases.demap, 5, 4, 3), 2),
+        ((cases.feedback, 5, 4, 3, 2), 4),
+        ((cases.bcjr, 5, 12, "13,15"), 0),
+    ],
+)
+def test_certain_bits_match_the_definition(case, position, size):
+    operation, values = arguments(case)
+    values[position][:, 1, 0], values[position][:, 3, 1] = size, -size
+    assert_matches_definition(operation, values, "numba")
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads_do_not_change_a_bit(openmp, monkeypatch):
+    operation, values = arguments((cases.bcjr, 200, 30, "13,15"), torch.float32)
+    if not openmp:
+        monkeypatch.setattr(threads, "_openmp", lambda: None)
+    outputs = []
+    for count in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
+        outputs.append(operation(*values))
+    torch.testing.assert_close(*outputs, rtol=0, atol=0)
+
+
+def test_an_error_on_a_thread_reaches_the_caller(monkeypatch):
+    def failing(queue):
+        queue[0] = queue[1]
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    with pytest.raises(MemoryError, match="no room"):
+        threads.launch(failing, 100)
+
+
+def test_second_derivatives_and_points_come_from_the_definition():
+    operation, (symbols, variance, prior, points, _) = arguments((cases.demap, 1, 2, 2))
+    inputs = (symbols.clone().requires_grad_(), points.clone().requires_grad_())
+
+    def function(symbols, points):
+        with td.use_backend("numba"):
+            return operation(symbols, variance, prior, points, False)
+
+    assert torch.autograd.gradcheck(function, inputs)
+    assert torch.autograd.gradgradcheck(function, inputs)
+
+
+@kernel
+def _elementary(queue, values, out):
+    x, y = tile(values, 1), tile(values, 3)
+    for first in threads.claims(queue):
+        load(x, values, first, 1)
+        y[0], y[1], y[2] = exp(0.0 - x[0]), log(x[0]), logaddexp(x[0], 1.0)
+        store(y, out, first, 3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_exp_and_log_are_good_to_the_last_digits(dtype):
+    values = np.geomspace(1e-6, 80, 20_001).astype(dtype)
+    out = np.empty((len(values), 3), dtype)
+    threads.launch(_elementary, len(values), values, out)
+    exact, eps = values.astype(np.longdouble), np.finfo(dtype).eps
+    # Rounding the argument alone moves exp(-x) by x units.
+    assert (abs(out[:, 0] / np.exp(-exact) - 1) < (3 + exact) * eps).all()
+    assert (abs(out[:, 1] / np.log(exact) - 1) < 3 * eps).all()
+    assert (abs(out[:, 2] / np.logaddexp(exact, 1) - 1) < 3 * eps).all()

@@ -1,0 +1,119 @@
+"""Kernels for `definitions.feedback`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdfe.ops.cpu.compiler import inline, kernel
+from torchdfe.ops.cpu.lanes import conj, dot, maximum, splat, where
+from torchdfe.ops.cpu.metrics import (
+    add_distances,
+    distances_adjoint,
+    label_metrics,
+    label_metrics_adjoint,
+    moments,
+    moments_adjoint,
+)
+from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.tiles import clear, load, store, tile
+from torchdfe.ops.definitions.feedback import outputs
+
+
+@inline
+def _likeliest(metrics: Any, points: Any) -> Any:
+    top = metrics[0]
+    best = splat(top, points[0])
+    for m in range(1, len(points)):
+        best = where(metrics[m] > top, points[m], best)
+        top = maximum(top, metrics[m])
+    return best, splat(top, 0.0)
+
+
+@kernel
+def _forward(queue: Any, inputs: Any, hard: bool, outs: Any) -> None:
+    filtered, causal, variance, gain, prior_llr, points = inputs
+    size, q, reach = prior_llr.shape[1], prior_llr.shape[2], causal.shape[1]
+    xe, xd, gamma = tile(filtered, size), tile(filtered, size), tile(gain, size)
+    g, ve, ratio = tile(causal, reach), tile(gain, 1), tile(gain, 1)
+    llr, metrics = tile(gain, size * q), tile(gain, len(points))
+    for first in claims(queue):
+        load(xe, filtered, first, size)
+        load(g, causal, first, reach)
+        load(ve, variance, first, 1)
+        load(ratio, gain, first, 1)
+        load(llr, prior_llr, first, size * q)
+        precision = 1.0 / ve[0]
+        for k in range(size):
+            label_metrics(metrics, llr, k * q, q, -1)
+            estimate = xe[k]
+            for j in range(max(reach - k, 0), reach):
+                estimate -= conj(g[j]) * xd[k - reach + j]
+            add_distances(metrics, estimate, precision, points)
+            mean, gamma[k] = _likeliest(metrics, points) if hard else moments(metrics, points)
+            xe[k] = estimate
+            xd[k] = mean + (mean - estimate) * ratio[0]
+        store(xe, outs[0], first, size)
+        store(xd, outs[1], first, size)
+        store(gamma, outs[2], first, size)
+
+
+@kernel
+def _backward(queue: Any, gradients: Any, results: Any, inputs: Any, hard: bool, outs: Any) -> None:
+    filtered, causal, variance, gain, prior_llr, points = inputs
+    size, q, reach = prior_llr.shape[1], prior_llr.shape[2], causal.shape[1]
+    xe, xe_bar = tile(filtered, size), tile(filtered, size)
+    xd, xd_bar, gamma_bar = tile(filtered, size), tile(filtered, size), tile(gain, size)
+    g, g_bar = tile(causal, reach), tile(causal, reach)
+    ve, ve_bar, ratio, ratio_bar = tile(gain, 1), tile(gain, 1), tile(gain, 1), tile(gain, 1)
+    llr, llr_bar, metrics = tile(gain, size * q), tile(gain, size * q), tile(gain, len(points))
+    for first in claims(queue):
+        load(xe_bar, gradients[0], first, size)
+        load(xd_bar, gradients[1], first, size)
+        load(gamma_bar, gradients[2], first, size)
+        load(xe, results[0], first, size)
+        load(xd, results[1], first, size)
+        load(g, causal, first, reach)
+        load(ve, variance, first, 1)
+        load(ratio, gain, first, 1)
+        load(llr, prior_llr, first, size * q)
+        clear(llr_bar, size * q)
+        clear(g_bar, reach)
+        ve_bar[0], ratio_bar[0] = 0.0, 0.0
+        precision, stretch = 1.0 / ve[0], 1.0 + ratio[0]
+        for k in range(size - 1, -1, -1):
+            # μ - xe = (xd - xe) / (1 + gain)
+            ratio_bar[0] += dot(xd_bar[k], xd[k] - xe[k]) / stretch
+            pull = xe_bar[k] - ratio[0] * xd_bar[k]
+            if not hard:
+                label_metrics(metrics, llr, k * q, q, -1)
+                add_distances(metrics, xe[k], precision, points)
+                moments_adjoint(metrics, points, stretch * xd_bar[k], gamma_bar[k])
+                through_mean, through_variance = distances_adjoint(
+                    metrics, xe[k], precision, points
+                )
+                label_metrics_adjoint(llr_bar, metrics, llr, k * q, q, -1)
+                pull += through_mean
+                ve_bar[0] += through_variance
+            xe_bar[k] = pull
+            for j in range(max(reach - k, 0), reach):
+                xd_bar[k - reach + j] -= g[j] * pull
+                g_bar[j] -= conj(pull) * xd[k - reach + j]
+        store(xe_bar, outs[0], first, size)
+        store(g_bar, outs[1], first, reach)
+        store(ve_bar, outs[2], first, 1)
+        store(ratio_bar, outs[3], first, 1)
+        store(llr_bar, outs[4], first, size * q)
+
+
+def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    outs = outputs(*arguments)
+    launch(_forward, len(outs[0]), arguments[:-1], arguments[-1], outs)
+    return outs
+
+
+def backward(gradients: list[Tensor], results: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
+    inputs, hard = arguments[:-1], arguments[-1]
+    outs = tuple(torch.empty_like(tensor) for tensor in inputs[:5])
+    launch(_backward, len(outs[0]), tuple(gradients), tuple(results), inputs, hard, outs)
+    return outs

@@ -1,0 +1,170 @@
+"""Parts shared by the kernels, with their adjoints. See `definitions.metrics`.
+
+A name that ends in `_bar` is the gradient of the loss with respect to that value.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchdfe.ops.cpu.compiler import inline
+from torchdfe.ops.cpu.elementary import exp, log
+from torchdfe.ops.cpu.lanes import dot, maximum, minimum, splat, squared, where
+from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
+
+# Symbols to a lane, in the kernels that treat every symbol alone.
+RUN = 32
+
+
+@inline
+def clip(value: Any, limit: float) -> Any:
+    return minimum(maximum(value, -limit), limit)
+
+
+@inline
+def unless_clipped(gradient: Any, value: Any, limit: float) -> Any:
+    return where(maximum(value, 0.0 - value) > limit, 0.0, gradient)
+
+
+@inline
+def label_metrics(table: Any, llr: Any, at: int, width: int, without: int) -> None:
+    """Fill table[:2^width] with each label's metric under llr[at:at+width], less one bit's."""
+    table[0] = 0.0
+    size = 1
+    for q in range(width - 1, -1, -1):
+        value = splat(llr[at], 0.0) if q == without else clip(llr[at + q], LLR_LIMIT)
+        zero = minimum(value, 0.0)
+        one = zero - value
+        for i in range(size):
+            table[size + i] = table[i] + one
+            table[i] += zero
+        size *= 2
+
+
+@inline
+def label_metrics_adjoint(
+    llr_bar: Any, table_bar: Any, llr: Any, at: int, width: int, without: int
+) -> None:
+    """Add to llr_bar[at:at+width]. This uses up `table_bar`."""
+    size = 1 << width
+    for q in range(width):
+        size >>= 1
+        total = splat(llr[at], 0.0)
+        for i in range(size):
+            total += table_bar[i]
+            table_bar[i] += table_bar[size + i]
+        if q != without:
+            llr_bar[at + q] += unless_clipped(total, llr[at + q], LLR_LIMIT)
+
+
+@inline
+def add_distances(metrics: Any, symbol: Any, precision: Any, points: Any) -> None:
+    scaled = symbol * (2.0 * precision)
+    for m in range(len(points)):
+        point = points[m]
+        power = point.real * point.real + point.imag * point.imag
+        metrics[m] += dot(scaled, point) - precision * power
+
+
+@inline
+def distances_adjoint(metrics_bar: Any, symbol: Any, precision: Any, points: Any) -> Any:
+    """Return the gradients of the symbol and of the variance."""
+    pull, power = splat(symbol, 0.0), splat(precision, 0.0)
+    for m in range(len(points)):
+        point = points[m]
+        pull += metrics_bar[m] * point
+        power += metrics_bar[m] * (point.real * point.real + point.imag * point.imag)
+    return 2.0 * precision * pull, (power - 2.0 * dot(pull, symbol)) * precision * precision
+
+
+@inline
+def moments(metrics: Any, points: Any) -> Any:
+    """Return the mean and variance of the points, and turn `metrics` into probabilities."""
+    top = metrics[0]
+    for m in range(1, len(points)):
+        top = maximum(top, metrics[m])
+    total, mean = splat(top, 0.0), splat(top, 0j)
+    for m in range(len(points)):
+        weight = exp(metrics[m] - top)
+        metrics[m] = weight
+        total += weight
+        mean += weight * points[m]
+    scale = 1.0 / total
+    mean *= scale
+    variance = splat(top, 0.0)
+    for m in range(len(points)):
+        metrics[m] *= scale
+        variance += metrics[m] * squared(points[m] - mean)
+    return mean, variance
+
+
+@inline
+def moments_adjoint(metrics: Any, points: Any, mean_bar: Any, variance_bar: Any) -> None:
+    """Replace `metrics` by their gradients."""
+    mean, variance = moments(metrics, points)
+    for m in range(len(points)):
+        offset = points[m] - mean
+        metrics[m] *= dot(mean_bar, offset) + variance_bar * (squared(offset) - variance)
+
+
+@inline
+def _weigh(work: Any, base: Any, table: Any, members: Any, at: int, max_log: bool) -> Any:
+    """Weigh the alternatives members[at] against their best. Return its metric and the sum."""
+    count = members.shape[1]
+    top = splat(base[0], -math.inf)
+    for i in range(count):
+        metric = base[members[at, i, 0]] + table[members[at, i, 1]]
+        work[i] = metric
+        top = maximum(top, metric)
+    total = splat(top, 0.0)
+    for i in range(count):
+        weight = where(work[i] < top, 0.0, splat(top, 1.0)) if max_log else exp(work[i] - top)
+        work[i] = weight
+        total += weight
+    return top, total
+
+
+@inline
+def bit_llr(work: Any, base: Any, table: Any, members: Any, bit: int, max_log: bool) -> Any:
+    """Return a bit's LLR, before clipping. An alternative's metric is base + table[its label].
+
+    `members` comes from `split_members`; `work` is scratch for half the alternatives.
+    """
+    top_zero, zeros = _weigh(work, base, table, members, 2 * bit, max_log)
+    top_one, ones = _weigh(work, base, table, members, 2 * bit + 1, max_log)
+    return top_zero - top_one if max_log else (top_zero - top_one) + log(zeros / ones)
+
+
+@inline
+def bit_llr_adjoint(
+    base_bar: Any,
+    table_bar: Any,
+    llr_bar: Any,
+    work: Any,
+    base: Any,
+    table: Any,
+    members: Any,
+    bit: int,
+    max_log: bool,
+) -> None:
+    """Add to `base_bar` and `table_bar`."""
+    for value in range(2):
+        at = 2 * bit + value
+        scale = (1 - 2 * value) * llr_bar / _weigh(work, base, table, members, at, max_log)[1]
+        for i in range(members.shape[1]):
+            share = work[i] * scale
+            base_bar[members[at, i, 0]] += share
+            table_bar[members[at, i, 1]] += share
+
+
+@inline
+def unless_saturated(gradient: Any, llr: Any) -> Any:
+    """Drop the gradient of an output LLR that was clipped."""
+    return where(maximum(llr, 0.0 - llr) < OUTPUT_LIMIT, gradient, 0.0)
+
+
+def split_members(bits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """List the alternatives by bit and value: row 2j + b holds (index, label) where bit j is b."""
+    order = bits.T.argsort(axis=1, kind="stable").reshape(2 * bits.shape[1], -1)
+    return np.ascontiguousarray(np.stack([order, labels[order]], axis=-1))

@@ -1,0 +1,193 @@
+"""`Tile`: scratch memory of lanes, and the transposes between it and batch-first arrays."""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from torchdfe.ops.cpu.compiler import inline, subroutine
+from torchdfe.ops.cpu.lanes import WIDTH, Lanes, Vector, pack, shuffle, unpack
+
+_SIDE = 8
+
+
+class Tile(types.Type):
+    """An array of `Lanes`. Indices are not checked, and do not wrap around."""
+
+    def __init__(self, lanes: Lanes) -> None:
+        self.lanes = lanes
+        super().__init__(f"Tile({lanes})")
+
+
+def _element(kind: Any) -> Lanes:
+    """The lanes that hold the elements of a tile, an array or a scalar type."""
+    if isinstance(kind, Tile):
+        return kind.lanes
+    parts = 2 if isinstance(kind.dtype, types.Complex) else 1
+    return Lanes(kind.dtype.bitwidth // parts, parts)
+
+
+def _float(kind: Any) -> Any:
+    return types.float32 if _element(kind).bits == 32 else types.float64
+
+
+@register_model(Tile)
+class _TileModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Tile) -> None:
+        owner, data = types.MemInfoPointer(_float(kind)), types.CPointer(_float(kind))
+        super().__init__(manager, kind, [("meminfo", owner), ("data", data)])
+
+
+@intrinsic
+def tile(_: Any, like: Any, count: Any) -> Any:
+    """Allocate `count` lanes with the element type of `like`: an array, or a type as np.float64."""
+    kind = Tile(_element(like))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        length = context.cast(builder, values[1], signature.args[1], types.intp)
+        size = builder.mul(length, length.type(WIDTH * kind.lanes.parts * kind.lanes.bits // 8))
+        out = cgutils.create_struct_proxy(kind)(context, builder)
+        out.meminfo = context.nrt.meminfo_alloc_aligned(builder, size, 64)
+        out.data = builder.bitcast(context.nrt.meminfo_data(builder, out.meminfo), out.data.type)
+        return out._getvalue()
+
+    return kind(like, count), generate
+
+
+@infer_global(operator.getitem)
+class _GetItem(AbstractTemplate):
+    def generic(self, args: Any, _: Any) -> Any:
+        return args[0].lanes(args[0], types.intp) if isinstance(args[0], Tile) else None
+
+
+@infer_global(operator.setitem)
+class _SetItem(AbstractTemplate):
+    def generic(self, args: Any, _: Any) -> Any:
+        return types.none(args[0], types.intp, args[2]) if isinstance(args[0], Tile) else None
+
+
+def _vector_at(builder: Any, scalars: Any, index: Any, length: int) -> Any:
+    kind = ir.VectorType(scalars.type.pointee, length)
+    return builder.bitcast(builder.gep(scalars, [index], inbounds=True), kind.as_pointer())
+
+
+def _places(builder: Any, kind: Tile, value: Any, index: Any) -> list[Any]:
+    data, parts = builder.extract_value(value, 1), kind.lanes.parts
+    start = builder.mul(index, index.type(parts * WIDTH))
+    starts = [builder.add(start, index.type(part * WIDTH)) for part in range(parts)]
+    return [_vector_at(builder, data, at, WIDTH) for at in starts]
+
+
+@lower_builtin(operator.getitem, Tile, types.Integer)
+def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    places = _places(builder, signature.args[0], *values)
+    return pack(builder, [Vector(builder, builder.load(place, align=64)) for place in places])
+
+
+@lower_builtin(operator.setitem, Tile, types.Integer, types.Any)
+def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = signature.args[0]
+    parts = unpack(context, builder, signature.args[2], values[2], kind.lanes.bits)
+    parts += [parts[0].like(0.0)] * (kind.lanes.parts - len(parts))
+    for part, place in zip(parts, _places(builder, kind, *values[:2]), strict=True):
+        builder.store(part.value, place, align=64)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def _scalars(_: Any, source: Any) -> Any:
+    """Return a pointer to the floats of a tile or a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_helper(builder, source, values[0]).data
+        return builder.bitcast(data, context.get_value_type(signature.return_type))
+
+    return types.CPointer(_float(source))(source), generate
+
+
+@intrinsic
+def _parts(_: Any, source: Any) -> Any:
+    return types.intp(source), lambda *_: cgutils.intp_t(_element(source).parts)
+
+
+@intrinsic
+def _transpose(_: Any, target: Any, to: Any, step: Any, source: Any, at: Any, stride: Any) -> Any:
+    """Copy 8 rows of 8 floats, `stride` apart, to 8 columns in rows that are `step` apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def places(pointer: Any, start: Any, apart: Any) -> list[Any]:
+            starts = [builder.add(start, builder.mul(apart, apart.type(i))) for i in range(_SIDE)]
+            return [_vector_at(builder, pointer, index, _SIDE) for index in starts]
+
+        rows = [builder.load(place, align=4) for place in places(*values[3:])]
+        # Three rounds that swap ever smaller sub-blocks; each shuffle is one instruction on AVX.
+        for apart, low, high in [
+            (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+            (2, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+            (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+        ]:
+            for i in (i for i in range(_SIDE) if not i & apart):
+                pair = rows[i], rows[i + apart]
+                rows[i], rows[i + apart] = (
+                    shuffle(builder, *pair, low),
+                    shuffle(builder, *pair, high),
+                )
+        for row, place in zip(rows, places(*values[:3]), strict=True):
+            builder.store(row, place, align=4)
+        return context.get_dummy_value()
+
+    return types.none(target, types.intp, types.intp, source, types.intp, types.intp), generate
+
+
+@subroutine
+def _load(lanes: Any, array: Any, start: int, width: int, end: int) -> None:
+    whole = width & -_SIDE if start + WIDTH * width <= end else 0
+    for lane in range(0, WIDTH, _SIDE):
+        for i in range(0, whole, _SIDE):
+            _transpose(lanes, i * WIDTH + lane, WIDTH, array, start + lane * width + i, width)
+    for i in range(whole, width):
+        for lane in range(WIDTH):
+            at = start + lane * width + i
+            # Spare lanes repeat the first row, whose values are known to be harmless.
+            at = at if at < end else min(start + i, end - 1)
+            lanes[i * WIDTH + lane] = array[at]
+
+
+@subroutine
+def _store(lanes: Any, array: Any, start: int, width: int, end: int) -> None:
+    whole = width & -_SIDE if start + WIDTH * width <= end else 0
+    for lane in range(0, WIDTH, _SIDE):
+        for i in range(0, whole, _SIDE):
+            _transpose(array, start + lane * width + i, width, lanes, i * WIDTH + lane, WIDTH)
+    for lane in range(WIDTH):
+        at = start + lane * width
+        for i in range(whole, min(width, end - at)):
+            array[at + i] = lanes[i * WIDTH + lane]
+
+
+@inline
+def load(lanes: Any, array: Any, first: int, width: int) -> None:
+    """Fill lanes[:width] from WIDTH rows of `array`, read as rows of `width` items."""
+    parts = _parts(array)
+    _load(
+        _scalars(lanes), _scalars(array), first * width * parts, width * parts, array.size * parts
+    )
+
+
+@inline
+def store(lanes: Any, array: Any, first: int, width: int) -> None:
+    """The reverse of `load`. Lanes past the end of `array` are dropped."""
+    parts = _parts(array)
+    _store(
+        _scalars(lanes), _scalars(array), first * width * parts, width * parts, array.size * parts
+    )
+
+
+@inline
+def clear(lanes: Any, count: int) -> None:
+    for i in range(count):
+        lanes[i] = 0.0
