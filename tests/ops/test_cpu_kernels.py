@@ -7,7 +7,7 @@ from tests.ops import cases
 from tests.ops.cases import CASES, arguments, assert_matches_definition, case_id
 from torchdfe.ops.cpu import threads
 from torchdfe.ops.cpu.compiler import kernel
-from torchdfe.ops.cpu.elementary import exp, log, logaddexp
+from torchdfe.ops.cpu.elementary import exp, log_ratio, logaddexp
 from torchdfe.ops.cpu.tiles import load, store, tile
 
 
@@ -72,7 +72,7 @@ def _elementary(queue, values, out):
     x, y = tile(values, 1), tile(values, 3)
     for first in threads.claims(queue):
         load(x, values, first, 1)
-        y[0], y[1], y[2] = exp(0.0 - x[0]), log(x[0]), logaddexp(x[0], 1.0)
+        y[0], y[1], y[2] = exp(0.0 - x[0]), log_ratio(x[0], 1.0), logaddexp(x[0], 1.0)
         store(y, out, first, 3)
 
 

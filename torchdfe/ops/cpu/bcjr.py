@@ -1,4 +1,4 @@
-"""Kernels for `definitions.bcjr`."""
+"""Kernels for `definitions.bcjr`, in the log domain."""
 
 import functools
 from typing import Any
@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdfe.ops.cpu.compiler import inline, kernel
+from torchdfe.ops.cpu.bcjr_probabilities import with_probabilities
+from torchdfe.ops.cpu.compiler import extent, inline, kernel
 from torchdfe.ops.cpu.elementary import exp, logaddexp
 from torchdfe.ops.cpu.lanes import maximum, splat, where
 from torchdfe.ops.cpu.metrics import (
@@ -20,7 +21,7 @@ from torchdfe.ops.cpu.metrics import (
     unless_saturated,
 )
 from torchdfe.ops.cpu.threads import claims, launch
-from torchdfe.ops.cpu.tiles import clear, load, store, tile
+from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.bcjr import outputs
 from torchdfe.ops.definitions.metrics import IMPOSSIBLE, OUTPUT_LIMIT
 
@@ -41,10 +42,10 @@ def _branches(s: int, states: int, ahead: bool) -> Any:
 
 @inline
 def _step(
-    metrics: Any, to: int, at: int, table: Any, labels: Any, ahead: bool, max_log: bool
+    metrics: Any, to: int, at: int, table: Any, trellis: Any, ahead: bool, max_log: bool
 ) -> None:
     """Take the state metrics at `at` one step along the trellis, and put them at `to`."""
-    states = len(labels) >> 1
+    labels, states = trellis
     top = splat(table[0], IMPOSSIBLE)
     for s in range(states):
         upper, lower, upper_end, lower_end = _branches(s, states, ahead)
@@ -59,11 +60,11 @@ def _step(
 
 @inline
 def _step_adjoint(
-    bars: Any, metrics: Any, to: int, at: int, table: Any, labels: Any, ahead: bool, max_log: bool
+    bars: Any, metrics: Any, to: int, at: int, table: Any, trellis: Any, ahead: bool, max_log: bool
 ) -> None:
     """Add to the gradients `bars` of the metrics at `at`, and of the table."""
     metrics_bar, table_bar = bars
-    states = len(labels) >> 1
+    labels, states = trellis
     for s in range(states):
         upper, lower, upper_end, lower_end = _branches(s, states, ahead)
         a = metrics[at + upper_end] + table[labels[upper]]
@@ -85,29 +86,36 @@ def _join(paths: Any, alpha: Any, early: int, beta: Any, late: int, states: int)
 
 
 @kernel
-def _forward(queue: Any, llr: Any, labels: Any, members: Any, max_log: bool, outs: Any) -> None:
-    steps, n, states = llr.shape[1], llr.shape[2], len(labels) >> 1
+def _forward(
+    queue: Any, sizes: Any, llr: Any, labels: Any, members: Any, max_log: bool, done: Any, outs: Any
+) -> None:
+    steps, n, states = llr.shape[1], len(sizes[0]), len(sizes[1])
+    trellis = labels, states
+    table, paths, work = local(llr, 1 << n), local(llr, 2 * states), local(llr, states)
     observed, extrinsic, info = tile(llr, steps * n), tile(llr, steps * n), tile(llr, steps)
     alpha, beta = tile(llr, steps * states), tile(llr, 2 * states)
-    table, paths, work = tile(llr, 1 << n), tile(llr, 2 * states), tile(llr, states)
     for first in claims(queue):
+        if done[first]:
+            continue
         load(observed, llr, first, steps * n)
         _start(alpha, 0, states)
         for t in range(steps - 1):
             label_metrics(table, observed, t * n, n, -1)
-            _step(alpha, (t + 1) * states, t * states, table, labels, True, max_log)
+            _step(alpha, (t + 1) * states, t * states, table, trellis, True, max_log)
         late = 0  # β needs only two steps, which take turns
         _start(beta, late, states)
         for t in range(steps - 1, -1, -1):
             _join(paths, alpha, t * states, beta, late, states)
             for bit in range(n + 1):
                 label_metrics(table, observed, t * n, n, bit)
-                value = clip(bit_llr(work, paths, table, members, bit, max_log), OUTPUT_LIMIT)
+                value = clip(
+                    bit_llr(work, paths, table, members, states, bit, max_log), OUTPUT_LIMIT
+                )
                 if bit < n:
                     extrinsic[t * n + bit] = value
                 else:
                     info[t] = value
-            _step(beta, states - late, late, table, labels, False, max_log)
+            _step(beta, states - late, late, table, trellis, False, max_log)
             late = states - late
         store(info, outs[0], first, outs[0].shape[1])
         store(extrinsic, outs[1], first, steps * n)
@@ -116,6 +124,7 @@ def _forward(queue: Any, llr: Any, labels: Any, members: Any, max_log: bool, out
 @kernel
 def _backward(
     queue: Any,
+    sizes: Any,
     gradients: Any,
     results: Any,
     llr: Any,
@@ -124,15 +133,16 @@ def _backward(
     max_log: bool,
     out: Any,
 ) -> None:
-    steps, n, states = llr.shape[1], llr.shape[2], len(labels) >> 1
+    steps, n, states = llr.shape[1], len(sizes[0]), len(sizes[1])
+    trellis = labels, states
+    table, paths, work = local(llr, 1 << n), local(llr, 2 * states), local(llr, states)
+    table_bar, paths_bar = local(llr, 1 << n), local(llr, 2 * states)
     known, total = results[0].shape[1], (steps + 1) * states
     observed, observed_bar = tile(llr, steps * n), tile(llr, steps * n)
     extrinsic, extrinsic_bar = tile(llr, steps * n), tile(llr, steps * n)
     info, info_bar = tile(llr, steps), tile(llr, steps)
     alpha, alpha_bar = tile(llr, total), tile(llr, total)
     beta, beta_bar = tile(llr, total), tile(llr, total)
-    table, table_bar, work = tile(llr, 1 << n), tile(llr, 1 << n), tile(llr, states)
-    paths, paths_bar = tile(llr, 2 * states), tile(llr, 2 * states)
     for first in claims(queue):
         clear(info, steps)
         clear(info_bar, steps)
@@ -148,7 +158,7 @@ def _backward(
         _start(beta, steps * states, states)
         for t in range(steps - 1, -1, -1):
             label_metrics(table, observed, t * n, n, -1)
-            _step(beta, t * states, (t + 1) * states, table, labels, False, max_log)
+            _step(beta, t * states, (t + 1) * states, table, trellis, False, max_log)
 
         # β ran back in time, so its gradient runs forward, beside α and the outputs' gradients.
         for t in range(steps):
@@ -163,21 +173,21 @@ def _backward(
                 else:
                     pull = unless_saturated(info_bar[t], info[t])
                     bars = (beta_bar, table_bar)
-                    _step_adjoint(bars, beta, early, late, table, labels, False, max_log)
+                    _step_adjoint(bars, beta, early, late, table, trellis, False, max_log)
                 bit_llr_adjoint(
-                    paths_bar, table_bar, pull, work, paths, table, members, bit, max_log
+                    paths_bar, table_bar, pull, work, paths, table, members, states, bit, max_log
                 )
                 label_metrics_adjoint(observed_bar, table_bar, observed, t * n, n, bit)
             for r in range(2 * states):
                 alpha_bar[early + (r & (states - 1))] += paths_bar[r]
                 beta_bar[late + (r >> 1)] += paths_bar[r]
-            _step(alpha, late, early, table, labels, True, max_log)
+            _step(alpha, late, early, table, trellis, True, max_log)
 
         for t in range(steps - 2, -1, -1):
             label_metrics(table, observed, t * n, n, -1)
             clear(table_bar, 1 << n)
             bars = (alpha_bar, table_bar)
-            _step_adjoint(bars, alpha, (t + 1) * states, t * states, table, labels, True, max_log)
+            _step_adjoint(bars, alpha, (t + 1) * states, t * states, table, trellis, True, max_log)
             label_metrics_adjoint(observed_bar, table_bar, observed, t * n, n, -1)
         store(observed_bar, out, first, steps * n)
 
@@ -194,9 +204,17 @@ def _trellis(branch_bits: Tensor) -> tuple[np.ndarray, np.ndarray]:
     return _trellis_of(branch_bits.numpy().tobytes(), branch_bits.shape[1])
 
 
+def _sizes(llr: Tensor, branch_bits: Tensor) -> Any:
+    return extent(llr.shape[2], llr, largest=2), extent(len(branch_bits) // 2, llr, largest=8)
+
+
 def forward(llr: Tensor, branch_bits: Tensor, max_log: bool) -> tuple[Tensor, Tensor]:
-    outs = outputs(llr, branch_bits, max_log)
-    launch(_forward, len(llr), llr, *_trellis(branch_bits), max_log, outs)
+    outs, done = outputs(llr, branch_bits, max_log), np.zeros(len(llr), np.bool_)
+    arguments = len(llr), _sizes(llr, branch_bits), llr, *_trellis(branch_bits)
+    if llr.dtype == torch.float32 and not max_log:
+        launch(with_probabilities, *arguments, done, outs)
+    if not done.all():
+        launch(_forward, *arguments, max_log, done, outs)
     return outs
 
 
@@ -204,5 +222,15 @@ def backward(
     gradients: list[Tensor], results: list[Tensor], llr: Tensor, branch_bits: Tensor, max_log: bool
 ) -> list[Tensor]:
     out, trellis = torch.empty_like(llr), _trellis(branch_bits)
-    launch(_backward, len(llr), tuple(gradients), tuple(results), llr, *trellis, max_log, out)
+    launch(
+        _backward,
+        len(llr),
+        _sizes(llr, branch_bits),
+        tuple(gradients),
+        tuple(results),
+        llr,
+        *trellis,
+        max_log,
+        out,
+    )
     return [out]

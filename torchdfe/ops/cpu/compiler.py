@@ -7,6 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+from filelock import FileLock
+from torch import Tensor
 
 from torchdfe.cache import cache_folder
 
@@ -29,12 +32,26 @@ def _folder() -> Path | None:
 
 def kernel(function: Callable[..., None]) -> Any:
     """Compile an entry point on first use, for `threads.launch`."""
-    before = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_folder())
+    folder, before = _folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
-        return numba.njit(nogil=True, cache=_folder() is not None, **_OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = before
+    if folder is not None:
+        # Two processes that add signatures to one index at once can file code under the wrong one.
+        lock = FileLock(folder / f"{function.__module__}.{function.__name__}.lock")
+        dispatcher.compile = lock(dispatcher.compile)
+    return dispatcher
+
+
+def extent(size: int, like: Tensor, largest: int) -> Any:
+    """Return something whose `len` in a kernel is `size`.
+
+    A tuple's length is part of its type, so each size gets a kernel of its own, with loops that
+    unroll. That pays for the short loops of single precision; other cases share one kernel.
+    """
+    return (0,) * size if size <= largest and like.element_size() == 4 else np.empty(size)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -1,18 +1,22 @@
 """Kernels for `definitions.demap`."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.compiler import inline, kernel
+from torchdfe.ops.cpu.elementary import lifted_exp, log_ratio
+from torchdfe.ops.cpu.lanes import any_lane, maximum, minimum, splat
 from torchdfe.ops.cpu.metrics import (
     RUN,
     add_distances,
     bit_llr,
     bit_llr_adjoint,
+    bits_of,
     clip,
     distances_adjoint,
     label_metrics,
@@ -21,45 +25,77 @@ from torchdfe.ops.cpu.metrics import (
     unless_saturated,
 )
 from torchdfe.ops.cpu.threads import claims, launch
-from torchdfe.ops.cpu.tiles import clear, load, store, tile
+from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT, label_bits
 
 
+@inline
+def _shared_weights(
+    extrinsic: Any, distances: Any, weights: Any, llr: Any, at: int, q: int
+) -> bool:
+    """Demap with one exp for each point, not Q. Return False where their range is too short."""
+    size = 1 << q
+    label_metrics(weights, llr, at, q, -1)
+    top = splat(llr[at], -math.inf)
+    for m in range(size):
+        weights[m] += distances[m]
+        top = maximum(top, weights[m])
+    for m in range(size):
+        weights[m] = lifted_exp(weights[m] - top)
+    least, strongest = splat(top, 1.0), splat(top, 0.0)
+    for bit in range(q):
+        size >>= 1
+        zeros, ones = weights[0], weights[size]
+        weights[0] = zeros + ones
+        for m in range(1, size):
+            zeros += weights[m]
+            ones += weights[size + m]
+            weights[m] += weights[size + m]
+        prior = llr[at + bit]
+        least = minimum(least, minimum(zeros, ones))
+        strongest = maximum(strongest, prior * prior)
+        extrinsic[at + bit] = log_ratio(zeros, ones) - prior
+    # Subtracting a strong prior would cost digits.
+    return not (any_lane(least < 1e-27) or any_lane(strongest > 32.0**2))
+
+
 @kernel
-def _forward(queue: Any, inputs: Any, members: Any, max_log: bool, out: Any) -> None:
+def _forward(queue: Any, bits: Any, inputs: Any, members: Any, max_log: bool, out: Any) -> None:
     symbols, variance, prior_llr, points = inputs
-    q, size = prior_llr.shape[2], len(points)
+    q, size = len(bits), 1 << len(bits)
+    distances, priors, work = local(out, size), local(out, size), local(out, size)
     xe, ve, llr, extrinsic = (
         tile(symbols, RUN),
         tile(out, RUN),
         tile(out, RUN * q),
         tile(out, RUN * q),
     )
-    distances, priors, work = tile(out, size), tile(out, size), tile(out, size)
     for first in claims(queue):
         load(xe, symbols, first, RUN)
         load(ve, variance, first, RUN)
         load(llr, prior_llr, first, RUN * q)
         for k in range(RUN):
             clear(distances, size)
-            add_distances(distances, xe[k], 1.0 / ve[k], points)
+            add_distances(distances, xe[k], 1.0 / ve[k], points, size)
+            if not max_log and _shared_weights(extrinsic, distances, priors, llr, k * q, q):
+                continue
             for bit in range(q):
                 label_metrics(priors, llr, k * q, q, bit)
-                value = bit_llr(work, distances, priors, members, bit, max_log)
+                value = bit_llr(work, distances, priors, members, size >> 1, bit, max_log)
                 extrinsic[k * q + bit] = clip(value, OUTPUT_LIMIT)
         store(extrinsic, out, first, RUN * q)
 
 
 @kernel
 def _backward(
-    queue: Any, results: Any, inputs: Any, members: Any, max_log: bool, outs: Any
+    queue: Any, bits: Any, results: Any, inputs: Any, members: Any, max_log: bool, outs: Any
 ) -> None:
     symbols, variance, prior_llr, points = inputs
-    q, size, like = prior_llr.shape[2], len(points), variance
+    q, size, like = len(bits), 1 << len(bits), variance
+    distances, priors, work = local(like, size), local(like, size), local(like, size)
+    distances_bar, priors_bar = local(like, size), local(like, size)
     xe, ve, llr = tile(symbols, RUN), tile(like, RUN), tile(like, RUN * q)
     out_bar, out, llr_bar = tile(like, RUN * q), tile(like, RUN * q), tile(like, RUN * q)
-    distances, priors, work = tile(like, size), tile(like, size), tile(like, size)
-    distances_bar, priors_bar = tile(like, size), tile(like, size)
     for first in claims(queue):
         load(xe, symbols, first, RUN)
         load(ve, variance, first, RUN)
@@ -71,17 +107,26 @@ def _backward(
             precision = 1.0 / ve[k]
             clear(distances, size)
             clear(distances_bar, size)
-            add_distances(distances, xe[k], precision, points)
+            add_distances(distances, xe[k], precision, points, size)
             for bit in range(q):
                 label_metrics(priors, llr, k * q, q, bit)
                 clear(priors_bar, size)
                 pull = unless_saturated(out_bar[k * q + bit], out[k * q + bit])
                 bit_llr_adjoint(
-                    distances_bar, priors_bar, pull, work, distances, priors, members, bit, max_log
+                    distances_bar,
+                    priors_bar,
+                    pull,
+                    work,
+                    distances,
+                    priors,
+                    members,
+                    size >> 1,
+                    bit,
+                    max_log,
                 )
                 label_metrics_adjoint(llr_bar, priors_bar, llr, k * q, q, bit)
             # Done with these inputs, so their tiles take the gradients.
-            xe[k], ve[k] = distances_adjoint(distances_bar, xe[k], precision, points)
+            xe[k], ve[k] = distances_adjoint(distances_bar, xe[k], precision, points, size)
         store(xe, outs[0], first, RUN)
         store(ve, outs[1], first, RUN)
         store(llr_bar, outs[2], first, RUN * q)
@@ -96,7 +141,15 @@ def forward(
     symbols: Tensor, variance: Tensor, prior_llr: Tensor, points: Tensor, max_log: bool
 ) -> Tensor:
     out, inputs = torch.empty_like(prior_llr), (symbols, variance, prior_llr, points)
-    launch(_forward, -(-symbols.numel() // RUN), inputs, _members(len(points)), max_log, out)
+    launch(
+        _forward,
+        -(-symbols.numel() // RUN),
+        bits_of(out),
+        inputs,
+        _members(len(points)),
+        max_log,
+        out,
+    )
     return out
 
 
@@ -104,5 +157,7 @@ def backward(gradients: list[Tensor], results: list[Tensor], *arguments: Any) ->
     inputs, max_log = arguments[:4], arguments[4]
     outs = tuple(torch.empty_like(tensor) for tensor in inputs[:3])
     rows, members = -(-inputs[0].numel() // RUN), _members(len(inputs[3]))
-    launch(_backward, rows, (*gradients, *results), inputs, members, max_log, outs)
+    launch(
+        _backward, rows, bits_of(outs[2]), (*gradients, *results), inputs, members, max_log, outs
+    )
     return outs

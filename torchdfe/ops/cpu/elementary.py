@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
-from torchdfe.ops.cpu.lanes import WIDTH, Vector, lanewise
+from torchdfe.ops.cpu.lanes import WIDTH, Lanes, Vector, lanewise
 
 _LN2 = math.log(2)
 
@@ -45,9 +45,10 @@ def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     return total
 
 
-def _exp(x: Vector) -> Vector:
+def _exp(x: Vector, bits: int | None = None, lift: int = 0) -> Vector:
+    """exp(x)·2^lift, as accurate as a float of `bits` bits."""
     info = _format(x)
-    bias = info.maxexp - 1
+    bias = info.maxexp - 1 + lift
     power = (x * (1 / _LN2)).at_least(-float(bias))
     # Adding this rounds to a whole number, and leaves the biased exponent in the low bits. At the
     # floor that exponent is 0, and so is the result.
@@ -55,19 +56,27 @@ def _exp(x: Vector) -> Vector:
     rounded = power + magic
     rest = power - (rounded - magic)
     scale = _as_float(_as_integer(rounded).apply("shl", info.nmant), x)
-    return (_polynomial(rest, _EXP[info.bits]) * rest + 1.0) * scale
+    return (_polynomial(rest, _EXP[bits or info.bits]) * rest + 1.0) * scale
 
 
 def _twice_atanh(z: Vector) -> Vector:
     return z * _polynomial(z * z, _LOG[_format(z).bits])
 
 
-def _log(x: Vector) -> Vector:
-    info, bits = _format(x), _as_integer(x)
-    exponent = bits.apply("sub", _as_integer(x.like(0.5**0.5))).apply("ashr", info.nmant)
-    mantissa = _as_float(bits.apply("sub", exponent.apply("shl", info.nmant)), x)
-    whole = Vector(x.builder, x.builder.sitofp(exponent.value, x.value.type))
-    return whole * _LN2 + _twice_atanh((mantissa - 1.0) / (mantissa + 1.0))
+def _log_ratio(a: Vector, b: Vector, narrow: bool = False) -> Vector:
+    """ln(a/b), also where a/b would overflow; with `narrow`, in single precision."""
+    builder, places = a.builder, _format(a).nmant
+    # A float's bits are nearly its log, so this is the power of two that brings b close to a.
+    gap = _as_integer(a).apply("sub", _as_integer(b)).apply("add", 1 << (places - 1))
+    b = _as_float(_as_integer(b).apply("add", gap.apply("and_", -1 << places)), b)
+    z = (a - b) / (a + b)
+    if places > 32:  # AVX2 shifts and converts only 32-bit integers
+        top = builder.trunc(gap.apply("lshr", 32).value, ir.VectorType(ir.IntType(32), WIDTH))
+        gap, places = Vector(builder, top), places - 32
+    if narrow:
+        z = Vector(builder, builder.fptrunc(z.value, Lanes(32).vector))
+    whole = Vector(builder, builder.sitofp(gap.apply("ashr", places).value, z.value.type))
+    return whole * _LN2 + _twice_atanh(z)
 
 
 def _logaddexp(a: Vector, b: Vector) -> Vector:
@@ -78,6 +87,11 @@ def _logaddexp(a: Vector, b: Vector) -> Vector:
 
 #: For arguments that do not overflow. What would underflow is 0.
 exp = lanewise(1)(lambda x: [_exp(x[0])])
+#: exp(x)·2^110 for x ≤ 0. That nearly doubles float32's range, and leaves room for long sums.
+lifted_exp = lanewise(1)(lambda x: [_exp(x[0], lift=110)])
 #: For positive, normal arguments.
-log = lanewise(1)(lambda x: [_log(x[0])])
+log_ratio = lanewise(1)(lambda a, b: [_log_ratio(a[0], b[0])])
 logaddexp = lanewise(1)(lambda a, b: [_logaddexp(a[0], b[0])])
+#: For doubles that stand in for singles only because of their range.
+rough_exp = lanewise(1)(lambda x: [_exp(x[0], bits=32)])
+rough_log_ratio = lanewise(1, bits=32)(lambda a, b: [_log_ratio(a[0], b[0], narrow=True)])

@@ -9,6 +9,7 @@ from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.lanes import conj, dot, maximum, splat, where
 from torchdfe.ops.cpu.metrics import (
     add_distances,
+    bits_of,
     distances_adjoint,
     label_metrics,
     label_metrics_adjoint,
@@ -16,27 +17,28 @@ from torchdfe.ops.cpu.metrics import (
     moments_adjoint,
 )
 from torchdfe.ops.cpu.threads import claims, launch
-from torchdfe.ops.cpu.tiles import clear, load, store, tile
+from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.feedback import outputs
 
 
 @inline
-def _likeliest(metrics: Any, points: Any) -> Any:
+def _likeliest(metrics: Any, points: Any, size: int) -> Any:
     top = metrics[0]
     best = splat(top, points[0])
-    for m in range(1, len(points)):
+    for m in range(1, size):
         best = where(metrics[m] > top, points[m], best)
         top = maximum(top, metrics[m])
     return best, splat(top, 0.0)
 
 
 @kernel
-def _forward(queue: Any, inputs: Any, hard: bool, outs: Any) -> None:
+def _forward(queue: Any, bits: Any, inputs: Any, hard: bool, outs: Any) -> None:
     filtered, causal, variance, gain, prior_llr, points = inputs
-    size, q, reach = prior_llr.shape[1], prior_llr.shape[2], causal.shape[1]
+    size, q, reach = prior_llr.shape[1], len(bits), causal.shape[1]
+    metrics = local(gain, 1 << q)
     xe, xd, gamma = tile(filtered, size), tile(filtered, size), tile(gain, size)
     g, ve, ratio = tile(causal, reach), tile(gain, 1), tile(gain, 1)
-    llr, metrics = tile(gain, size * q), tile(gain, len(points))
+    llr = tile(gain, size * q)
     for first in claims(queue):
         load(xe, filtered, first, size)
         load(g, causal, first, reach)
@@ -49,8 +51,10 @@ def _forward(queue: Any, inputs: Any, hard: bool, outs: Any) -> None:
             estimate = xe[k]
             for j in range(max(reach - k, 0), reach):
                 estimate -= conj(g[j]) * xd[k - reach + j]
-            add_distances(metrics, estimate, precision, points)
-            mean, gamma[k] = _likeliest(metrics, points) if hard else moments(metrics, points)
+            add_distances(metrics, estimate, precision, points, 1 << q)
+            mean, gamma[k] = (
+                _likeliest(metrics, points, 1 << q) if hard else moments(metrics, points, 1 << q)
+            )
             xe[k] = estimate
             xd[k] = mean + (mean - estimate) * ratio[0]
         store(xe, outs[0], first, size)
@@ -59,14 +63,17 @@ def _forward(queue: Any, inputs: Any, hard: bool, outs: Any) -> None:
 
 
 @kernel
-def _backward(queue: Any, gradients: Any, results: Any, inputs: Any, hard: bool, outs: Any) -> None:
+def _backward(
+    queue: Any, bits: Any, gradients: Any, results: Any, inputs: Any, hard: bool, outs: Any
+) -> None:
     filtered, causal, variance, gain, prior_llr, points = inputs
-    size, q, reach = prior_llr.shape[1], prior_llr.shape[2], causal.shape[1]
+    size, q, reach = prior_llr.shape[1], len(bits), causal.shape[1]
+    metrics = local(gain, 1 << q)
     xe, xe_bar = tile(filtered, size), tile(filtered, size)
     xd, xd_bar, gamma_bar = tile(filtered, size), tile(filtered, size), tile(gain, size)
     g, g_bar = tile(causal, reach), tile(causal, reach)
     ve, ve_bar, ratio, ratio_bar = tile(gain, 1), tile(gain, 1), tile(gain, 1), tile(gain, 1)
-    llr, llr_bar, metrics = tile(gain, size * q), tile(gain, size * q), tile(gain, len(points))
+    llr, llr_bar = tile(gain, size * q), tile(gain, size * q)
     for first in claims(queue):
         load(xe_bar, gradients[0], first, size)
         load(xd_bar, gradients[1], first, size)
@@ -87,10 +94,10 @@ def _backward(queue: Any, gradients: Any, results: Any, inputs: Any, hard: bool,
             pull = xe_bar[k] - ratio[0] * xd_bar[k]
             if not hard:
                 label_metrics(metrics, llr, k * q, q, -1)
-                add_distances(metrics, xe[k], precision, points)
-                moments_adjoint(metrics, points, stretch * xd_bar[k], gamma_bar[k])
+                add_distances(metrics, xe[k], precision, points, 1 << q)
+                moments_adjoint(metrics, points, 1 << q, stretch * xd_bar[k], gamma_bar[k])
                 through_mean, through_variance = distances_adjoint(
-                    metrics, xe[k], precision, points
+                    metrics, xe[k], precision, points, 1 << q
                 )
                 label_metrics_adjoint(llr_bar, metrics, llr, k * q, q, -1)
                 pull += through_mean
@@ -108,12 +115,21 @@ def _backward(queue: Any, gradients: Any, results: Any, inputs: Any, hard: bool,
 
 def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     outs = outputs(*arguments)
-    launch(_forward, len(outs[0]), arguments[:-1], arguments[-1], outs)
+    launch(_forward, len(outs[0]), bits_of(arguments[4]), arguments[:-1], arguments[-1], outs)
     return outs
 
 
 def backward(gradients: list[Tensor], results: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
     inputs, hard = arguments[:-1], arguments[-1]
     outs = tuple(torch.empty_like(tensor) for tensor in inputs[:5])
-    launch(_backward, len(outs[0]), tuple(gradients), tuple(results), inputs, hard, outs)
+    launch(
+        _backward,
+        len(outs[0]),
+        bits_of(arguments[4]),
+        tuple(gradients),
+        tuple(results),
+        inputs,
+        hard,
+        outs,
+    )
     return outs

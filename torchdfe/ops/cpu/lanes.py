@@ -188,11 +188,11 @@ _operator(operator.lt, lambda a, b: a[0].compare("<", b[0]), Mask())
 _operator(operator.gt, lambda a, b: a[0].compare(">", b[0]), Mask())
 
 
-def lanewise(parts: int | None = None) -> Callable[[Callable[..., list[Vector]]], Any]:
+def lanewise(parts: int | None = None, bits: int | None = None) -> Callable[..., Any]:
     """Make a kernel function of one or two arguments from a generator of its code.
 
-    The generator gets each argument as a list of parts, and returns `parts` of them; by default
-    as many as the arguments have.
+    The generator gets each argument as a list of parts, and returns `parts` of them, of `bits`
+    bits; by default the same as the arguments.
     """
 
     def decorate(emit: Callable[..., list[Vector]]) -> Any:
@@ -201,7 +201,7 @@ def lanewise(parts: int | None = None) -> Callable[[Callable[..., list[Vector]]]
 
         def typed(*kinds: Any) -> Any:
             common = _common(*kinds)
-            return common and (Lanes(common.bits, parts or common.parts)(*kinds), generate)
+            return common and (Lanes(bits or common.bits, parts or common.parts)(*kinds), generate)
 
         if emit.__code__.co_argcount == 1:
             return intrinsic(lambda _, a: typed(a))
@@ -219,6 +219,14 @@ squared = lanewise(1)(lambda a: [a[0] * a[0] + a[1] * a[1]])
 #: The second argument, a scalar, in every lane of the first one's precision.
 splat = lanewise()(lambda a, b: b + [a[0].like(0.0)] * (len(a) - len(b)))
 real = lanewise(1)(lambda a: a[:1])
+
+
+@intrinsic
+def any_lane(_: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.is_not_null(builder, builder.bitcast(values[0], ir.IntType(WIDTH)))
+
+    return types.boolean(mask), generate
 
 
 @intrinsic

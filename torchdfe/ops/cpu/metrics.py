@@ -7,14 +7,20 @@ import math
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torchdfe.ops.cpu.compiler import inline
-from torchdfe.ops.cpu.elementary import exp, log
+from torchdfe.ops.cpu.compiler import extent, inline
+from torchdfe.ops.cpu.elementary import exp, log_ratio
 from torchdfe.ops.cpu.lanes import dot, maximum, minimum, splat, squared, where
 from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
 
 # Symbols to a lane, in the kernels that treat every symbol alone.
 RUN = 32
+
+
+def bits_of(llr: Tensor) -> Any:
+    """Q, for LLRs [B, K, Q], as a kernel takes it."""
+    return extent(llr.shape[2], llr, largest=4)
 
 
 @inline
@@ -59,19 +65,19 @@ def label_metrics_adjoint(
 
 
 @inline
-def add_distances(metrics: Any, symbol: Any, precision: Any, points: Any) -> None:
+def add_distances(metrics: Any, symbol: Any, precision: Any, points: Any, size: int) -> None:
     scaled = symbol * (2.0 * precision)
-    for m in range(len(points)):
+    for m in range(size):
         point = points[m]
         power = point.real * point.real + point.imag * point.imag
         metrics[m] += dot(scaled, point) - precision * power
 
 
 @inline
-def distances_adjoint(metrics_bar: Any, symbol: Any, precision: Any, points: Any) -> Any:
+def distances_adjoint(metrics_bar: Any, symbol: Any, precision: Any, points: Any, size: int) -> Any:
     """Return the gradients of the symbol and of the variance."""
     pull, power = splat(symbol, 0.0), splat(precision, 0.0)
-    for m in range(len(points)):
+    for m in range(size):
         point = points[m]
         pull += metrics_bar[m] * point
         power += metrics_bar[m] * (point.real * point.real + point.imag * point.imag)
@@ -79,13 +85,13 @@ def distances_adjoint(metrics_bar: Any, symbol: Any, precision: Any, points: Any
 
 
 @inline
-def moments(metrics: Any, points: Any) -> Any:
+def moments(metrics: Any, points: Any, size: int) -> Any:
     """Return the mean and variance of the points, and turn `metrics` into probabilities."""
     top = metrics[0]
-    for m in range(1, len(points)):
+    for m in range(1, size):
         top = maximum(top, metrics[m])
     total, mean = splat(top, 0.0), splat(top, 0j)
-    for m in range(len(points)):
+    for m in range(size):
         weight = exp(metrics[m] - top)
         metrics[m] = weight
         total += weight
@@ -93,25 +99,26 @@ def moments(metrics: Any, points: Any) -> Any:
     scale = 1.0 / total
     mean *= scale
     variance = splat(top, 0.0)
-    for m in range(len(points)):
+    for m in range(size):
         metrics[m] *= scale
         variance += metrics[m] * squared(points[m] - mean)
     return mean, variance
 
 
 @inline
-def moments_adjoint(metrics: Any, points: Any, mean_bar: Any, variance_bar: Any) -> None:
+def moments_adjoint(metrics: Any, points: Any, size: int, mean_bar: Any, variance_bar: Any) -> None:
     """Replace `metrics` by their gradients."""
-    mean, variance = moments(metrics, points)
-    for m in range(len(points)):
+    mean, variance = moments(metrics, points, size)
+    for m in range(size):
         offset = points[m] - mean
         metrics[m] *= dot(mean_bar, offset) + variance_bar * (squared(offset) - variance)
 
 
 @inline
-def _weigh(work: Any, base: Any, table: Any, members: Any, at: int, max_log: bool) -> Any:
+def _weigh(
+    work: Any, base: Any, table: Any, members: Any, count: int, at: int, max_log: bool
+) -> Any:
     """Weigh the alternatives members[at] against their best. Return its metric and the sum."""
-    count = members.shape[1]
     top = splat(base[0], -math.inf)
     for i in range(count):
         metric = base[members[at, i, 0]] + table[members[at, i, 1]]
@@ -126,14 +133,16 @@ def _weigh(work: Any, base: Any, table: Any, members: Any, at: int, max_log: boo
 
 
 @inline
-def bit_llr(work: Any, base: Any, table: Any, members: Any, bit: int, max_log: bool) -> Any:
+def bit_llr(
+    work: Any, base: Any, table: Any, members: Any, count: int, bit: int, max_log: bool
+) -> Any:
     """Return a bit's LLR, before clipping. An alternative's metric is base + table[its label].
 
-    `members` comes from `split_members`; `work` is scratch for half the alternatives.
+    `members` comes from `split_members`; `count` is half the number of alternatives.
     """
-    top_zero, zeros = _weigh(work, base, table, members, 2 * bit, max_log)
-    top_one, ones = _weigh(work, base, table, members, 2 * bit + 1, max_log)
-    return top_zero - top_one if max_log else (top_zero - top_one) + log(zeros / ones)
+    top_zero, zeros = _weigh(work, base, table, members, count, 2 * bit, max_log)
+    top_one, ones = _weigh(work, base, table, members, count, 2 * bit + 1, max_log)
+    return top_zero - top_one if max_log else (top_zero - top_one) + log_ratio(zeros, ones)
 
 
 @inline
@@ -145,14 +154,17 @@ def bit_llr_adjoint(
     base: Any,
     table: Any,
     members: Any,
+    count: int,
     bit: int,
     max_log: bool,
 ) -> None:
     """Add to `base_bar` and `table_bar`."""
     for value in range(2):
         at = 2 * bit + value
-        scale = (1 - 2 * value) * llr_bar / _weigh(work, base, table, members, at, max_log)[1]
-        for i in range(members.shape[1]):
+        scale = (
+            (1 - 2 * value) * llr_bar / _weigh(work, base, table, members, count, at, max_log)[1]
+        )
+        for i in range(count):
             share = work[i] * scale
             base_bar[members[at, i, 0]] += share
             table_bar[members[at, i, 1]] += share

@@ -8,36 +8,39 @@ from torch import Tensor
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.metrics import (
     RUN,
+    bits_of,
     label_metrics,
     label_metrics_adjoint,
     moments,
     moments_adjoint,
 )
 from torchdfe.ops.cpu.threads import claims, launch
-from torchdfe.ops.cpu.tiles import clear, load, store, tile
+from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.soft_map import outputs
 
 
 @kernel
-def _forward(queue: Any, prior_llr: Any, points: Any, mean: Any, variance: Any) -> None:
-    q = prior_llr.shape[2]
-    llr, metrics = tile(prior_llr, RUN * q), tile(prior_llr, len(points))
+def _forward(queue: Any, bits: Any, prior_llr: Any, points: Any, mean: Any, variance: Any) -> None:
+    q = len(bits)
+    metrics = local(prior_llr, 1 << q)
+    llr = tile(prior_llr, RUN * q)
     xa, va = tile(mean, RUN), tile(variance, RUN)
     for first in claims(queue):
         load(llr, prior_llr, first, RUN * q)
         for k in range(RUN):
             label_metrics(metrics, llr, k * q, q, -1)
-            xa[k], va[k] = moments(metrics, points)
+            xa[k], va[k] = moments(metrics, points, 1 << q)
         store(xa, mean, first, RUN)
         store(va, variance, first, RUN)
 
 
 @kernel
 def _backward(
-    queue: Any, mean_bar: Any, variance_bar: Any, prior_llr: Any, points: Any, out: Any
+    queue: Any, bits: Any, mean_bar: Any, variance_bar: Any, prior_llr: Any, points: Any, out: Any
 ) -> None:
-    q = prior_llr.shape[2]
-    llr, llr_bar, metrics = tile(out, RUN * q), tile(out, RUN * q), tile(out, len(points))
+    q = len(bits)
+    metrics = local(prior_llr, 1 << q)
+    llr, llr_bar = tile(out, RUN * q), tile(out, RUN * q)
     xa_bar, va_bar = tile(mean_bar, RUN), tile(variance_bar, RUN)
     for first in claims(queue):
         load(llr, prior_llr, first, RUN * q)
@@ -46,18 +49,26 @@ def _backward(
         clear(llr_bar, RUN * q)
         for k in range(RUN):
             label_metrics(metrics, llr, k * q, q, -1)
-            moments_adjoint(metrics, points, xa_bar[k], va_bar[k])
+            moments_adjoint(metrics, points, 1 << q, xa_bar[k], va_bar[k])
             label_metrics_adjoint(llr_bar, metrics, llr, k * q, q, -1)
         store(llr_bar, out, first, RUN * q)
 
 
 def forward(prior_llr: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     mean, variance = outputs(prior_llr, points)
-    launch(_forward, -(-mean.numel() // RUN), prior_llr, points, mean, variance)
+    launch(_forward, -(-mean.numel() // RUN), bits_of(prior_llr), prior_llr, points, mean, variance)
     return mean, variance
 
 
 def backward(gradients: list[Tensor], _: Any, prior_llr: Tensor, points: Tensor) -> list[Tensor]:
     out = torch.empty_like(prior_llr)
-    launch(_backward, -(-gradients[0].numel() // RUN), *gradients, prior_llr, points, out)
+    launch(
+        _backward,
+        -(-gradients[0].numel() // RUN),
+        bits_of(prior_llr),
+        *gradients,
+        prior_llr,
+        points,
+        out,
+    )
     return [out]

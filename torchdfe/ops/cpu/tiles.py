@@ -58,6 +58,21 @@ def tile(_: Any, like: Any, count: Any) -> Any:
     return kind(like, count), generate
 
 
+@intrinsic
+def local(_: Any, like: Any, count: Any) -> Any:
+    """Like `tile`, but on the stack, whence LLVM can move it to registers. Call it first."""
+    kind = Tile(_element(like))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        space = builder.alloca(ir.ArrayType(kind.lanes.vector, kind.lanes.parts), values[1])
+        space.align = 64
+        out = cgutils.create_struct_proxy(kind)(context, builder)
+        out.data = builder.bitcast(space, out.data.type)
+        return out._getvalue()
+
+    return kind(like, types.intp), generate
+
+
 @infer_global(operator.getitem)
 class _GetItem(AbstractTemplate):
     def generic(self, args: Any, _: Any) -> Any:
