@@ -9,10 +9,12 @@ from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link, Transmission
 from torchdfe.ops.backend import use_backend
 from torchdfe.receiver.bcjr import BCJR, Decoded
+from torchdfe.receiver.calibration import Calibration
 from torchdfe.receiver.demapper import Demapper
 from torchdfe.receiver.equalizer import Detection
 from torchdfe.receiver.iv_dfe import IVDFE
 from torchdfe.receiver.iv_le import IVLE
+from torchdfe.receiver.neural_predictor import NeuralPredictor
 from torchdfe.receiver.predictor import BitPredictor, BlockStatistics, SymbolPredictor
 from torchdfe.receiver.soft_mapper import SoftMapper, SoftSymbols
 from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
@@ -23,6 +25,7 @@ __all__ = [
     "IVLE",
     "BitPredictor",
     "BlockStatistics",
+    "Calibration",
     "Channel",
     "Constellation",
     "ConvolutionalCode",
@@ -32,6 +35,7 @@ __all__ = [
     "Frame",
     "InputError",
     "Link",
+    "NeuralPredictor",
     "Reception",
     "SoftMapper",
     "SoftSymbols",

@@ -36,3 +36,8 @@ def check_count(what: str, value: object, low: int, high: int | None = None) -> 
     if high is not None and count > high:
         raise InputError(f"{what} is {count:,}, past the limit of {high:,}")
     return count
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a user's text cannot steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

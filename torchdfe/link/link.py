@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -40,19 +41,28 @@ class Link(nn.Module):
     ) -> Transmission:
         """Send `blocks` blocks at Es/N0 = 1/σ², given for the batch or for each block."""
         taps = self.channel(check_count("blocks", blocks, 1), generator)
-        esn0 = broadcast("esn0_db", as_real("esn0_db", esn0_db, taps), (blocks,))
-        if readable(esn0) and not (esn0 >= -MAX_SNR_DB).all():
-            raise InputError(f"esn0_db must be at least -{MAX_SNR_DB} and not NaN")
-        bits = random_bits(blocks, self.frame.info_bits, generator, taps.device)
-        with value_checks(False):
-            symbols = self.frame(bits)
-        clean = convolve(symbols, taps)
-        deviation = 10 ** (-esn0 / 20)
-        noise = torch.randn(
-            *clean.shape, 2, generator=generator, dtype=esn0.dtype, device=clean.device
-        )
-        samples = torch.view_as_real(clean).addcmul(noise, deviation[:, None, None], value=0.5**0.5)
-        return Transmission(bits, symbols, torch.view_as_complex(samples), taps, deviation.square())
+        return send(self.frame, taps, blocks, esn0_db, generator)
+
+
+def send(
+    frame: Frame,
+    taps: Tensor,
+    blocks: int,
+    esn0_db: float | Tensor,
+    generator: torch.Generator | None,
+) -> Transmission:
+    """Send random bits through given taps, [L] or [blocks, L]."""
+    esn0 = broadcast("esn0_db", as_real("esn0_db", esn0_db, taps), (blocks,))
+    if readable(esn0) and not (esn0 >= -MAX_SNR_DB).all():
+        raise InputError(f"esn0_db must be at least -{MAX_SNR_DB} and not NaN")
+    bits = random_bits(blocks, frame.info_bits, generator, taps.device)
+    with value_checks(False):
+        symbols = frame(bits)
+    clean = convolve(symbols, taps)
+    deviation = 10 ** (-esn0 / 20)
+    noise = torch.randn(*clean.shape, 2, generator=generator, dtype=esn0.dtype, device=clean.device)
+    samples = torch.view_as_real(clean).addcmul(noise, deviation[:, None, None], value=0.5**0.5)
+    return Transmission(bits, symbols, torch.view_as_complex(samples), taps, deviation.square())
 
 
 def random_bits(
@@ -62,3 +72,9 @@ def random_bits(
     # A draw costs the same whatever its width, so each gives eight bits: one from every byte.
     words = torch.empty(blocks, -(-count // 8), dtype=torch.int64, device=device)
     return words.random_(generator=generator).view(torch.uint8)[:, :count] & 1
+
+
+def random_stream(device: torch.device, *keys: int) -> torch.Generator:
+    """Return the generator that belongs to `keys`: a seed, a purpose, a batch's index."""
+    seed = np.random.SeedSequence([len(keys), *keys]).generate_state(1, np.uint64)[0]
+    return torch.Generator(device).manual_seed(int(seed))

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
-from torchdfe.errors import check_count, choose
-from torchdfe.limits import MAX_PREDICTION_STEPS
+from torchdfe.errors import InputError, check_count, choose
+from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.receiver.blocks import Blocks
+from torchdfe.receiver.calibration import Calibration
 from torchdfe.receiver.equalizer import Detection, Equalizer, Turn
 from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor, ep_variance
 from torchdfe.receiver.schedule import Schedule
 from torchdfe.receiver.static_filters import Window, design_filters
-
-PAPER_BETA = 0.2
+from torchdfe.receiver.tuning import Sweep, Tuning
 
 
 class IVDFE(Equalizer):
@@ -28,10 +28,14 @@ class IVDFE(Equalizer):
         constellation: The points.
         feedback: `"ep"` (expectation propagation) or `"app"` (posterior means).
         beta: Floors the prediction at β·va: a number, or one for each turbo iteration, the last
-            of which repeats. A tensor or `nn.Parameter` gets gradients. By default it is 0.2
-            with priors and 0 without.
-        predictor: A module with the interface of `SymbolPredictor`, which is the default.
+            of which repeats. A tensor or `nn.Parameter` gets gradients. By default it is the
+            calibration's; without one, 0.2 with priors and 0 without.
+        predictor: A module with the interface of `SymbolPredictor`. By default it is the
+            calibration's, or that table.
         prediction_steps: The number of fixed-point steps.
+        self_iterations: Further sweeps, in alternating directions, that cancel future symbols
+            with the last sweep's EP feedback. By default the calibration's number, or 0.
+        calibration: Learned settings, for EP feedback.
         window_before: N_p, by default L+1.
         window_after: N_d, by default 2L.
     """
@@ -44,49 +48,111 @@ class IVDFE(Equalizer):
         beta: float | Sequence[float] | Tensor | None = None,
         predictor: nn.Module | None = None,
         prediction_steps: int = 3,
+        self_iterations: int | None = None,
+        calibration: Calibration | None = None,
         window_before: int | None = None,
         window_after: int | None = None,
     ) -> None:
         super().__init__(constellation)
         self.feedback = choose("feedback", feedback, ["ep", "app"])
         self.beta = None if beta is None else Schedule("beta", beta)
-        self.predictor = SymbolPredictor(constellation) if predictor is None else predictor
         self.prediction_steps = check_count(
             "prediction_steps", prediction_steps, 0, MAX_PREDICTION_STEPS
         )
+        self.self_iterations = check_count(
+            "self_iterations", self_iterations or 0, 0, MAX_SELF_ITERATIONS
+        )
         self.window = Window(window_before, window_after)
+        self.tuning = Tuning()
+        if self.feedback != "ep" and (self.self_iterations or calibration is not None):
+            raise InputError("self_iterations and calibration need feedback='ep'")
+        if calibration is not None:
+            if not isinstance(calibration, Calibration):
+                raise InputError("calibration must be a Calibration: see Calibration.load")
+            self.tuning = learned = calibration.bind(constellation, self_iterations)
+            self.self_iterations = calibration.self_iterations
+            predictor = learned.predictor if predictor is None else predictor
+        self.predictor = SymbolPredictor(constellation) if predictor is None else predictor
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+        noise_var = blocks.noise_var / blocks.energy
+        priors = self.tuning.priors(turn, noise_var)
         points = self.constellation.points_like(blocks.samples)
-        means, variances = ops.soft_map(turn.prior_llr, points)
-        prior_var = variances.mean(1)
-        statistics = BlockStatistics(
-            prior_var, turn.prior_llr, blocks.noise_var / blocks.energy, turn.iteration
-        )
-        feedback_var = torch.maximum(self.predict(blocks, statistics), self._floor(turn, prior_var))
+        future, variances = ops.soft_map(priors.equalizer, points)
+        future_var = prior_var = variances.mean(1)
+        beta = self.beta(turn.iteration, noise_var.dtype) if self.beta else self.tuning.beta(turn)
 
-        filters = design_filters(blocks, self.window, feedback_var, prior_var)
-        variance = filters.equalized_var
-        gain = feedback_var / variance if self.feedback == "ep" else torch.zeros_like(variance)
-        filtered = filters.cancel_future(blocks.samples, means)
-        symbols, fed_back, _ = ops.feedback(
-            filtered, filters.causal, variance, gain, turn.prior_llr, points, False
-        )
-        llr = self.demap(symbols, variance[:, None], turn.prior_llr)
-        return Detection(llr, symbols, variance, fed_back, feedback_var, prior_var)
+        for step in range(self.self_iterations + 1):
+            statistics = BlockStatistics(
+                prior_var, priors.equalizer, noise_var, future_var, turn.iteration, step
+            )
+            sweep = self._sweep(blocks, statistics, future, beta, points)
+            blend = self.tuning.blend(statistics, sweep)
+            if step == 0:
+                symbols = sweep.symbols
+            else:
+                symbols = _mix(sweep.symbols, symbols, blend.memory)
+            if step < self.self_iterations:
+                future = _mix(sweep.feedback, future, blend.damping)
+                future_var = blend.next_var * sweep.feedback_var.lerp(future_var, blend.damping)
+
+        variance = sweep.equalized_var
+        llr = self.demap(symbols, (blend.demap_var * variance)[:, None], priors.demapper)
+        if isinstance(blend.llr_scale, Tensor) or blend.llr_scale != 1:
+            llr = llr * _column(blend.llr_scale)
+        return Detection(llr, symbols, variance, sweep.feedback, sweep.feedback_var, prior_var)
 
     def predict(self, blocks: Blocks, statistics: BlockStatistics) -> Tensor:
         """Return vc [B] after the fixed-point steps, before the floor."""
-        prior_var = statistics.prior_var
-        feedback_var = torch.where(prior_var > 0.5, statistics.noise_var.sqrt().clamp(max=1), 0)
+        start = statistics.noise_var.sqrt().clamp(max=1)
+        feedback_var = torch.where(statistics.prior_var > 0.5, start, 0)
         for _ in range(self.prediction_steps):
-            variance = design_filters(blocks, self.window, feedback_var, prior_var).equalized_var
-            feedback_var = self.predictor(variance, statistics)
+            filters = design_filters(blocks, self.window, feedback_var, statistics.future_var)
+            feedback_var = self.predictor(filters.equalized_var, statistics)
             if self.feedback == "ep":
-                feedback_var = ep_variance(feedback_var, variance)
+                feedback_var = ep_variance(feedback_var, filters.equalized_var)
         return feedback_var
 
-    def _floor(self, turn: Turn, prior_var: Tensor) -> Tensor:
-        if self.beta is None:
-            return (PAPER_BETA if turn.coded else 0.0) * prior_var
-        return self.beta(turn.iteration, prior_var.dtype) * prior_var
+    def _sweep(
+        self,
+        blocks: Blocks,
+        statistics: BlockStatistics,
+        future: Tensor,
+        beta: float | Tensor,
+        points: Tensor,
+    ) -> Sweep:
+        """Predict, design the filters and run the feedback loop: backwards in odd sweeps."""
+
+        # Errors propagate in the direction of a sweep, so the reverse one makes different ones.
+        def turned(tensor: Tensor) -> Tensor:
+            return tensor.flip(1) if statistics.self_iteration % 2 else tensor
+
+        blocks = blocks._replace(samples=turned(blocks.samples), taps=turned(blocks.taps))
+        feedback_var = torch.maximum(self.predict(blocks, statistics), beta * statistics.future_var)
+        trust = self.tuning.trust(statistics, feedback_var)
+        future_var = trust.future * statistics.future_var
+        filters = design_filters(blocks, self.window, feedback_var, future_var)
+        variance = filters.equalized_var
+        symbols, fed_back, posterior_var = ops.feedback(
+            filters.cancel_future(blocks.samples, turned(future)),
+            filters.causal,
+            trust.decision * variance,
+            feedback_var / variance if self.feedback == "ep" else torch.zeros_like(variance),
+            turned(statistics.prior_llr),
+            points,
+            False,
+        )
+        return Sweep(
+            turned(symbols), variance, turned(fed_back), feedback_var, turned(posterior_var)
+        )
+
+
+def _column(value: float | Tensor) -> float | Tensor:
+    return value[:, None] if isinstance(value, Tensor) else value
+
+
+def _mix(new: Tensor, old: Tensor, kept: float | Tensor) -> Tensor:
+    """(1 - kept)·new + kept·old, for symbols [B, K]; as reals, which is several times faster."""
+    pairs = (torch.view_as_real(symbols).flatten(1) for symbols in (new, old))
+    mixed = torch.lerp(*pairs, _column(kept))  # type: ignore[call-overload]
+    return torch.view_as_complex(mixed.view(*new.shape, 2))

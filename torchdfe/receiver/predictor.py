@@ -20,7 +20,9 @@ class BlockStatistics(NamedTuple):
     prior_var: Tensor  #: va, [B]
     prior_llr: Tensor  #: [B, K, Q]
     noise_var: Tensor  #: σ²/‖h‖², [B]
+    future_var: Tensor  #: the anti-causal variance: va, until a self-iteration improves it, [B]
     iteration: int
+    self_iteration: int
 
 
 def ep_variance(posterior_var: Tensor, equalized_var: Tensor) -> Tensor:

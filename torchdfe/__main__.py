@@ -1,0 +1,5 @@
+import sys
+
+from torchdfe.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""EXIT charts, rates, prediction accuracy, benchmarks and the paper's experiments."""

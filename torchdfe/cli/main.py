@@ -1,0 +1,85 @@
+"""The entry point. It imports a command only to run it, so that `--help` is quick."""
+
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torchdfe
+from torchdfe.errors import InputError, choose, printable
+
+COMMANDS = {
+    "eval": "measure BER and BLER over a sweep of SNRs",
+    "train": "learn a calibration through the unrolled receiver",
+    "compare": "set learned and analytic predictions beside the measured variance",
+    "exit": "draw EXIT curves, with the measured trajectory",
+    "rates": "find achievable rates, the information rate and the matched-filter bound",
+    "reproduce": "remake the paper's results",
+    "transmit": "turn bits or a file into samples",
+    "decode": "turn recorded samples into bits, bytes and LLRs",
+    "bench": "time each operation on every backend, and against other toolkits",
+}
+
+
+def _usage() -> str:
+    lines = [f"  {name:<10} {about}" for name, about in COMMANDS.items()]
+    head = "usage: torchdfe COMMAND [flags]\n\nDifferentiable turbo equalization.\n\ncommands:"
+    return "\n".join([head, *lines, "", "`torchdfe COMMAND --help` lists a command's flags."])
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0":
+            print(printable(record.getMessage()), flush=True)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"torchdfe: warning: {printable(str(message))}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A user's mistake gives one message and the status 2."""
+    argv = sys.argv[1:] if argv is None else argv
+    if not argv or argv[0] in ("-h", "--help", "--version"):
+        print(f"torchdfe {torchdfe.__version__}" if "--version" in argv else _usage())
+        return 0 if argv else 2
+    log, notes = logging.getLogger("torchdfe"), _Notes()
+    log.setLevel(logging.INFO)
+    log.addHandler(notes)
+    log.propagate = False
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _run(choose("command", argv[0], COMMANDS), argv[1:])
+    except KeyboardInterrupt:
+        return _fail("interrupted; the same command takes up what was saved", 130)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except BrokenPipeError:
+        return 141
+    except OSError as error:
+        where = f": {error.filename}" if error.filename else ""
+        return _fail(f"error: {error.strerror or error}{where}", 2)
+    except MemoryError:
+        return _fail("error: out of memory; lower --batch-size or --block-size", 1)
+    finally:
+        log.removeHandler(notes)
+    return 0
+
+
+def _run(name: str, argv: Sequence[str]) -> None:
+    from torchdfe.cli.flags import parse
+
+    command = importlib.import_module(f"torchdfe.cli.{name}")
+    command.run(parse(command.Settings, name, COMMANDS[name], argv))
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"torchdfe: {printable(message)}", file=sys.stderr)
+    return status

@@ -1,0 +1,138 @@
+"""A calibration's settings for one modulation."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.link.frame import PRIOR_LIMIT
+from torchdfe.receiver.equalizer import Turn
+from torchdfe.receiver.perceptron import Perceptron
+from torchdfe.receiver.predictor import BlockStatistics
+from torchdfe.receiver.tuning import (
+    DAMPING,
+    MEMORY,
+    PAPER_BETA,
+    Blend,
+    Priors,
+    Sweep,
+    Trust,
+    Tuning,
+)
+
+if TYPE_CHECKING:
+    from torchdfe.receiver.calibration import Calibration
+
+_HIDDEN = 16
+_MAX_ECHO = 0.6
+_MAX_LOG_FACTOR = 2.0
+
+
+class Scales(nn.Module):
+    """The networks of a full calibration. Modulations share their weights, not their biases."""
+
+    def __init__(self, modulations: int, iterations: int, self_iterations: int) -> None:
+        super().__init__()
+        sweeps = (modulations, iterations + 1, self_iterations + 1)
+        # Iteration 0 has no priors to scale.
+        self.priors = Perceptron(4, _HIDDEN, 2, (modulations, iterations)) if iterations else None
+        self.trust = Perceptron(4, _HIDDEN, 2, sweeps)
+        self.blend = Perceptron(7, _HIDDEN, 5 if self_iterations else 2, sweeps)
+
+
+class LearnedTuning(Tuning):
+    """Departs from `Tuning` by learned amounts, all of which start at zero."""
+
+    def __init__(self, calibration: "Calibration", modulation: int) -> None:
+        super().__init__()
+        self.calibration, self.modulation = calibration, modulation
+        #: While this is a dictionary, it collects the mean of every learned value.
+        self.record: dict[str, float] | None = None
+
+    @property
+    def predictor(self) -> nn.Module | None:
+        predictors = self.calibration.predictors
+        return predictors[self.modulation] if predictors else None
+
+    def beta(self, turn: Turn) -> float | Tensor:
+        logits = self.calibration.beta_logit
+        if logits is None or not turn.coded:
+            return super().beta(turn)
+        logit = logits[self.modulation, min(turn.iteration, logits.shape[1] - 1)]
+        beta = _share(
+            2 * self.calibration.per_block(logit.expand(1, len(turn.prior_llr)))[0], PAPER_BETA
+        )
+        beta = beta.to(turn.prior_llr.dtype)
+        self._note(turn.iteration, beta=beta)
+        return beta
+
+    def priors(self, turn: Turn, noise_var: Tensor) -> Priors:
+        scales, last = self.calibration.scales, turn.previous
+        if scales is None or scales.priors is None or not turn.iteration or last is None:
+            return super().priors(turn, noise_var)
+        if last.equalized_var is None or last.prior_var is None:
+            return super().priors(turn, noise_var)
+        llr = turn.prior_llr.clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
+        inputs = [noise_var, _mean_square(llr) / 100, last.equalized_var, last.prior_var]
+        scale, echo = scales.priors(inputs, (self.modulation, turn.iteration - 1))
+        scale, echo = _factor(scale), _MAX_ECHO * (echo / 3).tanh()
+        self._note(turn.iteration, decoder_scale=scale, echo=echo)
+        llr = llr * scale[:, None, None]
+        # The equalizer forgets all between turbo iterations, so an echo of its last output helps
+        # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
+        heard = last.llr.reshape(llr.shape).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
+        return Priors(llr, llr.addcmul(heard, echo[:, None, None]))
+
+    def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
+        if self.calibration.scales is None:
+            return super().trust(statistics, feedback_var)
+        inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, feedback_var]
+        case = self._case(statistics)
+        trust = Trust(*_factor(self.calibration.scales.trust(inputs, case)))
+        self._note(*case[1:], future_var=trust.future, decision_var=trust.decision)
+        return trust
+
+    def blend(self, statistics: BlockStatistics, sweep: Sweep) -> Blend:
+        analytic = super().blend(statistics, sweep)
+        if self.calibration.scales is None:
+            return analytic
+        ve, vc, posterior_var = sweep.equalized_var, sweep.feedback_var, sweep.posterior_var.mean(1)
+        # E|xe - x|² as the posteriors see it, over what the filters promised: above 1, errors
+        # have propagated. The feedback lies (1 + vc/ve) times as far from xe as the mean does.
+        distance = 2 * _mean_square(torch.view_as_real(sweep.symbols - sweep.feedback))
+        surprise = (distance / (1 + vc / ve).square() + posterior_var) / ve
+        inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
+        inputs += [posterior_var, surprise.clamp(max=10) ** 4]
+        outputs = self.calibration.scales.blend(inputs, self._case(statistics))
+        demap_var, llr_scale, *next_var = _factor(outputs[:3])
+        blend = analytic._replace(demap_var=demap_var, llr_scale=analytic.llr_scale * llr_scale)
+        if self.calibration.self_iterations:
+            damping, memory = _share(outputs[3], DAMPING), _share(outputs[4], MEMORY)
+            blend = blend._replace(damping=damping, memory=memory, next_var=next_var[0])
+        self._note(statistics.iteration, statistics.self_iteration, **blend._asdict())
+        return blend
+
+    def _note(self, *place: int, **values: float | Tensor) -> None:
+        if self.record is not None:
+            for name, value in values.items():
+                if isinstance(value, Tensor):
+                    self.record[f"{name}/{'.'.join(map(str, place))}"] = value.mean().item()
+
+    def _case(self, statistics: BlockStatistics) -> tuple[int, int, int]:
+        return self.modulation, statistics.iteration, statistics.self_iteration
+
+
+def _factor(output: Tensor) -> Tensor:
+    """A bounded factor that is 1 at 0."""
+    return (_MAX_LOG_FACTOR * (output / _MAX_LOG_FACTOR).tanh()).exp()
+
+
+def _share(output: Tensor, start: float) -> Tensor:
+    """A value between 0 and 1 that is `start` at 0."""
+    return (output + math.log(start / (1 - start))).sigmoid()
+
+
+def _mean_square(values: Tensor) -> Tensor:
+    rows = values.flatten(1)
+    return torch.linalg.vector_norm(rows, dim=1).square() / rows.shape[1]

@@ -1,0 +1,98 @@
+"""A learned φ_DEM."""
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.errors import check_count
+from torchdfe.limits import MAX_ITERATIONS, MAX_SELF_ITERATIONS
+from torchdfe.link.constellation import Constellation
+from torchdfe.receiver.perceptron import Perceptron
+from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor
+
+_HIDDEN = 24
+# The table's EP variance never exceeds va. Training may find that it should.
+_MAX_SHARE = 2.0
+
+
+class NeuralPredictor(nn.Module):
+    """A small network in place of the look-up table. It sees ve, va, σ² and the sweep's number.
+
+    It predicts the EP variance v as a share of va, and returns γ = v·ve/(v + ve), so that
+    0 ≤ γ < ve whatever its weights are.
+
+    Args:
+        constellation: If given, the network is fitted to its symbol-wise table, in seconds.
+        iterations: Turbo iterations up to this one get biases of their own.
+        self_iterations: Likewise.
+    """
+
+    def __init__(
+        self,
+        constellation: Constellation | None = None,
+        *,
+        iterations: int = 4,
+        self_iterations: int = 0,
+    ) -> None:
+        super().__init__()
+        cases = (
+            check_count("iterations", iterations, 0, MAX_ITERATIONS) + 1,
+            check_count("self_iterations", self_iterations, 0, MAX_SELF_ITERATIONS) + 1,
+        )
+        self.network = Perceptron(5, _HIDDEN, 1, cases)
+        if constellation is not None:
+            self.network.load_state_dict(_fit(SymbolPredictor(constellation).cpu(), cases))
+
+    def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
+        inputs = _table_inputs(equalized_var, statistics.prior_var)
+        inputs += [statistics.noise_var, statistics.future_var]
+        logit = self.network(inputs, (statistics.iteration, statistics.self_iteration))[0]
+        extrinsic_var = _MAX_SHARE * logit.sigmoid() * statistics.prior_var
+        return extrinsic_var / (1 + extrinsic_var / equalized_var)
+
+
+def _table_inputs(equalized_var: Tensor, prior_var: Tensor) -> list[Tensor]:
+    # The network takes logs. The third input resolves weak priors, where the table is steep.
+    return [equalized_var, prior_var, (1.1 - prior_var).clamp(min=0.1)]
+
+
+def _fit(table: SymbolPredictor, cases: tuple[int, int]) -> dict[str, Tensor]:
+    """Return weights that match the table, and that ignore the inputs which it does not have."""
+    equalized_var, prior_var = torch.cartesian_prod(
+        torch.logspace(-4, 2, 61, dtype=torch.float64),
+        torch.linspace(0.1, 1.0, 18, dtype=torch.float64) ** 3,
+    ).T
+    posterior_var = table.look_up(equalized_var, prior_var)
+    share = posterior_var / (1 - posterior_var / equalized_var) / prior_var
+    # Errors are relative, except in variances that are small beside both va and ve.
+    slack = 0.05 * (equalized_var / prior_var).clamp(max=1)
+    network = Perceptron(3, _HIDDEN, 1, (1,)).double()
+    with torch.no_grad():
+        # The table falls steeply at a ve that depends on the points: centre the units there.
+        steep = equalized_var[(share > 0.3) & (prior_var > 0.9)].min().log() * 0.4 + 1
+        network.hidden_weight.mul_(torch.tensor([0.5, 1.0, 1.0])).add_(
+            torch.tensor([1.5, 0.0, 0.0])
+        )
+        network.hidden_bias.copy_(torch.linspace(-3, 3, _HIDDEN) - 1.5 * steep)
+    optimizer = torch.optim.LBFGS(
+        network.parameters(),
+        max_iter=500,
+        history_size=40,
+        tolerance_change=0,
+        line_search_fn="strong_wolfe",
+    )
+
+    def error() -> Tensor:
+        optimizer.zero_grad()
+        fitted = _MAX_SHARE * network(_table_inputs(equalized_var, prior_var), (0,))[0].sigmoid()
+        loss = ((fitted + slack) / (share + slack)).log().square().mean()
+        # Small weights keep the fit from being a fine balance that training would upset.
+        loss = loss + 1e-7 * network.output_weight.square().sum()
+        loss.backward()
+        return loss
+
+    optimizer.step(error)
+    weights = network.state_dict()
+    weights["hidden_weight"] = nn.functional.pad(weights["hidden_weight"], (0, 2))
+    for name in ("hidden_bias", "output_bias"):
+        weights[name] = weights[name].expand(*cases, -1)
+    return weights

@@ -1,0 +1,80 @@
+"""Settings that several commands share."""
+
+from dataclasses import dataclass
+
+from torchdfe import limits
+from torchdfe.errors import InputError
+from torchdfe.settings.base import Settings, setting
+from torchdfe.settings.values import count, number, one_of, several, sweep, switch, text
+
+# Keys that say one thing in two ways: a flag for one replaces a config file's other.
+ALTERNATIVES = [("esn0", "ebn0", "margin"), ("rate", "puncture")]
+
+CHANNEL_HELP = "awgn, proakis-a, proakis-b, proakis-c, rayleigh:L, a file, or taps: 1,0.5-0.2j"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameSettings(Settings):
+    modulation: str = setting(
+        "8psk", text, "bpsk, qpsk, 8psk, 16psk, 16qam, 64qam, 256qam, 4pam, or a file of points"
+    )
+    code: str = setting("7,5", text, "octal generators, rsc:23,33 for a recursive code, or none")
+    rate: str | None = setting(None, text, "1/2, 2/3, 3/4 or 5/6 (default: not punctured)")
+    puncture: str | None = setting(None, text, "a pattern, with a row for each generator: '11;01'")
+    block_size: int = setting(256, count(1, limits.MAX_BLOCK_SIZE), "symbols in a block")
+    interleaver_seed: int = setting(0, count(0), "chooses the interleaver")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinkSettings(FrameSettings):
+    channel: str = setting("proakis-c", text, CHANNEL_HELP)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiverSettings(Settings):
+    """Each receiver reads those that apply to it."""
+
+    iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
+    beta: tuple[float, ...] | None = setting(
+        None,
+        several(number(0, 100)),
+        "floor on the predicted variance, or one for each iteration (default: 0.2, uncoded 0)",
+    )
+    predictor: str | None = setting(
+        None, one_of("symbol", "bit"), "symbol or bit (default: the calibration's, or symbol)"
+    )
+    prediction_steps: int = setting(3, count(0, limits.MAX_PREDICTION_STEPS), "fixed-point steps")
+    calibration: str | None = setting(None, text, "for iv-dfe-ep: a trained file or a shipped name")
+    self_iterations: int | None = setting(
+        None,
+        count(0, limits.MAX_SELF_ITERATIONS),
+        "for iv-dfe-ep (default: 0, or the calibration's)",
+    )
+    llr_scale: float = setting(1.0, number(1e-3, 1e3), "a factor on the equalizer's extrinsic LLRs")
+    early_stop: bool = setting(False, switch, "stop iterating on blocks that have converged")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComputeSettings(Settings):
+    backend: str = setting(
+        "auto", one_of("auto", "torch", "numba", "triton"), "auto, torch, numba or triton"
+    )
+    device: str = setting("auto", one_of("auto", "cpu", "cuda"), "auto, cpu or cuda")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(ComputeSettings):
+    seed: int = setting(0, count(0), "the same seed gives the same result")
+    out: str | None = setting(None, text, "the folder for the results")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepSettings(Settings):
+    esn0: tuple[float, ...] | None = setting(
+        None, sweep, "Es/N0 in dB: a value, a list, or start:stop:step with the stop included"
+    )
+    ebn0: tuple[float, ...] | None = setting(None, sweep, "Eb/N0 in dB, in place of --esn0")
+
+    def __post_init__(self) -> None:
+        if (self.esn0 is None) == (self.ebn0 is None):
+            raise InputError("give the SNRs as either --esn0 or --ebn0, such as --esn0 12:18:1")

@@ -1,0 +1,41 @@
+"""The settings of `torchdfe train`."""
+
+from dataclasses import dataclass
+
+from torchdfe import limits
+from torchdfe.errors import InputError
+from torchdfe.settings.base import setting
+from torchdfe.settings.groups import CHANNEL_HELP, LinkSettings, RunSettings
+from torchdfe.settings.values import count, interval, number, one_of, text
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainSettings(RunSettings, LinkSettings):
+    modulation: str = setting("8psk", text, "a name or a file of points; or several names")
+    rate: str | None = setting(None, text, "1/2, 2/3, 3/4 or 5/6, or several of them")
+    channel: str = setting("proakis-c", text, f"random (a broad family), {CHANNEL_HELP}")
+    esn0: tuple[float, float] | None = setting(None, interval, "low:high, the Es/N0 to draw, in dB")
+    ebn0: tuple[float, float] | None = setting(None, interval, "low:high, as Eb/N0")
+    margin: tuple[float, float] | None = setting(
+        None,
+        interval,
+        "low:high, in dB above each block's Shannon limit (default: 3:11, if no SNR is given)",
+    )
+    model: str = setting("full", one_of("beta", "predictor", "full"), "beta, predictor or full")
+    iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
+    self_iterations: int = setting(0, count(0, limits.MAX_SELF_ITERATIONS), "further sweeps")
+    steps: int = setting(2500, count(1, 10**8), "optimizer steps")
+    batch_size: int = setting(128, count(1), "blocks in a step, on each device")
+    learning_rate: float = setting(0.01, number(0), "the peak of a cosine schedule")
+    clip: float = setting(0.3, number(1e-12), "the largest norm of the gradient")
+    block_clip: float = setting(0.7, number(1e-12), "the largest pull of one block on a network")
+    variance_weight: float = setting(
+        0.01, number(0), "the weight of the match to the measured feedback variance"
+    )
+    validate_every: int = setting(250, count(1), "steps between validations and checkpoints")
+    validation_blocks: int = setting(2048, count(4, 10**7), "blocks in the validation set")
+    devices: int = setting(1, count(1, limits.MAX_DEVICES), "processes on this machine")
+
+    def __post_init__(self) -> None:
+        if sum(snr is not None for snr in (self.esn0, self.ebn0, self.margin)) > 1:
+            raise InputError("give only one of --esn0, --ebn0 and --margin")

@@ -1,0 +1,1 @@
+"""Monte Carlo runs: stop rules, statistics, results, plots and TensorBoard."""

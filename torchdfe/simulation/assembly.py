@@ -1,0 +1,94 @@
+"""Builds modules from settings: from names, files or typed-in values."""
+
+import dataclasses
+import logging
+import re
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from torchdfe.errors import InputError, squash
+from torchdfe.io.arrays import split_variable
+from torchdfe.io.number_rows import parse_number
+from torchdfe.io.text import plain
+from torchdfe.io.vectors import describe, read_points, read_taps
+from torchdfe.link.channel import CHANNELS, Channel
+from torchdfe.link.constellation import CONSTELLATIONS, Constellation
+from torchdfe.link.convolutional_code import ConvolutionalCode
+from torchdfe.link.frame import Frame
+from torchdfe.link.link import Link
+from torchdfe.settings.base import Settings
+from torchdfe.settings.groups import FrameSettings, LinkSettings
+
+AnySettings = TypeVar("AnySettings", bound=Settings)
+
+log = logging.getLogger("torchdfe")
+
+_NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS]}
+
+
+def is_file(spec: str) -> bool:
+    """Whether `spec` names a file that exists. A built-in name wins over a file of that name."""
+    try:
+        return squash(spec) not in _NAMES and split_variable(spec)[0].is_file()
+    except OSError:  # too long for a file name: a list of taps
+        return False
+
+
+def with_absolute_paths(settings: AnySettings) -> AnySettings:
+    """Make the settings mean the same from any working folder."""
+    specs = {
+        name: getattr(settings, name, None) for name in ("channel", "modulation", "calibration")
+    }
+    paths = {name: spec for name, spec in specs.items() if spec and is_file(spec)}
+    return dataclasses.replace(
+        settings, **{name: str(Path(spec).expanduser().absolute()) for name, spec in paths.items()}
+    )
+
+
+def given_values(spec: str, what: str) -> np.ndarray | None:
+    """Return the values of a channel or modulation that is a file or a list; None for a name."""
+    if is_file(spec):
+        values = read_taps(spec) if what == "channel" else read_points(spec)
+        log.info("Read %s from %s", describe(values, "tap" if what == "channel" else "point"), spec)
+        return values
+    items = re.sub(r"[\[\]()]", "", plain(spec)).strip(" ,;")
+    fields = re.split("[,;]", items) if re.search("[,;]", items) else items.split()
+    numbers = [parse_number(re.sub(r"\s*([+-])\s*", r"\1", field.strip())) for field in fields]
+    if numbers and None not in numbers:
+        return np.array(numbers)
+    if re.search(r"[/\\]|\.[a-z]\w*(:\w+)?$", spec, re.IGNORECASE):
+        raise InputError(f"--{what}: there is no file {spec}")
+    if any(number is not None for number in numbers):
+        raise InputError(f"--{what}: {fields[numbers.index(None)].strip()!r} is not a number")
+    return None
+
+
+def build_channel(spec: str) -> Channel:
+    taps = given_values(spec, "channel")
+    return Channel(spec if taps is None else taps)
+
+
+def build_constellation(spec: str) -> Constellation:
+    points = given_values(spec, "modulation")
+    return Constellation(spec if points is None else points)
+
+
+def build_frame(settings: FrameSettings) -> Frame:
+    name, code = settings.code.lower(), None
+    if name not in ("none", "uncoded"):
+        generators = name.removeprefix("rsc:")
+        code = ConvolutionalCode(generators, recursive=generators != name)
+    return Frame(
+        build_constellation(settings.modulation),
+        code,
+        rate=settings.rate,
+        puncture=settings.puncture,
+        block_size=settings.block_size,
+        seed=settings.interleaver_seed,
+    )
+
+
+def build_link(settings: LinkSettings) -> Link:
+    return Link(build_frame(settings), build_channel(settings.channel))

@@ -1,0 +1,75 @@
+"""The look of every plot: fit for a paper, and readable without colour."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from torchdfe.atomic import atomic_path
+
+# Okabe and Ito's palette, which most colour-blind readers can tell apart.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9"]
+_MARKERS = "os^Dv*PX<>h"
+_DASHES: list[Any] = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]
+
+ESN0 = "Es/N0 (dB)"
+
+
+def panels(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.4, 3.6), **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure, which needs no display, and its axes row by row."""
+    figure = Figure((size[0] * columns, size[1] * rows), dpi=130, layout="constrained")
+    FigureCanvasAgg(figure)
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for axis in axes:
+        axis.grid(True, which="major", color="0.85", linewidth=0.6)
+        axis.set_axisbelow(True)
+    return figure, axes
+
+
+def series(index: int, dash: int | None = None) -> dict[str, Any]:
+    """Return the style of curve `index`, which differs from the others in its marker too."""
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": _DASHES[(index if dash is None else dash) % len(_DASHES)],
+        "markerfacecolor": "white",
+        "markersize": 5,
+        "linewidth": 1.3,
+    }
+
+
+def positive(values: Sequence[float]) -> np.ndarray:
+    """Leave a gap on a log axis where no error was seen."""
+    return np.where(np.asarray(values) > 0, values, np.nan)
+
+
+def literal(text: str) -> str:
+    """Keep a user's dollar signs from starting a formula."""
+    return text.replace("$", r"\$")
+
+
+def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 4) -> None:
+    entries = {}
+    for axis in axes:
+        handles, labels = axis.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        handlelength=3,
+    )
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch)

@@ -1,0 +1,123 @@
+"""Blocks drawn on the fly. A batch depends only on the seed, its purpose and its index."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.checks import value_checks
+from torchdfe.errors import squash
+from torchdfe.link.frame import Frame
+from torchdfe.link.link import Transmission, random_stream, send
+from torchdfe.ops.definitions.metrics import squared
+from torchdfe.settings.train import TrainSettings
+from torchdfe.settings.values import words
+from torchdfe.simulation.assembly import build_channel, build_frame, is_file
+
+# `torchdfe eval` draws from the purpose 0, so it never sees these blocks.
+_TRAINING, _VALIDATION = 1, 2
+_DEFAULT_MARGIN = (3.0, 11.0)
+LEVELS = 4
+
+
+class Batch(NamedTuple):
+    frame: int  #: which of the source's frames
+    sent: Transmission
+
+
+class BlockSource(nn.Module):
+    """Every modulation with every rate, taken in turn, through one channel or a family."""
+
+    def __init__(self, settings: TrainSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        named = not is_file(settings.modulation) and "j" not in settings.modulation
+        modulations = words(settings.modulation) if named else [settings.modulation]
+        rates = words(settings.rate) if settings.rate else [None]
+        self.frames = nn.ModuleList(
+            build_frame(dataclasses.replace(settings, modulation=modulation, rate=rate))
+            for rate in rates
+            for modulation in modulations
+        )
+        self.constellations = [self.frame(i).constellation for i in range(len(modulations))]
+        is_family = squash(settings.channel) == "random"
+        self.channel = None if is_family else build_channel(settings.channel)
+        self.range = settings.esn0 or settings.ebn0 or settings.margin or _DEFAULT_MARGIN
+        self.axis = "esn0" if settings.esn0 else "ebn0" if settings.ebn0 else "margin"
+
+    def frame(self, index: int) -> Frame:
+        return self.frames[index]  # type: ignore[return-value]
+
+    def levels(self) -> list[float]:
+        """The SNRs of the validation set, in dB on the source's axis."""
+        low, high = self.range
+        return [low + (high - low) * (i + 0.5) / LEVELS for i in range(LEVELS)]
+
+    def training_batch(self, step: int, rank: int) -> Batch:
+        blocks, (low, high) = self.settings.batch_size, self.range
+        generator = self._stream(_TRAINING, step, rank)
+        level = low + (high - low) * torch.rand(
+            blocks, generator=generator, device=generator.device
+        )
+        return self._draw(step % len(self.frames), level, generator, step + rank)
+
+    def validation_batches(self) -> Iterator[Batch]:
+        """Yield the fixed validation set. Block i of a batch is at the level i % LEVELS."""
+        per_frame = math.ceil(self.settings.validation_blocks / len(self.frames) / LEVELS)
+        pieces = math.ceil(per_frame / 128)
+        for index in range(pieces * len(self.frames)):
+            generator = self._stream(_VALIDATION, index)
+            level = torch.tensor(self.levels(), device=generator.device)
+            yield self._draw(
+                index % len(self.frames), level.repeat(per_frame // pieces), generator, index
+            )
+
+    def _stream(self, *keys: int) -> torch.Generator:
+        return random_stream(self.frame(0).block_index.device, self.settings.seed, *keys)
+
+    def _draw(self, index: int, level: Tensor, generator: torch.Generator, turn: int) -> Batch:
+        frame, blocks = self.frame(index), len(level)
+        if self.channel is None:
+            taps = random_channels(blocks, 2 + turn % 11, generator)
+        else:
+            taps = self.channel(blocks, generator)
+        if self.axis == "margin":
+            level = level + shannon_limit_db(taps, frame.spectral_efficiency)
+        elif self.axis == "ebn0":
+            level = level + frame.esn0_db(0.0)
+        with value_checks(False):
+            return Batch(index, send(frame, taps, blocks, level, generator))
+
+
+def random_channels(blocks: int, length: int, generator: torch.Generator) -> Tensor:
+    """Draw unit-energy taps [blocks, length], from nearly flat to deeply notched."""
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(blocks, *shape, generator=generator, device=generator.device)
+
+    notches = min(length - 1, 4)
+    delay = torch.arange(length - notches, device=generator.device)
+    profile = torch.exp(-2 * uniform(1) * (delay - 0.5 * len(delay) * uniform(1)).abs())
+    taps = profile * torch.randn(
+        profile.shape, generator=generator, device=generator.device, dtype=torch.complex64
+    )
+    # Each factor 1 - z·D adds a zero; those near the unit circle, and close together, hurt most.
+    severity, centre, spread = uniform(3, 1).unbind(1)
+    for _ in range(notches):
+        radius = torch.where(uniform(1) < severity, 1.15 - 0.3 * uniform(1), 0.5 * uniform(1))
+        zero = torch.polar(radius, 2 * math.pi * (centre + spread * uniform(1)))
+        taps = nn.functional.pad(taps, (0, 1)) - zero * nn.functional.pad(taps, (1, 0))
+    return taps / squared(taps).sum(1, keepdim=True).sqrt()
+
+
+def shannon_limit_db(taps: Tensor, rate: float) -> Tensor:
+    """Return the Es/N0 at which white Gaussian symbols carry `rate` bits through taps [..., L]."""
+    gain = squared(torch.fft.fft(taps, max(64, 4 * taps.shape[-1])))
+    level = torch.full_like(gain[..., 0], 30.0)
+    for halving in range(12):
+        carried = torch.log2(1 + gain * 10 ** (level[..., None] / 10)).mean(-1)
+        level = level + torch.where(carried < rate, 32.0, -32.0) / 2**halving
+    return level

@@ -1,0 +1,119 @@
+"""One training run, from settings to `calibration.safetensors`."""
+
+import contextlib
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
+
+from torchdfe.errors import InputError
+from torchdfe.ops.backend import use_backend
+from torchdfe.settings.train import TrainSettings
+from torchdfe.simulation import devices
+from torchdfe.simulation.assembly import with_absolute_paths
+from torchdfe.simulation.folder import claim_folder, digest, identity
+from torchdfe.training.checkpoint import SafeCheckpointIO
+from torchdfe.training.data import BlockSource
+from torchdfe.training.monitor import CHECKPOINT, Monitor
+from torchdfe.training.task import CalibrationTask
+
+log = logging.getLogger("torchdfe")
+
+
+def train(settings: TrainSettings, folder: Path) -> list[float]:
+    """Train, or resume from the folder's checkpoint. Return this call's validation losses."""
+    settings = with_absolute_paths(settings)
+    device = devices.choose_device(settings, settings.devices)
+    source = BlockSource(settings)
+    _check(settings, source, device)
+    nodes, processes = devices.launched_processes() or (1, settings.devices)
+    run = identity(
+        "train",
+        settings,
+        channel=source.channel and digest(source.channel),
+        modulation=[digest(constellation) for constellation in source.constellations],
+        devices=nodes * processes,
+    )
+    with contextlib.ExitStack() as stack:
+        if devices.is_first_process():
+            stack.enter_context(claim_folder(folder, run, settings))
+        stack.enter_context(_quiet_lightning())
+        stack.enter_context(use_backend(settings.backend))
+        checkpoint = folder / CHECKPOINT if (folder / CHECKPOINT).exists() else None
+        if checkpoint:
+            log.info("Resuming from %s", checkpoint)
+        task = CalibrationTask(settings, source, fit=checkpoint is None)
+        task.calibration.trained_for = _notes(settings)
+        monitor = Monitor(task, folder)
+        trainer = Trainer(
+            accelerator=device.type,
+            devices=processes,
+            num_nodes=nodes,
+            strategy=_strategy(nodes, processes),
+            max_steps=settings.steps,
+            max_epochs=math.ceil(settings.steps / settings.validate_every),
+            gradient_clip_val=settings.clip,
+            logger=TensorBoardLogger(
+                folder, name="", version="tensorboard", default_hp_metric=False
+            ),
+            log_every_n_steps=min(10, settings.validate_every),
+            callbacks=[monitor],
+            plugins=[SafeCheckpointIO()],
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+        )
+        trainer.fit(task, range(settings.validate_every), ckpt_path=checkpoint)
+    return monitor.history
+
+
+def _check(settings: TrainSettings, source: BlockSource, device: Any) -> None:
+    frames = [source.frame(i) for i in range(len(source.frames))]
+    if frames[0].code is None and settings.model == "beta":
+        raise InputError("β applies only with a code; use --model predictor or full")
+    length = source.channel.length if source.channel else 12
+    sweeps = (settings.iterations + 1) * (settings.self_iterations + 1)
+    largest = max(devices.bytes_per_block(frame, length, 1) for frame in frames)
+    devices.fit_batch_size(largest * sweeps, device, settings.batch_size)
+
+
+def _notes(settings: TrainSettings) -> dict[str, Any]:
+    """Return what the calibration is trained for, without the paths of this machine."""
+    notes = {
+        name: x for name, x in settings.as_mapping().items() if x is not None and name != "out"
+    }
+    for name in ("channel", "modulation"):
+        notes[name] = Path(notes[name]).name
+    return notes
+
+
+def _strategy(nodes: int, processes: int) -> Any:
+    if nodes * processes == 1:
+        return "auto"
+    if nodes == 1:
+        devices.keep_on_loopback()
+    # A step uses one modulation's parameters, and the buffers are constants.
+    return DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+
+
+@contextlib.contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's tips, and its advice on data loaders, which do nothing here."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            warnings.filterwarnings("ignore", message=".*find_unused_parameters")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
