@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause and, where there is one, the cure."""
 
 
+class RunError(RuntimeError):
+    """A run that cannot go on, through no fault of its input."""
+
+
 def squash(name: str) -> str:
     """Drop case and separators, so that `16-QAM` equals `16qam`."""
     return re.sub(r"[\s_-]", "", name).lower()

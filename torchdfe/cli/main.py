@@ -2,14 +2,14 @@
 
 import importlib
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torchdfe
-from torchdfe.errors import InputError, choose, printable
+from torchdfe.errors import InputError, RunError, choose, printable
+from torchdfe.processes import is_first_process
 
 COMMANDS = {
     "eval": "measure BER and BLER over a sweep of SNRs",
@@ -32,7 +32,7 @@ def _usage() -> str:
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0":
+        if is_first_process():
             print(printable(record.getMessage()), flush=True)
 
 
@@ -61,6 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted; the same command takes up what was saved", 130)
     except InputError as error:
         return _fail(f"error: {error}", 2)
+    except RunError as error:
+        return _fail(f"error: {error}", 1)
     except BrokenPipeError:
         return 141
     except OSError as error:

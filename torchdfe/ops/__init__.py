@@ -5,18 +5,21 @@ S states. Operations take one batch dimension and inputs of one precision, and c
 """
 
 from torchdfe.ops.definitions import bcjr as _bcjr
+from torchdfe.ops.definitions import channel_trellis as _channel_trellis
 from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
 from torchdfe.ops.definitions import rearrange as _rearrange
 from torchdfe.ops.definitions import soft_map as _soft_map
+from torchdfe.ops.definitions import time_varying as _time_varying
 from torchdfe.ops.registry import fuse
 
 _CPU = ("numba",)
 _BOTH = ("numba", "triton")
 
 bcjr = fuse(_bcjr.bcjr, _bcjr.outputs, _BOTH, ["llr"])
+channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
 correlate = fuse(_correlate.correlate, _correlate.outputs, _CPU, ["signal", "weights"])
 demap = fuse(_demap.demap, _demap.outputs, _BOTH, ["symbols", "variance", "prior_llr"])
 feedback = fuse(
@@ -30,3 +33,4 @@ filters = fuse(
 )
 rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _CPU, ["values"])
 soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
+time_varying = fuse(_time_varying.time_varying, _time_varying.outputs, _CPU, [])

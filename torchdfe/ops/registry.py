@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchdfe.ops.backend import backend_for
+from torchdfe.ops.fallback import or_definition
 
 Definition = TypeVar("Definition", bound=Callable[..., Any])
 
@@ -50,24 +51,29 @@ def fuse(
     arguments = f"str backend, {arguments[1:-1]}"
 
     def run_forward(backend: str, *inputs: Any) -> Any:
-        return _kernels(backend, name).forward(*_plain(inputs))
+        return or_definition(
+            backend,
+            lambda: _kernels(backend, name).forward(*_plain(inputs)),
+            lambda: definition(*inputs),
+        )
 
     def run_backward(
         gradients: list[Tensor], results: list[Tensor], backend: str, *inputs: Any
     ) -> list[Tensor]:
-        kernel = _kernels(backend, name).backward
-        return list(kernel(_plain(gradients), _plain(results), *_plain(inputs)))
+        saved = _plain(gradients), _plain(results), *_plain(inputs)
+        return or_definition(
+            backend,
+            lambda: list(_kernels(backend, name).backward(*saved)),
+            lambda: list(_definition_gradients(definition, inputs, positions, gradients).values()),
+        )
 
     def empty_gradients(_gradients: Any, _results: Any, _backend: str, *inputs: Any) -> Any:
         return [inputs[i].new_empty(inputs[i].shape) for i in positions]
 
     forward = _define(name, f"({arguments}) -> {returns}", run_forward, lambda _, *x: outputs(*x))
-    backward = _define(
-        f"{name}_backward",
-        f"(Tensor[] gradients, Tensor[] results, {arguments}) -> Tensor[]",
-        run_backward,
-        empty_gradients,
-    )
+    if positions:
+        schema = f"(Tensor[] gradients, Tensor[] results, {arguments}) -> Tensor[]"
+        backward = _define(f"{name}_backward", schema, run_backward, empty_gradients)
 
     def differentiate(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (backend, *inputs), results = _restore(context)

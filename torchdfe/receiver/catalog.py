@@ -1,52 +1,69 @@
 """The receivers by name. A new receiver is one new file and one line in `EQUALIZERS`."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 
 from torch import nn
 
-from torchdfe.errors import choose
+from torchdfe.errors import InputError, choose
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
+from torchdfe.receiver.calibration import Calibration
+from torchdfe.receiver.classic_dfe import ClassicDFE
 from torchdfe.receiver.iv_dfe import IVDFE
 from torchdfe.receiver.iv_le import IVLE
+from torchdfe.receiver.lou_dfe import LouDFE
+from torchdfe.receiver.map_equalizer import MAPEqualizer
 from torchdfe.receiver.predictor import BitPredictor, SymbolPredictor
+from torchdfe.receiver.tao_dfe import TaoDFE
 from torchdfe.receiver.turbo_receiver import TurboReceiver
+from torchdfe.receiver.tv_equalizer import TVEqualizer
+from torchdfe.settings.groups import ReceiverSettings
 
-PREDICTORS: dict[str, Callable[[Constellation], nn.Module]] = {
-    "symbol": SymbolPredictor,
-    "bit": BitPredictor,
-}
-
-
-@dataclass(frozen=True)
-class ReceiverOptions:
-    """The settings of a named receiver. Each receiver reads those that apply to it."""
-
-    iterations: int = 4
-    beta: float | Sequence[float] | None = None
-    predictor: str = "symbol"
-    prediction_steps: int = 3
+_PREDICTORS = {"symbol": SymbolPredictor, "bit": BitPredictor}
 
 
-def _iv_dfe(constellation: Constellation, options: ReceiverOptions, feedback: str) -> IVDFE:
+def _iv_dfe(points: Constellation, settings: ReceiverSettings, feedback: str) -> IVDFE:
+    source = settings.calibration if feedback == "ep" else None
     return IVDFE(
-        constellation,
+        points,
         feedback=feedback,
-        beta=options.beta,
-        predictor=PREDICTORS[choose("predictor", options.predictor, PREDICTORS)](constellation),
-        prediction_steps=options.prediction_steps,
+        beta=settings.beta,
+        predictor=_PREDICTORS[settings.predictor](points) if settings.predictor else None,
+        prediction_steps=settings.prediction_steps,
+        self_iterations=settings.self_iterations if feedback == "ep" else 0,
+        calibration=Calibration.load(source) if source else None,
     )
 
 
-EQUALIZERS: dict[str, Callable[[Constellation, ReceiverOptions], nn.Module]] = {
-    "iv-dfe-ep": lambda points, options: _iv_dfe(points, options, "ep"),
-    "iv-dfe-app": lambda points, options: _iv_dfe(points, options, "app"),
+EQUALIZERS: dict[str, Callable[[Constellation, ReceiverSettings], nn.Module]] = {
+    "iv-dfe-ep": lambda points, settings: _iv_dfe(points, settings, "ep"),
+    "iv-dfe-app": lambda points, settings: _iv_dfe(points, settings, "app"),
+    "iv-dfe-perfect": lambda points, _: ClassicDFE(points),
+    "iv-dfe-hard": lambda points, _: ClassicDFE(points, hard=True),
     "iv-le": lambda points, _: IVLE(points),
+    "tv-le": lambda points, _: TVEqualizer(points, feedback="prior"),
+    "tv-dfe-app": lambda points, _: TVEqualizer(points, feedback="app"),
+    "tv-dfe-ep": lambda points, _: TVEqualizer(points, feedback="ep"),
+    "lou": lambda points, _: LouDFE(points),
+    "tao": lambda points, _: TaoDFE(points),
+    "map": lambda points, _: MAPEqualizer(points),
 }
 
 
-def build_receiver(name: str, frame: Frame, options: ReceiverOptions) -> TurboReceiver:
-    """Return the turbo receiver that `--receiver name` stands for."""
-    equalizer = EQUALIZERS[choose("receiver", name, EQUALIZERS)](frame.constellation, options)
-    return TurboReceiver(frame, equalizer, iterations=options.iterations)
+def build_receivers(
+    names: Iterable[str], frame: Frame, settings: ReceiverSettings
+) -> dict[str, TurboReceiver]:
+    """Return the turbo receivers that `--receiver` names, by their proper names."""
+    chosen = list(dict.fromkeys(choose("receiver", name, EQUALIZERS) for name in names))
+    if (settings.calibration or settings.self_iterations) and "iv-dfe-ep" not in chosen:
+        raise InputError("--calibration and --self-iterations apply only to --receiver iv-dfe-ep")
+    return {
+        name: TurboReceiver(
+            frame,
+            EQUALIZERS[name](frame.constellation, settings),
+            iterations=settings.iterations,
+            llr_scale=settings.llr_scale,
+            early_stop=settings.early_stop,
+        )
+        for name in chosen
+    }

@@ -75,7 +75,7 @@ class Equalizer(nn.Module):
             prior = broadcast("prior_llr", prior, (*blocks.batch_shape, bits)).reshape(grouped)
         if previous is not None:
             leading = len(blocks.batch_shape)
-            previous = _map(lambda x: x.reshape(grouped[0], *x.shape[leading:]), previous)
+            previous = map_tensors(lambda x: x.reshape(grouped[0], *x.shape[leading:]), previous)
         turn = Turn(prior, prior_llr is not None, check_count("iteration", iteration, 0), previous)
         detection = self.detect(blocks, turn)._replace(prior_llr=prior.flatten(1))
         return unflatten(detection, blocks)
@@ -83,6 +83,11 @@ class Equalizer(nn.Module):
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         """Detect checked blocks that have one batch dimension."""
         raise NotImplementedError(f"{type(self).__name__} must define detect")
+
+    def soft_map(self, llr: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the symbols' means [B, K] and their mean variance [B], for LLRs [B, K, Q]."""
+        means, variances = ops.soft_map(llr, self.constellation.points_like(llr))
+        return means, variances.mean(1)
 
     def demap(self, symbols: Tensor, variance: Tensor, prior_llr: Tensor) -> Tensor:
         """Return exact extrinsic LLRs [B, K·Q]; `variance` is [B, 1] or [B, K]."""
@@ -92,9 +97,9 @@ class Equalizer(nn.Module):
 
 def unflatten(detection: Detection, blocks: Blocks) -> Detection:
     """Give a detection of `blocks` the caller's leading dimensions."""
-    return _map(blocks.unflatten, detection)
+    return map_tensors(blocks.unflatten, detection)
 
 
-def _map(function: Callable[[Tensor], Tensor], detection: Detection) -> Detection:
+def map_tensors(function: Callable[[Tensor], Tensor], detection: Detection) -> Detection:
     llr, *others = detection
     return Detection(function(llr), *(None if x is None else function(x) for x in others))

@@ -77,16 +77,15 @@ class IVDFE(Equalizer):
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         noise_var = blocks.noise_var / blocks.energy
         priors = self.tuning.priors(turn, noise_var)
-        points = self.constellation.points_like(blocks.samples)
-        future, variances = ops.soft_map(priors.equalizer, points)
-        future_var = prior_var = variances.mean(1)
+        future, prior_var = self.soft_map(priors.equalizer)
+        future_var = prior_var
         beta = self.beta(turn.iteration, noise_var.dtype) if self.beta else self.tuning.beta(turn)
 
         for step in range(self.self_iterations + 1):
             statistics = BlockStatistics(
                 prior_var, priors.equalizer, noise_var, future_var, turn.iteration, step
             )
-            sweep = self._sweep(blocks, statistics, future, beta, points)
+            sweep = self._sweep(blocks, statistics, future, beta)
             blend = self.tuning.blend(statistics, sweep)
             if step == 0:
                 symbols = sweep.symbols
@@ -119,7 +118,6 @@ class IVDFE(Equalizer):
         statistics: BlockStatistics,
         future: Tensor,
         beta: float | Tensor,
-        points: Tensor,
     ) -> Sweep:
         """Predict, design the filters and run the feedback loop: backwards in odd sweeps."""
 
@@ -139,7 +137,7 @@ class IVDFE(Equalizer):
             trust.decision * variance,
             feedback_var / variance if self.feedback == "ep" else torch.zeros_like(variance),
             turned(statistics.prior_llr),
-            points,
+            self.constellation.points_like(future),
             False,
         )
         return Sweep(

@@ -1,6 +1,5 @@
 """The linear equalizer with static filters."""
 
-from torchdfe import ops
 from torchdfe.link.constellation import Constellation
 from torchdfe.receiver.blocks import Blocks
 from torchdfe.receiver.equalizer import Detection, Equalizer, Turn
@@ -27,9 +26,7 @@ class IVLE(Equalizer):
         self.window = Window(window_before, window_after)
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
-        points = self.constellation.points_like(blocks.samples)
-        means, variances = ops.soft_map(turn.prior_llr, points)
-        prior_var = variances.mean(1)
+        means, prior_var = self.soft_map(turn.prior_llr)
         filters = design_filters(blocks, self.window, prior_var, prior_var)
         symbols = filters.cancel_all(blocks.samples, means)
         llr = self.demap(symbols, filters.equalized_var[:, None], turn.prior_llr)

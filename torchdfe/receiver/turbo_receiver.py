@@ -1,6 +1,8 @@
 """The turbo loop."""
 
+import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +14,7 @@ from torchdfe.limits import MAX_ITERATIONS
 from torchdfe.link.frame import Frame
 from torchdfe.receiver.bcjr import BCJR, Decoded
 from torchdfe.receiver.blocks import Blocks, as_blocks
+from torchdfe.receiver.early_stopping import Pass, on_unconverged
 from torchdfe.receiver.equalizer import Detection, unflatten
 
 
@@ -38,6 +41,8 @@ class TurboReceiver(nn.Module):
         equalizer: `IVDFE` or another module with its `forward`.
         decoder: A module that maps LLRs [B, coded_bits] to `Decoded`; by default `BCJR`.
         iterations: Passes after the first. Without a code there are none.
+        llr_scale: A factor on the equalizer's extrinsic LLRs. Below 1 it tempers overconfidence.
+        early_stop: Stop iterating on blocks that have converged; their outputs then repeat.
     """
 
     def __init__(
@@ -47,6 +52,8 @@ class TurboReceiver(nn.Module):
         decoder: nn.Module | None = None,
         *,
         iterations: int = 4,
+        llr_scale: float = 1.0,
+        early_stop: bool = False,
     ) -> None:
         super().__init__()
         iterations = check_count("iterations", iterations, 0, MAX_ITERATIONS)
@@ -54,6 +61,9 @@ class TurboReceiver(nn.Module):
             raise InputError("a decoder was given, but the frame has no code")
         if frame.code is not None and decoder is None:
             decoder = BCJR(frame.code)  # type: ignore[arg-type]
+        if not (isinstance(llr_scale, int | float) and 0 < llr_scale < math.inf):
+            raise InputError(f"llr_scale must be a positive number, got {llr_scale!r}")
+        self.llr_scale, self.early_stop = llr_scale, early_stop
         self.frame, self.equalizer, self.decoder = frame, equalizer, decoder
         self.iterations = 0 if decoder is None else iterations
 
@@ -78,27 +88,40 @@ class TurboReceiver(nn.Module):
             unflatten(detection, blocks),
         )
 
-    def passes(self, blocks: Blocks) -> Iterator[tuple[Detection, Decoded]]:
+    def passes(self, blocks: Blocks) -> Iterator[Pass]:
         """Yield what the equalizer and the decoder make of each pass over checked blocks."""
         self._check_size(blocks)
-        frame, received = self.frame, (blocks.samples, blocks.taps, blocks.noise_var)
-        if self.decoder is None:
-            with value_checks(False):
-                uncoded = self.equalizer(*received, None, iteration=0, previous=None)
-            yield uncoded, Decoded(uncoded.llr, torch.zeros_like(uncoded.llr))
-            return
-
-        detection = None
-        extrinsic = blocks.noise_var.new_zeros(len(blocks.samples), frame.coded_bits)
+        last = None
         for iteration in range(self.iterations + 1):
+            step = partial(self._pass, iteration)
             with value_checks(False):
-                prior = frame.to_equalizer(extrinsic)
-                detection = self.equalizer(
-                    *received, prior, iteration=iteration, previous=detection
-                )
-                decoded = Decoded(*self.decoder(frame.to_decoder(detection.llr)))
-            extrinsic = decoded.extrinsic_llr
-            yield detection, decoded
+                if self.early_stop and last is not None:
+                    last = on_unconverged(step, blocks, last)
+                else:
+                    last = step(blocks, last)
+            yield last
+
+    def _pass(self, iteration: int, blocks: Blocks, last: Pass | None) -> Pass:
+        """Interleave the decoder's news, equalize, deinterleave, decode."""
+        frame, previous, prior = self.frame, None, None
+        if last is not None:
+            previous, prior = last[0], frame.to_equalizer(last[1].extrinsic_llr)
+        elif self.decoder is not None:
+            # Only the padding is known yet, and it is the same in every block.
+            nothing = blocks.noise_var.new_zeros(1, frame.coded_bits)
+            prior = frame.to_equalizer(nothing).repeat(len(blocks.samples), 1)
+        detection = self.equalizer(
+            blocks.samples,
+            blocks.taps,
+            blocks.noise_var,
+            prior,
+            iteration=iteration,
+            previous=previous,
+        )
+        llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
+        if self.decoder is None:
+            return detection, Decoded(llr, torch.zeros_like(llr))
+        return detection, Decoded(*self.decoder(frame.to_decoder(llr)))
 
     def _check_size(self, blocks: Blocks) -> None:
         if blocks.size != self.frame.block_size:

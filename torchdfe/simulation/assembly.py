@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from torchdfe.errors import InputError, squash
+from torchdfe.errors import InputError, printable, squash
 from torchdfe.io.arrays import split_variable
 from torchdfe.io.number_rows import parse_number
 from torchdfe.io.text import plain
@@ -19,7 +19,7 @@ from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
 from torchdfe.settings.base import Settings
-from torchdfe.settings.groups import FrameSettings, LinkSettings
+from torchdfe.settings.groups import FrameSettings, LinkSettings, SweepSettings
 
 AnySettings = TypeVar("AnySettings", bound=Settings)
 
@@ -92,3 +92,16 @@ def build_frame(settings: FrameSettings) -> Frame:
 
 def build_link(settings: LinkSettings) -> Link:
     return Link(build_frame(settings), build_channel(settings.channel))
+
+
+def esn0_values(settings: SweepSettings, frame: Frame) -> list[float]:
+    return list(settings.esn0 or map(frame.esn0_db, settings.ebn0 or ()))
+
+
+def title(settings: LinkSettings) -> str:
+    """Describe the link in one line, for a plot."""
+    channel, modulation = (Path(spec).name[:40] for spec in (settings.channel, settings.modulation))
+    parts = [channel, modulation, f"code {settings.code}"]
+    parts += [f"rate {settings.rate}"] * bool(settings.rate)
+    parts += [f"punctured {settings.puncture}"] * bool(settings.puncture)
+    return printable(", ".join([*parts, f"K = {settings.block_size}"]))

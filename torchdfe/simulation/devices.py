@@ -1,13 +1,13 @@
 """Chooses the device, and a batch size that fits it."""
 
 import os
-import sys
 
 import torch
 
 from torchdfe.errors import InputError
 from torchdfe.link.convolutional_code import ConvolutionalCode
-from torchdfe.link.frame import Frame
+from torchdfe.receiver.map_equalizer import MAPEqualizer
+from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.groups import ComputeSettings
 
 # Larger batches gain nothing on a CPU. A constant keeps the counts the same on every machine.
@@ -34,30 +34,17 @@ def choose_device(settings: ComputeSettings, count: int = 1) -> torch.device:
     return torch.device("cuda")
 
 
-def launched_processes() -> tuple[int, int] | None:
-    """Return the nodes and the processes on each, if `torchrun` started this one."""
-    if "TORCHELASTIC_RUN_ID" not in os.environ:
-        return None
-    local = int(os.environ["LOCAL_WORLD_SIZE"])
-    return int(os.environ["WORLD_SIZE"]) // local, local
-
-
-def is_first_process() -> bool:
-    return os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
-
-
-def keep_on_loopback() -> None:
-    """Make the processes of one machine talk over its loopback interface."""
-    if sys.platform == "linux":
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-
-
-def bytes_per_block(frame: Frame, taps: int, passes: int) -> int:
+def bytes_per_block(receiver: TurboReceiver, taps: int) -> int:
     """Estimate from above what a block needs without gradients, on the hungriest backend."""
+    frame = receiver.frame
     points = 2**frame.constellation.bits_per_symbol
     states = 2**frame.code.memory if isinstance(frame.code, ConvolutionalCode) else 0
     floats = frame.block_size * (5 * points + 30) + frame.block_bits * 10
-    floats += frame.info_bits * (14 * states + 2 * passes) + 16 * (4 * taps) ** 2
+    floats += frame.info_bits * 14 * states + 16 * (4 * taps) ** 2
+    if isinstance(receiver.equalizer, MAPEqualizer):
+        floats += receiver.equalizer.states(taps, frame.block_size) * (
+            2 * frame.block_size + 8 * points
+        )
     return 4 * floats
 
 

@@ -3,17 +3,22 @@
 import contextlib
 import logging
 import math
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 
 from torchdfe.errors import InputError
 from torchdfe.ops.backend import use_backend
+from torchdfe.processes import (
+    is_first_process,
+    keep_on_loopback,
+    launched_processes,
+    quiet_lightning,
+)
 from torchdfe.settings.train import TrainSettings
 from torchdfe.simulation import devices
 from torchdfe.simulation.assembly import with_absolute_paths
@@ -32,7 +37,7 @@ def train(settings: TrainSettings, folder: Path) -> list[float]:
     device = devices.choose_device(settings, settings.devices)
     source = BlockSource(settings)
     _check(settings, source, device)
-    nodes, processes = devices.launched_processes() or (1, settings.devices)
+    nodes, processes = launched_processes() or (1, settings.devices)
     run = identity(
         "train",
         settings,
@@ -41,9 +46,9 @@ def train(settings: TrainSettings, folder: Path) -> list[float]:
         devices=nodes * processes,
     )
     with contextlib.ExitStack() as stack:
-        if devices.is_first_process():
+        if is_first_process():
             stack.enter_context(claim_folder(folder, run, settings))
-        stack.enter_context(_quiet_lightning())
+        stack.enter_context(quiet_lightning())
         stack.enter_context(use_backend(settings.backend))
         checkpoint = folder / CHECKPOINT if (folder / CHECKPOINT).exists() else None
         if checkpoint:
@@ -73,14 +78,14 @@ def train(settings: TrainSettings, folder: Path) -> list[float]:
     return monitor.history
 
 
-def _check(settings: TrainSettings, source: BlockSource, device: Any) -> None:
+def _check(settings: TrainSettings, source: BlockSource, device: torch.device) -> None:
     frames = [source.frame(i) for i in range(len(source.frames))]
     if frames[0].code is None and settings.model == "beta":
         raise InputError("β applies only with a code; use --model predictor or full")
-    length = source.channel.length if source.channel else 12
+    # A sweep keeps about 40 floats a bit for the backward pass.
     sweeps = (settings.iterations + 1) * (settings.self_iterations + 1)
-    largest = max(devices.bytes_per_block(frame, length, 1) for frame in frames)
-    devices.fit_batch_size(largest * sweeps, device, settings.batch_size)
+    block_bytes = 160 * sweeps * max(frame.block_bits for frame in frames)
+    devices.fit_batch_size(block_bytes, device, settings.batch_size)
 
 
 def _notes(settings: TrainSettings) -> dict[str, Any]:
@@ -97,23 +102,6 @@ def _strategy(nodes: int, processes: int) -> Any:
     if nodes * processes == 1:
         return "auto"
     if nodes == 1:
-        devices.keep_on_loopback()
+        keep_on_loopback()
     # A step uses one modulation's parameters, and the buffers are constants.
     return DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
-
-
-@contextlib.contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's tips, and its advice on data loaders, which do nothing here."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"lightning\.")
-            warnings.filterwarnings("ignore", message=".*find_unused_parameters")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

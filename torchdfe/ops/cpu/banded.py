@@ -5,7 +5,7 @@ Entry (i, i-d) of the matrix, for d < width, is band[i·width + d].
 
 from typing import Any
 
-from torchdfe.ops.cpu.compiler import subroutine
+from torchdfe.ops.cpu.compiler import inline, subroutine
 from torchdfe.ops.cpu.lanes import conj, dot, real
 
 
@@ -26,14 +26,20 @@ def factor(band: Any, inverse: Any, row: Any, size: int, width: int) -> None:
         inverse[i] = 1.0 / pivot
 
 
+@inline
+def eliminate(vector: Any, band: Any, start: int, size: int, width: int) -> None:
+    """Multiply `vector`, which is zero before `start`, in place by L⁻¹."""
+    for i in range(start, size):
+        entry = vector[i]
+        for d in range(min(i - start, width - 1), 0, -1):
+            entry -= band[i * width + d] * vector[i - d]
+        vector[i] = entry
+
+
 @subroutine
 def solve(vector: Any, band: Any, inverse: Any, size: int, width: int) -> None:
     """Multiply `vector` in place by the inverse of the factored matrix."""
-    for i in range(size):
-        entry = vector[i]
-        for d in range(min(i, width - 1), 0, -1):
-            entry -= band[i * width + d] * vector[i - d]
-        vector[i] = entry
+    eliminate(vector, band, 0, size, width)
     for i in range(size - 1, -1, -1):
         entry = vector[i] * inverse[i]
         for d in range(min(size - 1 - i, width - 1), 0, -1):

@@ -16,17 +16,21 @@ from torchdfe.ops.definitions.metrics import (
 def demap(
     symbols: Tensor, variance: Tensor, prior_llr: Tensor, points: Tensor, max_log: bool
 ) -> Tensor:
-    """Return extrinsic LLRs [B, K, Q] for symbols ~ CN(x, variance), both [B, K].
+    """Return extrinsic LLRs [B, K, Q] for symbols ~ CN(x, variance), both [B, K]."""
+    distances = distance_metrics(symbols, variance, points)
+    priors = bit_metrics(prior_llr.movedim(-1, 0))
+    return extrinsic_llr(distances, priors, label_bits(points), max_log)
+
+
+def extrinsic_llr(likelihoods: Tensor, priors: Tensor, bits: Tensor, max_log: bool) -> Tensor:
+    """Turn the points' metrics [M, ...] and the bits' [2Q, ...] into LLRs [..., Q].
 
     A bit's own prior is left out rather than subtracted, which is exact even if it is infinite.
     """
-    bits = label_bits(points)
-    distances = distance_metrics(symbols, variance, points)
-    priors = bit_metrics(prior_llr.movedim(-1, 0))
     extrinsic = []
     for q in range(bits.shape[1]):
         order = split_by_bit(bits[:, q])
-        metrics = distances.index_select(0, order) + label_metrics(priors, bits[order], without=q)
+        metrics = likelihoods.index_select(0, order) + label_metrics(priors, bits[order], without=q)
         extrinsic.append(bit_llr(metrics.unflatten(0, (2, -1)), max_log))
     return torch.stack(extrinsic, dim=-1)
 

@@ -1,0 +1,26 @@
+"""The receiver of Lou et al., reconstructed from the paper's description of it."""
+
+from torch import Tensor
+
+from torchdfe.link.constellation import Constellation
+from torchdfe.receiver.blocks import Blocks
+from torchdfe.receiver.classic_dfe import ClassicDFE
+from torchdfe.receiver.equalizer import Detection, Turn
+from torchdfe.receiver.iv_le import IVLE
+
+
+class LouDFE(ClassicDFE):
+    """A linear equalizer first; then an APP DFE whose vc comes from the last posterior LLRs."""
+
+    def __init__(self, constellation: Constellation) -> None:
+        super().__init__(constellation)
+        self.first = IVLE(constellation)
+
+    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+        return (self.first if turn.previous is None else super()).detect(blocks, turn)
+
+    def feedback_var(self, blocks: Blocks, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
+        last = turn.previous
+        if last is None or last.prior_llr is None:
+            return prior_var
+        return self.soft_map((last.llr + last.prior_llr).view_as(turn.prior_llr))[1]

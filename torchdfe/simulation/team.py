@@ -1,0 +1,47 @@
+"""The processes that share a sweep."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchdfe.errors import RunError
+from torchdfe.processes import keep_on_loopback, launched_processes, quiet_lightning
+
+Shared = TypeVar("Shared")
+
+
+class Team:
+    """One process alone, or several under Lightning Fabric."""
+
+    def __init__(self, device: torch.device, processes: int = 1) -> None:
+        nodes, processes = launched_processes() or (1, processes)
+        self.device, self.rank, self.size = device, 0, nodes * processes
+        self._fabric: Any = None
+        if self.size > 1:
+            from lightning.fabric import Fabric  # seconds to import, so only when needed
+
+            if nodes == 1:
+                keep_on_loopback()
+            with quiet_lightning():
+                self._fabric = Fabric(
+                    accelerator=device.type, devices=processes, num_nodes=nodes, strategy="ddp"
+                )
+                self._fabric.launch()
+            self.device, self.rank = self._fabric.device, self._fabric.global_rank
+
+    def from_first(self, value: Shared) -> Shared:
+        """Return rank 0's value on every rank."""
+        return self._collective("broadcast", value) if self._fabric else value
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Return every rank's values, stacked in the order of the ranks."""
+        return self._collective("all_gather", values) if self._fabric else values[None]
+
+    def _collective(self, name: str, value: Any) -> Any:
+        try:
+            return getattr(self._fabric, name)(value)
+        except RuntimeError as error:
+            raise RunError(
+                "another process of this run has stopped; the same command resumes the run"
+            ) from error
