@@ -20,6 +20,6 @@ def shared():
     return SHARED
 
 
-@pytest.fixture
-def generator():
-    return torch.Generator().manual_seed(1234)
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("there is no GPU")

@@ -1,6 +1,9 @@
 """Inputs that tests share. Channels and codes are complex and asymmetric on purpose."""
 
 import csv
+import os
+import subprocess
+import sys
 
 import torch
 
@@ -44,3 +47,19 @@ def block_error_rates(reception, sent):
 def read_rows(path):
     with open(path, newline="", encoding="utf-8") as file:
         return list(csv.DictReader(line for line in file if not line.startswith("#")))
+
+
+def command_line(*arguments):
+    return [sys.executable, "-m", "torchdfe", *map(str, arguments)]
+
+
+def run_command(*arguments, **environment):
+    """Run `torchdfe` in a process of its own."""
+    return subprocess.run(
+        command_line(*arguments),
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=280,
+        check=False,
+    )

@@ -86,6 +86,15 @@ CASES = [
 ]
 
 
+# With the position of the argument that holds LLRs.
+WITH_LLRS = [
+    ((soft_map, 5, 4, 3), 0),
+    ((demap, 5, 4, 3), 2),
+    ((feedback, 5, 4, 3, 2), 4),
+    ((bcjr, 5, 12, "13,15"), 0),
+]
+
+
 def case_id(case):
     return "-".join([case[0].__name__, *map(str, case[1:])])
 

@@ -18,15 +18,7 @@ def test_values_and_gradients_match_the_definition(case, dtype):
 
 
 @pytest.mark.parametrize("size", [1e4, torch.inf])
-@pytest.mark.parametrize(
-    ("case", "position"),
-    [
-        ((cases.soft_map, 5, 4, 3), 0),
-        ((cases.demap, 5, 4, 3), 2),
-        ((cases.feedback, 5, 4, 3, 2), 4),
-        ((cases.bcjr, 5, 12, "13,15"), 0),
-    ],
-)
+@pytest.mark.parametrize(("case", "position"), cases.WITH_LLRS)
 def test_certain_bits_match_the_definition(case, position, size):
     operation, values = arguments(case)
     values[position][:, 1, 0], values[position][:, 3, 1] = size, -size

@@ -8,6 +8,8 @@ import torch
 from torch._C import DispatchKey, _SetExcludeDispatchKeyGuard
 from torch.utils._pytree import tree_map
 
+from torchdfe.errors import InputError
+
 _failed: set[str] = set()
 
 
@@ -18,7 +20,7 @@ def or_definition(backend: str, kernel: Callable[[], Any], definition: Callable[
     if backend not in _failed:
         try:
             return kernel()
-        except torch.OutOfMemoryError:
+        except (torch.OutOfMemoryError, InputError):
             raise
         except (
             Exception

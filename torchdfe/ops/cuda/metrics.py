@@ -1,0 +1,143 @@
+"""Parts shared by the kernels, with their adjoints. See `definitions.metrics`."""
+
+import triton
+import triton.language as tl
+
+from torchdfe.ops.definitions import metrics as definition
+
+LLR_LIMIT = tl.constexpr(definition.LLR_LIMIT)
+OUTPUT_LIMIT = tl.constexpr(definition.OUTPUT_LIMIT)
+IMPOSSIBLE = tl.constexpr(definition.IMPOSSIBLE)
+
+
+@triton.jit
+def own_rows(count, ROWS: tl.constexpr):
+    """Return this program's rows, and which exist. Spare rows repeat the last, and store nothing."""
+    rows = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    return tl.minimum(rows, count - 1), rows < count
+
+
+@triton.jit
+def load_pair(pointer, index):
+    return tl.load(pointer + 2 * index), tl.load(pointer + 2 * index + 1)
+
+
+@triton.jit
+def store_pair(pointer, index, real, imag, mask):
+    tl.store(pointer + 2 * index, real, mask)
+    tl.store(pointer + 2 * index + 1, imag, mask)
+
+
+@triton.jit
+def load_points(points, Q: tl.constexpr):
+    """Return the labels and both coordinates of the points, each [1, M]."""
+    labels = tl.arange(0, 1 << Q)[None, :]
+    real, imag = load_pair(points, labels)
+    return labels, real, imag
+
+
+@triton.jit
+def clip(value, LIMIT: tl.constexpr):
+    limit = tl.full([], LIMIT, value.dtype)
+    return tl.minimum(tl.maximum(value, -limit), limit)
+
+
+@triton.jit
+def is_one(labels, bit, Q: tl.constexpr):
+    return (labels >> (Q - 1 - bit)) & 1 == 1
+
+
+@triton.jit
+def label_metrics(llr, labels, without, Q: tl.constexpr):
+    """Sum the metrics of the Q LLRs at the pointers `llr` [ROWS] over labels, less one bit's."""
+    total = tl.zeros([llr.shape[0], labels.shape[1]], llr.dtype.element_ty)
+    for bit in tl.static_range(Q):
+        value = tl.where(without == bit, 0.0, clip(tl.load(llr + bit), LLR_LIMIT))[:, None]
+        total += tl.minimum(tl.where(is_one(labels, bit, Q), -value, value), 0.0)
+    return total
+
+
+@triton.jit
+def label_metrics_adjoint(metrics_bar, llr, labels, without, Q: tl.constexpr):
+    """Return the gradients of the Q LLRs, in the first columns of a tile."""
+    columns = bit_columns(Q)
+    total = tl.zeros([llr.shape[0], columns.shape[1]], metrics_bar.dtype)
+    for bit in tl.static_range(Q):
+        pull = tl.sum(tl.where(is_one(labels, bit, Q), 0.0, metrics_bar), 1)
+        counts = (tl.abs(tl.load(llr + bit)) <= LLR_LIMIT) & (without != bit)
+        total = tl.where((columns == bit) & counts[:, None], pull[:, None], total)
+    return total
+
+
+@triton.jit
+def bit_columns(Q: tl.constexpr):
+    return tl.arange(0, triton.next_power_of_2(Q))[None, :]
+
+
+@triton.jit
+def store_bits(pointers, values, live, Q: tl.constexpr):
+    columns = bit_columns(Q)
+    tl.store(pointers[:, None] + columns, values, live[:, None] & (columns < Q))
+
+
+@triton.jit
+def distances(real, imag, precision, point_real, point_imag):
+    power = point_real * point_real + point_imag * point_imag
+    along = real[:, None] * point_real + imag[:, None] * point_imag
+    return (2 * along - power) * precision[:, None]
+
+
+@triton.jit
+def distances_adjoint(metrics_bar, real, imag, precision, point_real, point_imag):
+    """Return the gradients of the symbol's two parts and of the variance."""
+    pull_real, pull_imag = tl.sum(metrics_bar * point_real, 1), tl.sum(metrics_bar * point_imag, 1)
+    power = tl.sum(metrics_bar * (point_real * point_real + point_imag * point_imag), 1)
+    variance_bar = (power - 2 * (pull_real * real + pull_imag * imag)) * precision * precision
+    return 2 * precision * pull_real, 2 * precision * pull_imag, variance_bar
+
+
+@triton.jit
+def weigh(metrics, AXIS: tl.constexpr, MAX_LOG: tl.constexpr):
+    """Return the log-sum or the maximum along an axis, and its derivative: the shares."""
+    top = tl.max(metrics, AXIS)
+    gap = metrics - tl.expand_dims(top, AXIS)
+    weights = (gap == 0).to(metrics.dtype) if MAX_LOG else tl.exp(gap)
+    total = tl.sum(weights, AXIS)
+    return top if MAX_LOG else top + tl.log(total), weights / tl.expand_dims(total, AXIS)
+
+
+@triton.jit
+def moments(metrics, point_real, point_imag):
+    """Return the mean's two parts, the variance and the probabilities."""
+    _, probability = weigh(metrics, 1, False)
+    real, imag = tl.sum(probability * point_real, 1), tl.sum(probability * point_imag, 1)
+    across, up = point_real - real[:, None], point_imag - imag[:, None]
+    return real, imag, tl.sum(probability * (across * across + up * up), 1), probability
+
+
+@triton.jit
+def moments_adjoint(metrics, point_real, point_imag, real_bar, imag_bar, variance_bar):
+    real, imag, variance, probability = moments(metrics, point_real, point_imag)
+    across, up = point_real - real[:, None], point_imag - imag[:, None]
+    excess = across * across + up * up - variance[:, None]
+    return probability * (
+        real_bar[:, None] * across + imag_bar[:, None] * up + variance_bar[:, None] * excess
+    )
+
+
+@triton.jit
+def bit_llr(metrics, ones, MAX_LOG: tl.constexpr):
+    """Return the LLR of the bit that is 1 in the columns `ones`, and its derivative."""
+    top_zero = tl.max(tl.where(ones, -float("inf"), metrics), 1)
+    top_one = tl.max(tl.where(ones, metrics, -float("inf")), 1)
+    gap = metrics - tl.where(ones, top_one[:, None], top_zero[:, None])
+    weights = (gap == 0).to(metrics.dtype) if MAX_LOG else tl.exp(gap)
+    sum_zero, sum_one = (
+        tl.sum(tl.where(ones, 0.0, weights), 1),
+        tl.sum(tl.where(ones, weights, 0.0), 1),
+    )
+    llr = top_zero - top_one
+    if not MAX_LOG:
+        llr += tl.log(sum_zero / sum_one)
+    slope = weights / tl.where(ones, -sum_one[:, None], sum_zero[:, None])
+    return clip(llr, OUTPUT_LIMIT), tl.where(tl.abs(llr)[:, None] <= OUTPUT_LIMIT, slope, 0.0)
