@@ -1,5 +1,7 @@
 """The public API. Every name here is a promise to users; all else is internal."""
 
+from torchdfe.analysis.exit_chart import ExitCurve, decoder_exit_curve, exit_curve, exit_trajectory
+from torchdfe.analysis.rates import Rates, achievable_rates, information_rate, matched_filter_bound
 from torchdfe.checks import value_checks
 from torchdfe.errors import InputError
 from torchdfe.io.vectors import read_points, read_taps
@@ -11,6 +13,7 @@ from torchdfe.link.link import Link, Transmission
 from torchdfe.ops.backend import use_backend
 from torchdfe.receiver.bcjr import BCJR, Decoded
 from torchdfe.receiver.calibration import Calibration
+from torchdfe.receiver.channel_estimator import ChannelEstimate, ChannelEstimator
 from torchdfe.receiver.classic_dfe import ClassicDFE
 from torchdfe.receiver.demapper import Demapper
 from torchdfe.receiver.equalizer import Detection
@@ -33,18 +36,22 @@ __all__ = [
     "BlockStatistics",
     "Calibration",
     "Channel",
+    "ChannelEstimate",
+    "ChannelEstimator",
     "ClassicDFE",
     "Constellation",
     "ConvolutionalCode",
     "Decoded",
     "Demapper",
     "Detection",
+    "ExitCurve",
     "Frame",
     "InputError",
     "Link",
     "LouDFE",
     "MAPEqualizer",
     "NeuralPredictor",
+    "Rates",
     "Reception",
     "SoftMapper",
     "SoftSymbols",
@@ -53,6 +60,12 @@ __all__ = [
     "TaoDFE",
     "Transmission",
     "TurboReceiver",
+    "achievable_rates",
+    "decoder_exit_curve",
+    "exit_curve",
+    "exit_trajectory",
+    "information_rate",
+    "matched_filter_bound",
     "read_points",
     "read_taps",
     "use_backend",

@@ -32,7 +32,9 @@ def _usage() -> str:
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if is_first_process():
+        if record.levelno >= logging.WARNING:
+            _show_warning(record.getMessage())
+        elif is_first_process():
             print(printable(record.getMessage()), flush=True)
 
 

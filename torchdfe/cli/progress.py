@@ -10,8 +10,8 @@ from torchdfe.processes import is_first_process
 
 
 @contextmanager
-def progress_bar(start: str) -> Iterator[Callable[[float, str], None]]:
-    """Yield a function that takes the share done, and a few words."""
+def progress_bar(start: str) -> Iterator[Callable[..., None]]:
+    """Yield a function that takes the share done, and optionally a few words."""
     console = Console(stderr=True)
     columns = BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     hidden = not (console.is_terminal and is_first_process())
@@ -19,4 +19,4 @@ def progress_bar(start: str) -> Iterator[Callable[[float, str], None]]:
         *columns, console=console, transient=True, disable=hidden, refresh_per_second=4
     ) as bar:
         task = bar.add_task(start, total=1)
-        yield lambda share, words: bar.update(task, completed=share, description=words)
+        yield lambda share, words=start: bar.update(task, completed=share, description=words)

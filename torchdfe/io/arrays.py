@@ -37,7 +37,7 @@ def read_array(
             _check_size(path, array.size, limit)
         else:
             array = (_read_npz if suffix == ".npz" else _read_mat)(path, variable, usual, limit)
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iufc":
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biufc":
         raise InputError(f"{path} does not hold a plain array of numbers")
     return array
 
@@ -67,7 +67,7 @@ def _read_npz(path: Path, variable: str | None, usual: Sequence[str], limit: flo
                 old = np.lib.format.read_magic(file) == (1, 0)
                 header = np.lib.format.read_array_header_1_0 if old else None
                 shape, _, dtype = (header or np.lib.format.read_array_header_2_0)(file)
-            if dtype.kind in "iufc":
+            if dtype.kind in "biufc":
                 shapes[member.removesuffix(".npy")] = shape
         with archive.open(_pick(path, shapes, variable, usual, limit) + ".npy") as file:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -76,7 +76,7 @@ def _read_npz(path: Path, variable: str | None, usual: Sequence[str], limit: flo
 def _read_mat(path: Path, variable: str | None, usual: Sequence[str], limit: float) -> np.ndarray:
     from scipy.io import loadmat, whosmat
 
-    numeric = re.compile(r"double|single|u?int\d+")
+    numeric = re.compile(r"double|single|logical|u?int\d+")
     shapes = {name: shape for name, shape, kind in whosmat(path) if numeric.fullmatch(kind)}
     name = _pick(path, shapes, variable, usual, limit)
     return loadmat(path, variable_names=[name])[name]
@@ -98,7 +98,8 @@ def _pick(
         names = names or [name for name in shapes if math.prod(shapes[name]) > 1] or list(shapes)
     if len(names) != 1:
         raise InputError(
-            f"{path} holds the arrays {', '.join(shapes)}; name one, as in {path}:{next(iter(shapes))}"
+            f"{path} holds the arrays {', '.join(shapes)}; "
+            f"name one, as in {path}:{next(iter(shapes))}"
         )
     _check_size(path, math.prod(shapes[names[0]]), limit)
     return names[0]

@@ -87,10 +87,7 @@ class IVDFE(Equalizer):
             )
             sweep = self._sweep(blocks, statistics, future, beta)
             blend = self.tuning.blend(statistics, sweep)
-            if step == 0:
-                symbols = sweep.symbols
-            else:
-                symbols = _mix(sweep.symbols, symbols, blend.memory)
+            symbols = sweep.symbols if step == 0 else _mix(sweep.symbols, symbols, blend.memory)
             if step < self.self_iterations:
                 future = _mix(sweep.feedback, future, blend.damping)
                 future_var = blend.next_var * sweep.feedback_var.lerp(future_var, blend.damping)

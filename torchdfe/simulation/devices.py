@@ -48,7 +48,9 @@ def bytes_per_block(receiver: TurboReceiver, taps: int) -> int:
     return 4 * floats
 
 
-def fit_batch_size(block_bytes: int, device: torch.device, wanted: int | None = None) -> int:
+def fit_batch_size(
+    block_bytes: int, device: torch.device, wanted: int | None = None, flag: str = "--batch-size"
+) -> int:
     """Return a power of two that fits the device; or `wanted`, if it can fit."""
     if device.type == "cuda":
         # The total, not what is free: a resumed run must come to the same size.
@@ -61,7 +63,7 @@ def fit_batch_size(block_bytes: int, device: torch.device, wanted: int | None = 
     # The fused kernels need only part of the estimate.
     if wanted * block_bytes > 3 * memory:
         raise InputError(
-            f"--batch-size {wanted:,} needs up to {wanted * block_bytes / 2**30:,.0f} GiB, and the "
+            f"{flag} {wanted:,} needs up to {wanted * block_bytes / 2**30:,.0f} GiB, and the "
             f"device has {memory / 2**30:.0f}; lower it"
         )
     return wanted

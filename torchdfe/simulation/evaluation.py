@@ -42,7 +42,10 @@ def build_sweep(settings: EvalSettings, device: torch.device) -> Sweep:
 
 
 def evaluate(
-    settings: EvalSettings, folder: Path, watch: Callable[[Sweep, int], None] = lambda *_: None
+    settings: EvalSettings,
+    folder: Path,
+    watch: Callable[[Sweep, int], None] = lambda *_: None,
+    plot: bool = True,
 ) -> list[Result]:
     """Run or resume the sweep, calling `watch` after each round. Other ranks return no rows."""
     settings = with_absolute_paths(settings)
@@ -52,7 +55,9 @@ def evaluate(
         recorder = None
         if is_first_process():
             stack.enter_context(_claim(settings, sweep, device, folder))
-            recorder = stack.enter_context(contextlib.closing(_Recorder(settings, sweep, folder)))
+            recorder = stack.enter_context(
+                contextlib.closing(_Recorder(settings, sweep, folder, plot))
+            )
         team = Team(device, settings.devices)
         sweep.tallies = team.from_first(sweep.tallies)
         for module in (sweep.link, *sweep.receivers.values()):
@@ -86,8 +91,8 @@ def _claim(
 class _Recorder:
     """Keeps the folder's files up with the sweep."""
 
-    def __init__(self, settings: EvalSettings, sweep: Sweep, folder: Path) -> None:
-        self.settings, self.sweep, self.folder = settings, sweep, folder
+    def __init__(self, settings: EvalSettings, sweep: Sweep, folder: Path, plot: bool) -> None:
+        self.settings, self.sweep, self.folder, self.plot = settings, sweep, folder, plot
         sweep.tallies = load_progress(folder / "progress.json")
         if sweep.tallies:
             log.info("Resuming the run in %s", folder)
@@ -119,7 +124,7 @@ class _Recorder:
     def close(self) -> None:
         rows = self._save()
         self.board.close()
-        if rows:
+        if rows and self.plot:
             from torchdfe.simulation import ber_plot, style
 
             figure = ber_plot.ber_figure(rows, title(self.settings), self.axis)

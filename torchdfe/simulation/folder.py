@@ -60,6 +60,14 @@ def claim_folder(folder: Path, run: Mapping[str, Any], settings: Settings) -> It
         lock.release()
 
 
+@contextmanager
+def claim_output(command: str, settings: Any) -> Iterator[Path]:
+    """Hold and yield the `--out` of a command that does not resume."""
+    folder = Path(settings.out or f"runs/{command}").expanduser()
+    with claim_folder(folder, identity(command, settings), settings):
+        yield folder
+
+
 def _check_unused(folder: Path) -> None:
     for name in ("results.csv", "progress.json", "config.yaml", "calibration.safetensors"):
         if (folder / name).exists():

@@ -49,6 +49,12 @@ def positive(values: Sequence[float]) -> np.ndarray:
     return np.where(np.asarray(values) > 0, values, np.nan)
 
 
+def log_y(axis: Axes) -> None:
+    """Use a log scale, unless nothing positive was drawn."""
+    if any(np.isfinite(line.get_ydata()).any() for line in axis.lines):
+        axis.set_yscale("log")
+
+
 def literal(text: str) -> str:
     """Keep a user's dollar signs from starting a formula."""
     return text.replace("$", r"\$")

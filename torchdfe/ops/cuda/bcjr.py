@@ -25,7 +25,7 @@ from torchdfe.ops.cuda.metrics import (
 )
 from torchdfe.ops.definitions.bcjr import outputs
 
-_PER_THREAD = 4
+_PER_THREAD = {"_forward": 4, "_backward": 2}
 
 
 @triton.jit
@@ -165,7 +165,7 @@ def _backward(
 def _run(kernel: Any, arguments: tuple[Any, ...], known: int, *tensors: Tensor) -> None:
     llr, branch_bits, max_log = arguments
     (blocks, steps, width), branches = llr.shape, len(branch_bits)
-    tiles = tiling(branches, llr, _PER_THREAD)
+    tiles = tiling(branches, llr, _PER_THREAD[kernel.__name__])
     launch(kernel, blocks, tiles, *tensors, steps, known, N=width, S=branches // 2, MAX_LOG=max_log)
 
 

@@ -26,7 +26,7 @@ from torchdfe.ops.cuda.metrics import (
 )
 from torchdfe.ops.definitions.feedback import outputs
 
-_PER_THREAD = 4
+_PER_THREAD = {"_forward": 4, "_backward": 2}
 
 
 @triton.jit
@@ -131,7 +131,7 @@ def _run(kernel: Any, arguments: tuple[Any, ...], *tensors: Tensor) -> None:
     _, causal, _, _, prior_llr, points, hard = arguments
     (blocks, size, bits), reach = prior_llr.shape, causal.shape[1]
     ring = triton.next_power_of_2(max(reach, 1))
-    tiles = tiling(max(ring, len(points)), prior_llr, _PER_THREAD)
+    tiles = tiling(max(ring, len(points)), prior_llr, _PER_THREAD[kernel.__name__])
     launch(kernel, blocks, tiles, *tensors, size, reach, Q=bits, RING=ring, HARD=hard)
 
 

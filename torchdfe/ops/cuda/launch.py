@@ -21,8 +21,8 @@ class Tiling(NamedTuple):
 def tiling(width: int, like: Tensor, per_thread: int) -> Tiling:
     """Size a tile of `width` columns so that a thread holds `per_thread` floats of it.
 
-    Each kernel's `per_thread` is the largest at which ptxas reports no spills for sm_80 and
-    sm_90. One warp is preferred, because its reductions need no barrier.
+    Each kernel's `per_thread` is set so that ptxas reports no spills for sm_80 and sm_90: see
+    `report`. One warp is preferred, because its reductions need no barrier.
     """
     elements = _WARP * max(per_thread * 4 // like.element_size(), 1)
     return Tiling(min(max(elements // width, 1), _WARP), min(max(width // elements, 1), _MAX_WARPS))

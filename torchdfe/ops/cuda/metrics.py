@@ -12,7 +12,7 @@ IMPOSSIBLE = tl.constexpr(definition.IMPOSSIBLE)
 
 @triton.jit
 def own_rows(count, ROWS: tl.constexpr):
-    """Return this program's rows, and which exist. Spare rows repeat the last, and store nothing."""
+    """Return this program's rows, and which exist. Spare rows repeat the last one."""
     rows = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
     return tl.minimum(rows, count - 1), rows < count
 

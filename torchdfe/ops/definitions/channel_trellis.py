@@ -11,6 +11,18 @@ from torch.nn.functional import pad
 from torchdfe.ops.definitions.metrics import squared
 
 
+def branch_metrics(
+    samples: Tensor, taps: Tensor, noise_var: Tensor, points: Tensor, k: int
+) -> Tensor:
+    """Return -|y[k] - the branch's noiseless sample|² / σ², as [B, M^L]."""
+    length = taps.shape[1]
+    size, error = samples.shape[1] - length + 1, samples[:, k, None]
+    for delay in range(length):
+        term = taps[:, delay, None] * points * (0 <= k - delay < size)
+        error = (error[:, :, None] - term[:, None]).flatten(1)
+    return -squared(error) / noise_var[:, None]
+
+
 def channel_trellis(
     samples: Tensor, taps: Tensor, noise_var: Tensor, priors: Tensor, points: Tensor
 ) -> Tensor:
@@ -23,11 +35,7 @@ def channel_trellis(
     priors = pad(priors, (0, 0, 0, length - 1))
 
     def branches(k: int) -> Tensor:
-        error = samples[:, k, None]
-        for delay in range(length):
-            term = taps[:, delay, None] * points * (0 <= k - delay < size)
-            error = (error[:, :, None] - term[:, None]).flatten(1)
-        return -squared(error) / noise_var[:, None]
+        return branch_metrics(samples, taps, noise_var, points, k)
 
     # Each α is kept without its newest symbol's prior, so that the output is extrinsic.
     alpha, alphas = priors.new_zeros(blocks, states), []

@@ -1,0 +1,1 @@
+"""What `torchdfe bench` measures. Every figure is a ratio within one run."""

@@ -1,0 +1,71 @@
+"""The standard case: 8-PSK, Proakis C, the [7,5] code at rate 1/2, 4 iterations, float32."""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchdfe.analysis.benchmarks.timing import Measurement, agree, race
+from torchdfe.link.link import Transmission
+from torchdfe.ops.backend import backend_for, use_backend
+from torchdfe.settings.eval import EvalSettings
+from torchdfe.simulation.evaluation import build_sweep
+from torchdfe.simulation.sweep import Sweep, draw_batch
+
+ESN0_DB = 15.0  # where the receiver reaches a BER of 1e-3
+
+
+def is_installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
+
+
+@dataclass(frozen=True)
+class Case:
+    device: torch.device
+    batch_size: int
+    block_size: int
+    seconds: float
+
+    @property
+    def fused(self) -> str:
+        return backend_for(self.device)
+
+    def sweep(self, **changes: Any) -> Sweep:
+        """Return one batch of the standard case as `torchdfe eval` builds it."""
+        values = {"esn0": ESN0_DB, "batch_size": self.batch_size, "block_size": self.block_size}
+        values = values | {"target_errors": 0} | changes
+        settings = EvalSettings.parse({"max_blocks": values["batch_size"]} | values)
+        sweep = build_sweep(settings, self.device)
+        for module in (sweep.link, *sweep.receivers.values()):
+            module.to(self.device)
+        return sweep
+
+    def batch(self, sweep: Sweep) -> Transmission:
+        return draw_batch(sweep.link, sweep.batch_size, sweep.esn0_db[0], 0, 0)
+
+    def receiving(self, **changes: Any) -> Callable[[], torch.Tensor]:
+        """Return a call of the whole receiver, as a user makes it."""
+        sweep = self.sweep(**changes)
+        sent, (receiver,) = self.batch(sweep), sweep.receivers.values()
+        return torch.no_grad()(lambda: receiver(sent.samples, sent.taps, sent.noise_var).llr)
+
+    def against_definitions(
+        self, work: str, call: Callable[[], Any], check: Callable[[Any, Any], bool] = agree
+    ) -> Measurement:
+        calls = {name: partial(on_backend, name, call) for name in ("torch", self.fused)}
+        times = race(calls, self.seconds, check)
+        return Measurement(work, self.fused, "torch", times[self.fused], times["torch"])
+
+    def against_first(
+        self, work: str, calls: dict[str, Callable[[], Any]]
+    ) -> Iterator[Measurement]:
+        (first, reference), *others = race(calls, self.seconds).items()
+        return (Measurement(work, name, first, value, reference) for name, value in others)
+
+
+def on_backend(backend: str, call: Callable[[], Any]) -> Any:
+    with use_backend(backend):
+        return call()

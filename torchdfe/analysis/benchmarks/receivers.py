@@ -1,0 +1,98 @@
+"""The whole receiver: backends, options, threads, sizes and start-up."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchdfe.analysis.benchmarks.case import ESN0_DB, Case
+from torchdfe.analysis.benchmarks.timing import Measurement
+
+
+def receiver(case: Case) -> Iterator[Measurement]:
+    yield case.against_definitions("whole receiver", case.receiving())
+    yield from case.against_first(
+        "receiver's options",
+        {
+            "iv-dfe-ep": case.receiving(),
+            "calibration": case.receiving(calibration="proakis-c-8psk-r12"),
+            "calibration, 2 self-iterations": case.receiving(calibration="proakis-c-8psk-r12-si2"),
+            "early stop": case.receiving(early_stop=True),
+            "tv-dfe-ep": case.receiving(receiver="tv-dfe-ep"),
+        },
+    )
+
+
+def evaluation(case: Case) -> Iterator[Measurement]:
+    sweep = case.sweep()
+
+    def one_batch() -> None:
+        sweep.tallies.clear()
+        for _ in sweep.run():
+            pass
+
+    calls: dict[str, Callable[[], Any]] = {"receiver alone": case.receiving(), "eval": one_batch}
+    yield from case.against_first("with transmitter, noise and counting", calls)
+
+
+def threads(case: Case) -> Iterator[Measurement]:
+    most, receive = torch.get_num_threads(), case.receiving()
+
+    def on(count: int) -> None:
+        torch.set_num_threads(count)
+        receive()
+
+    if most > 1 and case.device.type == "cpu":
+        try:
+            calls: dict[str, Callable[[], Any]] = {
+                "1 thread": partial(on, 1),
+                f"{most} threads": partial(on, most),
+            }
+            yield from case.against_first("whole receiver", calls)
+        finally:
+            torch.set_num_threads(most)
+
+
+def sizes(case: Case) -> Iterator[Measurement]:
+    # Each at an SNR where its receiver converges, as in the standard case.
+    variants: dict[str, dict[str, Any]] = {
+        "batch 1": {"batch_size": 1, "esn0": 17},
+        "24 taps": {"channel": "rayleigh:24", "esn0": 12},
+        "256-QAM": {"modulation": "256qam", "esn0": 40},
+        "64-state code": {"code": "133,171", "esn0": 18},
+    }
+    for work, changes in variants.items():
+        yield case.against_definitions(work, case.receiving(**changes))
+
+
+def scaling(case: Case) -> Iterator[Measurement]:
+    yield from case.against_first(
+        "whole receiver",
+        {
+            "standard case": case.receiving(),
+            "10× the blocks": case.receiving(batch_size=10 * case.batch_size),
+            "10× the block size": case.receiving(block_size=10 * case.block_size),
+        },
+    )
+
+
+def start(case: Case) -> Iterator[Measurement]:
+    """Time a whole `torchdfe eval` of one block, from its launch to its plot and exit."""
+
+    def python(*arguments: str) -> None:
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+
+    def one_block() -> None:
+        with tempfile.TemporaryDirectory() as out:
+            flags = f"--esn0 {ESN0_DB - 5} --max-blocks 1 --device {case.device.type} --out"
+            python("-m", "torchdfe", "eval", *flags.split(), out)
+
+    calls: dict[str, Callable[[], Any]] = {
+        "import torch": partial(python, "-c", "import torch"),
+        "eval of one block": one_block,
+    }
+    yield from case.against_first("a whole process", calls)

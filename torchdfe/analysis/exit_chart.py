@@ -1,0 +1,96 @@
+"""Extrinsic information transfer (EXIT): curves, trajectories and the area theorem."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchdfe.analysis.information import gaussian_llr, mutual_information
+from torchdfe.errors import InputError, check_count
+from torchdfe.link.frame import PRIOR_LIMIT, Frame
+from torchdfe.link.link import Link, random_bits
+from torchdfe.receiver.bcjr import BCJR
+from torchdfe.receiver.blocks import as_blocks
+from torchdfe.receiver.turbo_receiver import TurboReceiver
+
+
+class ExitCurve(NamedTuple):
+    """Mutual information with the coded bits, from 0 to 1."""
+
+    prior: list[float]  #: I_A, of what goes in
+    extrinsic: list[float]  #: I_E, of what comes out
+
+    @property
+    def area(self) -> float:
+        """For an equalizer, Q times this is the rate that a matched code can reach."""
+        return float(np.trapezoid(self.extrinsic, self.prior))
+
+
+def _grid(points: int) -> list[float]:
+    return np.linspace(0, 1, check_count("points", points, 2, 1001)).tolist()
+
+
+@torch.no_grad()
+def exit_curve(
+    equalizer: nn.Module,
+    link: Link,
+    esn0_db: float,
+    *,
+    blocks: int = 256,
+    points: int = 11,
+    generator: torch.Generator | None = None,
+) -> ExitCurve:
+    """Measure an equalizer under consistent Gaussian priors. The link's code is not used."""
+    frame = Frame(link.frame.constellation, block_size=link.frame.block_size)
+    sent = Link(frame, link.channel)(blocks, esn0_db, generator)
+    extrinsic = []
+    for information in _grid(points):
+        prior = gaussian_llr(sent.bits, information, generator).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
+        prior = prior.to(sent.noise_var.dtype)
+        detection = equalizer(
+            sent.samples, sent.taps, sent.noise_var, prior, iteration=0, previous=None
+        )
+        extrinsic.append(mutual_information(detection.llr, sent.bits))
+    return ExitCurve(_grid(points), extrinsic)
+
+
+@torch.no_grad()
+def decoder_exit_curve(
+    frame: Frame,
+    decoder: nn.Module | None = None,
+    *,
+    blocks: int = 256,
+    points: int = 21,
+    generator: torch.Generator | None = None,
+) -> ExitCurve:
+    """Measure the frame's decoder, by default `BCJR`, on the bits that are sent."""
+    if frame.code is None:
+        raise InputError("the frame has no code, so there is no decoder to measure")
+    decoder = BCJR(frame.code) if decoder is None else decoder  # type: ignore[arg-type]
+    count, device = check_count("blocks", blocks, 1), frame.block_index.device
+    bits = frame.encode(random_bits(count, frame.info_bits, generator, device))
+    coded, extrinsic = frame.codeword_index < frame.coded_bits, []
+    for information in _grid(points):
+        _, llr = decoder(frame.to_decoder(gaussian_llr(bits, information, generator)))
+        extrinsic.append(mutual_information(frame.to_equalizer(llr)[:, coded], bits[:, coded]))
+    return ExitCurve(_grid(points), extrinsic)
+
+
+@torch.no_grad()
+def exit_trajectory(
+    receiver: TurboReceiver,
+    link: Link,
+    esn0_db: float,
+    *,
+    blocks: int = 256,
+    generator: torch.Generator | None = None,
+) -> ExitCurve:
+    """Measure what goes into and comes out of the equalizer at each pass of a running receiver."""
+    sent, frame = link(blocks, esn0_db, generator), link.frame
+    coded = frame.codeword_index < frame.coded_bits
+    bits, prior, extrinsic = frame.encode(sent.bits)[:, coded], [0.0], []
+    for detection, decoded in receiver.passes(as_blocks(sent.samples, sent.taps, sent.noise_var)):
+        extrinsic.append(mutual_information(detection.llr[:, coded], bits))
+        prior.append(mutual_information(frame.to_equalizer(decoded.extrinsic_llr)[:, coded], bits))
+    return ExitCurve(prior[:-1], extrinsic)

@@ -1,0 +1,97 @@
+"""BER of several receivers (curves) on several links (panels), against SNR or iterations."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from torchdfe.analysis.crossing import snr_at_ber
+from torchdfe.analysis.experiments.recipe import Job, Outcome
+from torchdfe.settings.eval import EvalSettings
+from torchdfe.settings.values import count, several
+from torchdfe.simulation import style
+from torchdfe.simulation.ber_plot import draw_curve, log_scale
+from torchdfe.simulation.evaluation import evaluate
+from torchdfe.simulation.results import Result
+
+_TARGET = 1e-3
+
+Row = NamedTuple("Row", [("panel", str), ("curve", str), *Result.__annotations__.items()])  # type: ignore[misc]
+
+
+def _measure(job: Job) -> dict[str, dict[str, list[Result]]]:
+    """Run each curve as its own `eval`, so that a long experiment resumes."""
+    panels, curves = job.recipe.get("panels") or [{}], job.recipe.get("curves") or [{}]
+    found: dict[str, dict[str, list[Result]]] = {}
+    for p, panel in enumerate(panels):
+        for c, curve in enumerate(curves):
+            job.watch((p + c / len(curves)) / len(panels))
+            values = job.values(panel, curve)
+            values.pop("label", None)
+            tag = str(values.pop("tag", ""))
+            values = {
+                k: x.replace("{tag}", tag) if isinstance(x, str) else x for k, x in values.items()
+            }
+            folder = job.folder / "runs" / f"{job.name}-{job.effort}" / f"panel-{p}-curve-{c}"
+            rows = evaluate(EvalSettings.parse({**values, **job.compute}), folder, plot=False)
+            found.setdefault(panel.get("label", ""), {})[curve.get("label", rows[0].receiver)] = (
+                rows
+            )
+    return found
+
+
+def _rows(found: dict[str, dict[str, list[Result]]]) -> list[Any]:
+    return [
+        Row(panel, curve, *row)  # type: ignore[call-arg]
+        for panel, curves in found.items()
+        for curve, rows in curves.items()
+        for row in rows
+    ]
+
+
+def against_snr(job: Job) -> Outcome:
+    """Draw a row of panels for each iteration in the recipe's `show`."""
+    found, shown = _measure(job), several(count(0))(job.recipe.get("show", 0))
+    single = len(found) * len(shown) == 1
+    shape = (1, len(shown)) if len(found) == 1 else (len(shown), len(found))
+    figure, axes = style.panels(*shape, size=(7.0, 4.8) if single else (3.8, 3.2 + 0.9 / shape[0]))
+    cells = [(iteration, panel) for iteration in shown for panel in found]
+    for axis, (iteration, panel) in zip(axes, cells, strict=True):
+        drawn = []
+        for index, (label, rows) in enumerate(found[panel].items()):
+            drawn += (own := [row for row in rows if row.iteration == iteration])
+            draw_curve(axis, own, **style.series(index), label=style.literal(label))
+        log_scale(axis, drawn)
+        words = [panel] * bool(panel) + [f"iteration {iteration}"] * (len(shown) > 1)
+        axis.set(xlabel=style.ESN0, title=style.literal(", ".join(words)))
+    for axis in axes[:: shape[1]]:
+        axis.set_ylabel("bit error rate")
+    figure.suptitle(style.literal(job.title), fontsize=11)
+    style.legend_below(figure, axes, columns=3)
+
+    def crossings(label: str) -> Iterator[str]:
+        for curves in found.values():
+            own = [row for row in curves[label] if row.iteration == shown[-1]]
+            snr = snr_at_ber([row.esn0_db for row in own], [row.ber for row in own], _TARGET)
+            yield "-" if math.isnan(snr) else f"{snr:.2f}"
+
+    lines = [[label, *crossings(label)] for label in next(iter(found.values()))]
+    caption = f"Es/N0 in dB for BER {_TARGET:g} at iteration {shown[-1]}"
+    return Outcome(_rows(found), figure, caption, [["", *found], *lines])
+
+
+def against_iterations(job: Job) -> Outcome:
+    found = _measure(job)
+    figure, axes = style.panels(1, len(found), size=(4.0, 4.1), sharey=True)
+    for axis, (panel, curves) in zip(axes, found.items(), strict=True):
+        for index, (label, rows) in enumerate(curves.items()):
+            draw_curve(axis, rows, "iteration", **style.series(index), label=style.literal(label))
+        axis.set(xlabel="turbo iteration", title=style.literal(panel))
+    log_scale(axes[0], _rows(found))
+    axes[0].set_ylabel("bit error rate")
+    figure.suptitle(style.literal(job.title), fontsize=11)
+    style.legend_below(figure, axes, columns=3)
+    lines = [
+        [label, *(f"{curves[label][-1].ber:.2e}" for curves in found.values())]
+        for label in next(iter(found.values()))
+    ]
+    return Outcome(_rows(found), figure, "BER at the last iteration", [["", *found], *lines])

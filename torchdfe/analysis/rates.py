@@ -1,0 +1,110 @@
+"""What an equalizer can carry, and the bounds that no equalizer passes."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.analysis.exit_chart import exit_curve
+from torchdfe.errors import check_count
+from torchdfe.link.channel import Channel, convolve
+from torchdfe.link.frame import Frame
+from torchdfe.link.link import Link
+from torchdfe.ops.definitions.channel_trellis import branch_metrics
+from torchdfe.ops.definitions.metrics import squared
+from torchdfe.receiver.map_equalizer import MAPEqualizer
+from torchdfe.receiver.turbo_receiver import TurboReceiver
+
+_BRANCHES_AT_ONCE = 1 << 18
+
+
+class Rates(NamedTuple):
+    """Bits a symbol."""
+
+    turbo: float  #: by the area theorem: with a matched code and unlimited iterations
+    without_iterations: float
+
+
+def achievable_rates(
+    equalizer: nn.Module,
+    link: Link,
+    esn0_db: float,
+    *,
+    blocks: int = 256,
+    points: int = 11,
+    generator: torch.Generator | None = None,
+) -> Rates:
+    """Read both rates off the EXIT curve. APP feedback is not extrinsic, so it overstates them."""
+    curve = exit_curve(equalizer, link, esn0_db, blocks=blocks, points=points, generator=generator)
+    bits = link.frame.constellation.bits_per_symbol
+    return Rates(bits * curve.area, bits * curve.extrinsic[0])
+
+
+@torch.no_grad()
+def information_rate(
+    link: Link, esn0_db: float, *, blocks: int = 32, generator: torch.Generator | None = None
+) -> float:
+    """Estimate the symmetric information rate: I(x; y)/K for equally likely symbols.
+
+    ln p(y) comes from a forward pass over the channel's trellis, so the limits of
+    `MAPEqualizer` apply.
+    """
+    constellation, size = link.frame.constellation, link.frame.block_size
+    states = MAPEqualizer(constellation).states(link.channel.length, 1)
+    uncoded, points = (
+        Link(Frame(constellation, block_size=size), link.channel),
+        constellation.points,
+    )
+    count, step = len(points), max(_BRANCHES_AT_ONCE // (states * len(points)), 1)
+    nats = 0.0
+    for first in range(0, check_count("blocks", blocks, 1), step):
+        _, symbols, samples, taps, noise_var = uncoded(
+            min(step, blocks - first), esn0_db, generator
+        )
+        taps = taps.expand(len(samples), -1)
+        # Both likelihoods leave out the same normalisation.
+        nats -= float((squared(samples - convolve(symbols, taps)).sum(1) / noise_var).sum())
+        alpha = noise_var.new_full((len(samples), states), -math.log(states))
+        for k in range(samples.shape[1]):
+            paths = branch_metrics(samples, taps, noise_var, points, k).view(-1, count, states)
+            alpha = (paths + alpha[:, None]).view(-1, states, count).logsumexp(2)
+            total = alpha.logsumexp(1, keepdim=True)
+            nats -= float((total - math.log(count)).sum())
+            alpha = alpha - total
+    return nats / (blocks * size * math.log(2))
+
+
+class _Matched(Channel):
+    """One tap with all the energy of another channel's taps."""
+
+    def __init__(self, channel: Channel) -> None:
+        super().__init__("awgn")
+        self.channel = channel
+
+    def forward(self, blocks: int, generator: torch.Generator | None = None) -> Tensor:
+        return squared(self.channel(blocks, generator)).sum(-1, keepdim=True).sqrt() + 0j
+
+
+def without_interference(link: Link) -> Link:
+    """Return the link as a matched filter sees it when a genie cancels all other symbols."""
+    return Link(link.frame, _Matched(link.channel))
+
+
+@torch.no_grad()
+def matched_filter_bound(
+    link: Link,
+    esn0_db: float,
+    *,
+    blocks: int = 4096,
+    iterations: int = 4,
+    generator: torch.Generator | None = None,
+) -> float:
+    """Measure the BER with no interference: what turbo equalization can approach."""
+    matched, frame, errors = without_interference(link), link.frame, 0
+    receiver = TurboReceiver(frame, MAPEqualizer(frame.constellation), iterations=iterations)
+    step = max(2**18 // frame.block_size, 1)
+    for first in range(0, check_count("blocks", blocks, 1), step):
+        sent = matched(min(step, blocks - first), esn0_db, generator)
+        errors += int((receiver(sent.samples, sent.taps, sent.noise_var).bits != sent.bits).sum())
+    return errors / (blocks * frame.info_bits)

@@ -1,0 +1,67 @@
+"""`torchdfe bench`."""
+
+import json
+import platform
+
+from torchdfe.errors import choose
+from torchdfe.settings.analysis import BenchSettings as Settings
+from torchdfe.settings.groups import ComputeSettings
+
+
+def run(settings: Settings) -> None:
+    import torch
+
+    from torchdfe.analysis.benchmarks import operations, peers, receivers, training_step
+    from torchdfe.analysis.benchmarks.case import Case, is_installed
+    from torchdfe.cli.progress import progress_bar
+    from torchdfe.simulation.devices import choose_device
+    from torchdfe.simulation.tables import print_table
+
+    groups = {
+        "ops": operations.measure,
+        "receiver": receivers.receiver,
+        "training": training_step.measure,
+        "peers": peers.measure,
+        "eval": receivers.evaluation,
+        "threads": receivers.threads,
+        "sizes": receivers.sizes,
+        "scaling": receivers.scaling,
+        "start": receivers.start,
+    }
+    names = [choose("benchmark", name, groups) for name in settings.only] or list(groups)
+    device = choose_device(ComputeSettings(device=settings.device))
+    case = Case(device, settings.batch_size, settings.block_size, settings.seconds)
+    rows = []
+    with progress_bar("starting") as show:
+        for index, name in enumerate(names):
+            show(index / len(names), name)
+            rows += groups[name](case)
+
+    machine = {
+        "device": torch.cuda.get_device_name() if device.type == "cuda" else platform.machine(),
+        "threads": torch.get_num_threads(),
+        "torch": str(torch.__version__),
+        "batch_size": case.batch_size,
+        "block_size": case.block_size,
+        "peers": [peer for peer in ("sionna", "komm") if is_installed(peer)],
+    }
+    if settings.json:
+        results = [{**row._asdict(), "ratio": row.ratio} for row in rows]
+        print(json.dumps({"version": 1, **machine, "results": results}, indent=2))
+        return
+
+    def amount(value: float, unit: str) -> str:
+        return f"{1e3 * value:,.1f} ms" if unit == "s" else f"{value:,.0f} {unit}"
+
+    lines = [
+        [
+            *(row.work, row.subject, amount(row.value, row.unit)),
+            *(row.against, amount(row.reference, row.unit)),
+            f"{row.ratio:.2f}× less" if row.ratio >= 1 else f"{1 / row.ratio:.2f}× more",
+        ]
+        for row in rows
+    ]
+    about = ", ".join(f"{key}: {value}" for key, value in machine.items())
+    print_table(
+        f"Medians ({about})", ["work", "subject", "takes", "against", "takes", "ratio"], lines
+    )

@@ -1,0 +1,14 @@
+"""`torchdfe transmit`."""
+
+import logging
+
+from torchdfe.settings.recording import TransmitSettings as Settings
+
+
+def run(settings: Settings) -> None:
+    from torchdfe.simulation.transmission import transmit
+
+    sent = transmit(settings)
+    logging.getLogger("torchdfe").info(
+        "Wrote %d bits in %d frames, %d samples, to %s", *sent, settings.out
+    )

@@ -1,0 +1,62 @@
+"""The settings of `torchdfe compare`, `exit`, `rates`, `reproduce` and `bench`."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torchdfe import limits
+from torchdfe.settings.base import Settings, setting
+from torchdfe.settings.eval import RECEIVER_HELP
+from torchdfe.settings.groups import (
+    ComputeSettings,
+    LinkSettings,
+    ReceiverSettings,
+    RunSettings,
+    SweepSettings,
+)
+from torchdfe.settings.values import count, number, one_of, several, switch, text, words
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings(RunSettings, SweepSettings, LinkSettings):
+    calibration: str = setting("general", text, "a trained file or a shipped name")
+    iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
+    max_blocks: int = setting(8192, count(2), "blocks at each SNR")
+    batch_size: int | None = setting(None, count(1), "blocks in a batch (default: chosen to fit)")
+    target_ber: float = setting(1e-3, number(1e-12, 0.5), "the BER at which to measure the gain")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExitSettings(RunSettings, ReceiverSettings, SweepSettings, LinkSettings):
+    receiver: tuple[str, ...] = setting(("iv-dfe-ep",), words, RECEIVER_HELP)
+    blocks: int = setting(256, count(1), "blocks for each point of a curve")
+    points: int = setting(11, count(2, 201), "points on an EXIT curve")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RatesSettings(ExitSettings):
+    beta: tuple[float, ...] | None = setting((0.0,), several(number(0, 100)), "the floor β")
+    bound_blocks: int = setting(4096, count(1), "blocks for the matched-filter bound's BER")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReproduceSettings(ComputeSettings):
+    POSITIONAL: ClassVar[str] = "experiments"
+
+    experiments: tuple[str, ...] = setting(
+        (), words, "numbers, names or recipe files, separated by commas (default: all)"
+    )
+    full: bool = setting(False, switch, "the full setting, which takes hours, not the quick one")
+    list: bool = setting(False, switch, "only list the experiments")
+    out: str = setting("runs/paper", text, "the folder for the results")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BenchSettings(Settings):
+    only: tuple[str, ...] = setting(
+        (), words, "some of ops, receiver, training, peers, eval, threads, sizes, scaling, start"
+    )
+    device: str = setting("auto", one_of("auto", "cpu", "cuda"), "auto, cpu or cuda")
+    batch_size: int = setting(1024, count(1, 1 << 20), "blocks in the standard case")
+    block_size: int = setting(256, count(16, limits.MAX_BLOCK_SIZE // 10), "symbols in a block")
+    seconds: float = setting(4.0, number(0, 3600), "time to spend on each contender")
+    json: bool = setting(False, switch, "print JSON, not a table")
