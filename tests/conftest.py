@@ -3,8 +3,14 @@ from pathlib import Path
 
 import pytest
 import torch
+from hypothesis import settings
+
+import torchdfe as td
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
 
 # The workers already fill the cores, and spinning OpenMP threads would slow them all.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -18,6 +24,12 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the reference data in ../shared is not here")
     return SHARED
+
+
+@pytest.fixture(params=["torch", "numba"])
+def backend(request):
+    with td.use_backend(request.param):
+        yield request.param
 
 
 def pytest_runtest_setup(item):

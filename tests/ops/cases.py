@@ -27,8 +27,8 @@ def demap(g, dtype, blocks, size, bits, max_log=False):
     return symbols, variance, *soft_map(g, dtype, blocks, size, bits), max_log
 
 
-def feedback(g, dtype, blocks, size, bits, reach, hard=False):
-    filtered = complex_normal(g, blocks, size, dtype=dtype)
+def feedback(g, dtype, blocks, size, bits, reach, hard=False, level=1):
+    filtered = level * complex_normal(g, blocks, size, dtype=dtype)
     causal = 0.15 * complex_normal(g, blocks, reach, dtype=dtype)
     variance, gain = _variance(g, 2, blocks, dtype=dtype)
     return filtered, causal, variance, gain / 4, *soft_map(g, dtype, blocks, size, bits), hard
@@ -55,6 +55,19 @@ def rearrange(g, dtype, blocks, count, length, limit):
     return normal(g, blocks, count, dtype=dtype), index, 0.5, limit
 
 
+def time_varying(g, dtype, blocks, size, bits, length, kind):
+    dtype = torch.float64  # the operation takes nothing else
+    samples, taps = (complex_normal(g, blocks, n, dtype=dtype) for n in (size + length - 1, length))
+    noise_var, prior = _variance(g, blocks, dtype=dtype), soft_map(g, dtype, blocks, size, bits)
+    return samples, taps, noise_var, *prior, length + 1, 2 * length, kind
+
+
+def channel_trellis(g, dtype, blocks, size, bits, length):
+    samples, taps = (complex_normal(g, blocks, n, dtype=dtype) for n in (size + length - 1, length))
+    priors = normal(g, blocks, size, 2**bits, dtype=dtype)
+    return samples, taps, _variance(g, blocks, dtype=dtype), priors, _points(g, bits, dtype)
+
+
 CASES = [
     (soft_map, 1, 1, 1),
     (soft_map, 65, 9, 3),
@@ -67,6 +80,7 @@ CASES = [
     (feedback, 65, 9, 3, 4),
     (feedback, 2, 3, 6, 10),
     (feedback, 17, 8, 2, 3, True),
+    (feedback, 3, 6, 2, 2, False, 90),
     (bcjr, 1, 2, "3,1"),
     (bcjr, 65, 9, "7,5"),
     (bcjr, 3, 8, "13,15,17", True),
@@ -81,6 +95,12 @@ CASES = [
     (filters, 65, 4, 5, 8),
     (filters, 3, 5, 0, 4),
     (filters, 2, 24, 25, 48),
+    (time_varying, 1, 1, 1, 1, "prior"),
+    (time_varying, 65, 7, 3, 3, "ep"),
+    (time_varying, 2, 2, 2, 5, "app"),
+    (channel_trellis, 1, 1, 3, 2),
+    (channel_trellis, 65, 5, 3, 3),
+    (channel_trellis, 2, 2, 3, 4),
     (rearrange, 1, 1, 4, math.inf),
     (rearrange, 65, 37, 33, 1.0),
 ]

@@ -14,8 +14,10 @@ from torchdfe.receiver.calibration import Calibration
 from torchdfe.receiver.equalizer import Detection, Equalizer, Turn
 from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor, ep_variance
 from torchdfe.receiver.schedule import Schedule
-from torchdfe.receiver.static_filters import Window, design_filters
+from torchdfe.receiver.static_filters import StaticFilters, Window, design_filters
 from torchdfe.receiver.tuning import Sweep, Tuning
+
+_MAX_FLOORED_GAIN = 4.0
 
 
 class IVDFE(Equalizer):
@@ -78,7 +80,7 @@ class IVDFE(Equalizer):
         noise_var = blocks.noise_var / blocks.energy
         priors = self.tuning.priors(turn, noise_var)
         future, prior_var = self.soft_map(priors.equalizer)
-        future_var = prior_var
+        symbols, future_var = future, prior_var
         beta = self.beta(turn.iteration, noise_var.dtype) if self.beta else self.tuning.beta(turn)
 
         for step in range(self.self_iterations + 1):
@@ -123,7 +125,8 @@ class IVDFE(Equalizer):
             return tensor.flip(1) if statistics.self_iteration % 2 else tensor
 
         blocks = blocks._replace(samples=turned(blocks.samples), taps=turned(blocks.taps))
-        feedback_var = torch.maximum(self.predict(blocks, statistics), beta * statistics.future_var)
+        predicted = self.predict(blocks, statistics)
+        feedback_var = torch.maximum(predicted, beta * statistics.future_var)
         trust = self.tuning.trust(statistics, feedback_var)
         future_var = trust.future * statistics.future_var
         filters = design_filters(blocks, self.window, feedback_var, future_var)
@@ -132,7 +135,9 @@ class IVDFE(Equalizer):
             filters.cancel_future(blocks.samples, turned(future)),
             filters.causal,
             trust.decision * variance,
-            feedback_var / variance if self.feedback == "ep" else torch.zeros_like(variance),
+            _ep_gain(predicted, feedback_var, filters)
+            if self.feedback == "ep"
+            else torch.zeros_like(variance),
             turned(statistics.prior_llr),
             self.constellation.points_like(future),
             False,
@@ -140,6 +145,18 @@ class IVDFE(Equalizer):
         return Sweep(
             turned(symbols), variance, turned(fed_back), feedback_var, turned(posterior_var)
         )
+
+
+def _ep_gain(predicted: Tensor, floored: Tensor, filters: StaticFilters) -> Tensor:
+    """Return vc/ve, but let the floor β raise it only as far as the loop stays stable.
+
+    While decisions are right, an error in xe comes back times the gain and the causal taps. At
+    high SNR the floor can put vc far above ve, and that echo would grow from symbol to symbol.
+    """
+    echo = torch.linalg.vector_norm(torch.view_as_real(filters.causal), dim=(1, 2))
+    stable = echo.clamp(min=1 / _MAX_FLOORED_GAIN).reciprocal()
+    variance = filters.equalized_var
+    return torch.maximum(predicted / variance, torch.minimum(floored / variance, stable))
 
 
 def _column(value: float | Tensor) -> float | Tensor:

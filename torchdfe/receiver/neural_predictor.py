@@ -7,7 +7,12 @@ from torchdfe.errors import check_count
 from torchdfe.limits import MAX_ITERATIONS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.receiver.perceptron import Perceptron
-from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor
+from torchdfe.receiver.predictor import (
+    BlockStatistics,
+    SymbolPredictor,
+    ep_variance,
+    posterior_variance,
+)
 
 _HIDDEN = 24
 # The table's EP variance never exceeds va. Training may find that it should.
@@ -47,7 +52,7 @@ class NeuralPredictor(nn.Module):
         inputs += [statistics.noise_var, statistics.future_var]
         logit = self.network(inputs, (statistics.iteration, statistics.self_iteration))[0]
         extrinsic_var = _MAX_SHARE * logit.sigmoid() * statistics.prior_var
-        return extrinsic_var / (1 + extrinsic_var / equalized_var)
+        return posterior_variance(extrinsic_var, equalized_var)
 
 
 def _table_inputs(equalized_var: Tensor, prior_var: Tensor) -> list[Tensor]:
@@ -62,7 +67,7 @@ def _fit(table: SymbolPredictor, cases: tuple[int, int]) -> dict[str, Tensor]:
         torch.linspace(0.1, 1.0, 18, dtype=torch.float64) ** 3,
     ).T
     posterior_var = table.look_up(equalized_var, prior_var)
-    share = posterior_var / (1 - posterior_var / equalized_var) / prior_var
+    share = ep_variance(posterior_var, equalized_var) / prior_var
     # Errors are relative, except in variances that are small beside both va and ve.
     slack = 0.05 * (equalized_var / prior_var).clamp(max=1)
     network = Perceptron(3, _HIDDEN, 1, (1,)).double()

@@ -30,6 +30,11 @@ def ep_variance(posterior_var: Tensor, equalized_var: Tensor) -> Tensor:
     return posterior_var / (1 - posterior_var / equalized_var).clamp(min=1e-4)
 
 
+def posterior_variance(extrinsic_var: Tensor, equalized_var: Tensor) -> Tensor:
+    """The inverse of `ep_variance`."""
+    return equalized_var * (extrinsic_var / (extrinsic_var + equalized_var)).clamp(max=1 - 1e-4)
+
+
 class SymbolPredictor(nn.Module):
     """φ_DEM, looked up by the mean prior variance.
 
@@ -51,7 +56,7 @@ class SymbolPredictor(nn.Module):
         row = (equalized_var.log() - low) / (high - low)
         column = (prior_var + _TINY).sqrt()
         extrinsic_var = prior_var * _interpolate(self.ratio.value(row.dtype), row, column)
-        return extrinsic_var / (1 + extrinsic_var / equalized_var)
+        return posterior_variance(extrinsic_var, equalized_var)
 
 
 class BitPredictor(nn.Module):

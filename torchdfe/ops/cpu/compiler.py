@@ -18,6 +18,7 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _INLINED = [
     *("banded.py", "compiler.py", "elementary.py", "lanes.py", "metrics.py", "threads.py"),
     "tiles.py",
+    "../definitions/feedback.py",
     "../definitions/metrics.py",
 ]
 

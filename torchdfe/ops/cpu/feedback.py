@@ -6,19 +6,21 @@ import torch
 from torch import Tensor
 
 from torchdfe.ops.cpu.compiler import inline, kernel
-from torchdfe.ops.cpu.lanes import conj, dot, maximum, splat, where
+from torchdfe.ops.cpu.lanes import conj, dot, imag, join, maximum, real, splat, where
 from torchdfe.ops.cpu.metrics import (
     add_distances,
     bits_of,
+    clip,
     distances_adjoint,
     label_metrics,
     label_metrics_adjoint,
     moments,
     moments_adjoint,
+    unless_saturated,
 )
 from torchdfe.ops.cpu.threads import claims, launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
-from torchdfe.ops.definitions.feedback import outputs
+from torchdfe.ops.definitions.feedback import FEEDBACK_LIMIT, outputs
 
 
 @inline
@@ -56,7 +58,7 @@ def _forward(queue: Any, bits: Any, inputs: Any, hard: bool, outs: Any) -> None:
                 _likeliest(metrics, points, 1 << q) if hard else moments(metrics, points, 1 << q)
             )
             xe[k] = estimate
-            xd[k] = mean + (mean - estimate) * ratio[0]
+            xd[k] = clip(mean + (mean - estimate) * ratio[0], FEEDBACK_LIMIT)
         store(xe, outs[0], first, size)
         store(xd, outs[1], first, size)
         store(gamma, outs[2], first, size)
@@ -89,6 +91,10 @@ def _backward(
         ve_bar[0], ratio_bar[0] = 0.0, 0.0
         precision, stretch = 1.0 / ve[0], 1.0 + ratio[0]
         for k in range(size - 1, -1, -1):
+            xd_bar[k] = join(
+                unless_saturated(real(xd_bar[k]), real(xd[k]), FEEDBACK_LIMIT),
+                unless_saturated(imag(xd_bar[k]), imag(xd[k]), FEEDBACK_LIMIT),
+            )
             # μ - xe = (xd - xe) / (1 + gain)
             ratio_bar[0] += dot(xd_bar[k], xd[k] - xe[k]) / stretch
             pull = xe_bar[k] - ratio[0] * xd_bar[k]

@@ -171,9 +171,9 @@ def bit_llr_adjoint(
 
 
 @inline
-def unless_saturated(gradient: Any, llr: Any) -> Any:
-    """Drop the gradient of an output LLR that was clipped."""
-    return where(maximum(llr, 0.0 - llr) < OUTPUT_LIMIT, gradient, 0.0)
+def unless_saturated(gradient: Any, output: Any, limit: float = OUTPUT_LIMIT) -> Any:
+    """Drop the gradient of an output that has been clipped."""
+    return where(maximum(output, 0.0 - output) < limit, gradient, 0.0)
 
 
 def split_members(bits: np.ndarray, labels: np.ndarray) -> np.ndarray:

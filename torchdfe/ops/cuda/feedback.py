@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdfe.ops.cuda.launch import launch, tiling
 from torchdfe.ops.cuda.metrics import (
+    clip,
     distances,
     distances_adjoint,
     label_metrics,
@@ -24,8 +25,9 @@ from torchdfe.ops.cuda.metrics import (
     store_bits,
     store_pair,
 )
-from torchdfe.ops.definitions.feedback import outputs
+from torchdfe.ops.definitions.feedback import FEEDBACK_LIMIT, outputs
 
+_LIMIT = tl.constexpr(FEEDBACK_LIMIT)
 _PER_THREAD = {"_forward": 4, "_backward": 2}
 
 
@@ -59,8 +61,8 @@ def _forward(
             spread = tl.zeros_like(real)
         else:
             mean_real, mean_imag, spread, _ = moments(metrics, point_real, point_imag)
-        fed_real = mean_real + (mean_real - real) * ratio
-        fed_imag = mean_imag + (mean_imag - imag) * ratio
+        fed_real = clip(mean_real + (mean_real - real) * ratio, _LIMIT)
+        fed_imag = clip(mean_imag + (mean_imag - imag) * ratio, _LIMIT)
         past_real = tl.where(slots == k % RING, fed_real[:, None], past_real)
         past_imag = tl.where(slots == k % RING, fed_imag[:, None], past_imag)
         store_pair(symbols, at, real, imag, live)
@@ -90,6 +92,8 @@ def _backward(
         fed_imag_bar -= tl.sum(g_real * later_imag + g_imag * later_real, 1)
         real, imag = load_pair(symbols, at)
         fed_real, fed_imag = load_pair(fed_back, at)
+        fed_real_bar = tl.where(tl.abs(fed_real) < _LIMIT, fed_real_bar, 0.0)
+        fed_imag_bar = tl.where(tl.abs(fed_imag) < _LIMIT, fed_imag_bar, 0.0)
         # μ - xe = (xd - xe) / (1 + gain)
         ratio_bar += fed_real_bar * (fed_real - real) + fed_imag_bar * (fed_imag - imag)
 

@@ -18,7 +18,7 @@ def branch_metrics(
     length = taps.shape[1]
     size, error = samples.shape[1] - length + 1, samples[:, k, None]
     for delay in range(length):
-        term = taps[:, delay, None] * points * (0 <= k - delay < size)
+        term = taps[:, delay, None] * points * (1.0 if 0 <= k - delay < size else 0.0)
         error = (error[:, :, None] - term[:, None]).flatten(1)
     return -squared(error) / noise_var[:, None]
 

@@ -11,6 +11,10 @@ from torchdfe.ops.definitions.metrics import (
     moments,
 )
 
+# With a large gain the loop can be unstable. A bound on each
+# part of the feedback keeps such a block finite. Sound feedback of unit power stays well inside.
+FEEDBACK_LIMIT = 16.0
+
 
 def feedback(
     filtered: Tensor,
@@ -25,7 +29,7 @@ def feedback(
 
         xe[k] = filtered[k] - causalᴴ · feedback[k-P … k-1]
         μ[k], γ[k] = the posterior mean and variance, given xe[k], `variance` and the prior
-        feedback[k] = μ[k] + (μ[k] - xe[k]) · gain
+        feedback[k] = μ[k] + (μ[k] - xe[k]) · gain, clipped
 
     `filtered` is [B, K], `causal` [B, P], `prior_llr` [B, K, Q]; `variance` (ve) and `gain`
     (0 for APP, vc/ve for EP) are [B]. With `hard`, μ is the likeliest point and γ is 0.
@@ -41,7 +45,8 @@ def feedback(
             mean, posterior_var = points[metrics.argmax(0)], torch.zeros_like(variance)
         else:
             mean, posterior_var = moments(metrics, points)
-        symbol = mean + (mean - estimate) * gain
+        parts = torch.view_as_real(mean + (mean - estimate) * gain)
+        symbol = torch.view_as_complex(parts.clamp(-FEEDBACK_LIMIT, FEEDBACK_LIMIT))
         past = torch.cat([past, symbol[None]])[1:]
         estimates.append(estimate)
         fed_back.append(symbol)

@@ -1,0 +1,84 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+from tests.helpers import read_rows
+from torchdfe.analysis.benchmarks.timing import agree, race
+from torchdfe.analysis.experiments import recipe
+from torchdfe.errors import RunError
+from torchdfe.settings.base import read_yaml
+
+
+def test_compare(cli):
+    done = cli(
+        "compare --calibration proakis-c-8psk-r23 --rate 2/3 --esn0 17:19:1 --max-blocks 400 "
+        "--target-ber 0.03 --out a"
+    )
+    (gain,) = read_rows("a/gain.csv")
+    assert 0 < float(gain["gain_low_db"]) < float(gain["gain_db"]) < float(gain["gain_high_db"]) < 2
+    assert f"a gain of {float(gain['gain_db']):.2f} dB" in done.out
+    rows = {tuple(row.values())[:3]: row for row in read_rows("a/prediction.csv")}
+    first = rows["symbol-wise", "19.0", "0"]
+    assert float(first["predicted_var"]) == pytest.approx(float(first["measured_var"]), rel=0.03)
+    assert {"plane.png", "prediction.png", "tensorboard"} <= {x.name for x in Path("a").iterdir()}
+    assert "No gain" in cli("compare --esn0 5 --max-blocks 2 --iterations 0 --out b").out
+
+
+def test_exit_and_rates(cli):
+    flags = (
+        "--receiver iv-le,map --channel proakis-b --modulation qpsk --esn0 6 --blocks 32 --points 3"
+    )
+    cli(f"exit {flags}")
+    rows = read_rows("runs/exit/exit.csv")
+    assert [row["kind"] for row in rows if row["name"] == "map"] == ["curve"] * 3 + [
+        "trajectory"
+    ] * 5
+    cli(f"rates {flags} --bound-blocks 64")
+    rates = {row["name"]: float(row["rate"]) for row in read_rows("runs/rates/rates.csv")}
+    assert rates["iv-le"] < rates["map"] < rates["matched-filter bound"] < 2
+    assert (
+        "No information rate"
+        in cli("rates --channel proakis-a --esn0 6 --blocks 2 --bound-blocks 2 --out b").out
+    )
+
+
+def shrink(part):
+    """Keep a recipe's form, and make it tiny."""
+    if isinstance(part, list):
+        return [shrink(item) for item in part]
+    if not isinstance(part, dict):
+        return part
+    small = {"max_blocks": 2, "blocks": 2, "esn0": "14", "information": "0.5", "map_esn0": "8"}
+    return {key: small.get(key, shrink(value)) for key, value in part.items()}
+
+
+@pytest.mark.parametrize("name", recipe.shipped())
+def test_every_recipe_runs(name, cli):
+    values = shrink(read_yaml(recipe.shipped()[name]))
+    if name != "2-fixed-points":
+        values["settings"]["block_size"] = 16
+    Path("tiny.yaml").write_text(yaml.safe_dump(values))
+    assert not cli("reproduce tiny.yaml --out a" + " --full" * (name == "3-uncoded")).err
+    assert len(read_rows("a/tiny.csv")) >= 4
+    assert Path("a/tiny.png").stat().st_size > 10_000
+
+
+def test_experiments_by_number_or_name(cli):
+    assert "6-coded" in cli("reproduce --list").out
+    assert recipe.find("4") == recipe.find("rates") == recipe.shipped()["4-rates"]
+    assert "unknown experiment" in cli("reproduce 44", 2).err
+
+
+def test_bench(cli):
+    flags = "--only ops,receiver,peers,eval --batch-size 3 --block-size 16 --seconds 0 --device cpu"
+    results = json.loads(cli(f"bench {flags} --json").out)["results"]
+    assert {"bcjr, 5 calls", "whole receiver"} <= {row["work"] for row in results}
+    assert all(row["ratio"] == row["reference"] / row["value"] > 0 for row in results)
+
+
+def test_contenders_that_disagree_are_not_timed():
+    with pytest.raises(RunError, match="b and a give different outputs"):
+        race({"a": lambda: torch.ones(4), "b": lambda: -torch.ones(4)}, 0, agree)

@@ -1,0 +1,76 @@
+"""Every example in the docs and in `examples/` runs."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from examples import own_model
+from tests.helpers import read_rows, receive, seeded
+from torchdfe.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Appended to the docs' commands, to make them quick.
+SMALL = {
+    "eval": "--max-blocks 4 --iterations 1 --devices 1 --device cpu",
+    "train": "--steps 1 --batch-size 2 --validation-blocks 4 --iterations 1 --devices 1",
+    "compare": "--max-blocks 4",
+    "exit": "--blocks 2 --points 2",
+    "rates": "--blocks 2 --points 2 --bound-blocks 2 --block-size 16",
+    "reproduce": "--list",
+    "bench": "--only eval --batch-size 2 --seconds 0 --device cpu",
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_from_top_to_bottom_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "train").symlink_to(ROOT / "train")
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        elif language == "yaml":
+            Path(code.split()[1]).write_text(code)  # the first line is a comment with its name
+        elif language == "sh":
+            for line in re.findall(r"^torchdfe (.*)", code.replace("\\\n", " "), re.MULTILINE):
+                words = shlex.split(line, comments=True)
+                assert main([*words, *SMALL.get(words[0], "").split()]) == 0, line
+
+
+def test_own_model_learns():
+    before, after = own_model.train()
+    assert after < before / 3
+
+
+def test_sionna_decoder_in_the_loop(shared):
+    pytest.importorskip("sionna", reason="the extra `sionna` is not installed")
+    from examples import sionna_ldpc
+
+    link, receiver = sionna_ldpc.build(coded_bits=256, iterations=1)
+    sent = link(2, 20.0, seeded())
+    samples = sent.samples.requires_grad_()
+    (gradient,) = torch.autograd.grad(receive(receiver, sent).llr[:, -1].sum(), samples)
+    assert gradient.isfinite().all()
+    assert gradient.any()
+
+    rows = read_rows(shared / "reference/ep4idd_proakis_c_16qam_ldpc.csv")
+    linear = next(row for row in rows if (row["algorithm"], row["turbo_iter"]) == ("MMSE", "3"))
+    rates = sionna_ldpc.bit_error_rates(21.0, blocks=3)
+    assert rates[-1] < 1e-3 < rates[0]
+    assert rates[-1] < float(linear["21"]) / 100
+
+
+def test_the_library_loads_no_training_or_plotting():
+    code = "import sys; from torchdfe import *; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert not {"lightning", "matplotlib", "tensorboard", "numba"} & set(loaded.stdout.split())
