@@ -14,7 +14,7 @@ from torchdfe.settings.base import read_yaml
 
 def test_compare(cli):
     done = cli(
-        "compare --calibration proakis-c-8psk-r23 --rate 2/3 --esn0 17:19:1 --max-blocks 400 "
+        "compare --calibration proakis-c-8psk-r23 --rate 2/3 --esn0 16:19:1 --max-blocks 400 "
         "--target-ber 0.03 --out a"
     )
     (gain,) = read_rows("a/gain.csv")

@@ -84,7 +84,7 @@ def test_sigmf_with_integer_samples(sent, cli):
 
 
 def test_raw_bits_with_known_taps(cli):
-    Path("bits.txt").write_text("# five bits\n1, 0, 1\n1 1")
+    Path("bits.txt").write_text("# five bits\n1, 0, 1.000e+00\n11")
     flags = "--raw --preamble 0 --guard 2 --modulation 16qam --code 13,15 --block-size 8"
     cli(f"transmit bits.txt --bits {flags} --out tx.npy")
     np.save("rx.npy", np.convolve(np.pad(np.load("tx.npy"), (3, 0)), [2, -1 + 2j, 0.5]))
@@ -132,6 +132,9 @@ def test_bad_recordings_leave_earlier_results_whole(sent, cli):
     sent[5000] = np.nan
     np.save("nan.npy", sent)
     assert "sample 5,000 is NaN" in cli("decode nan.npy", 2).err
+    for text in ("1,,0", "1\n#N/A", "1 0.5"):
+        Path("bits.csv").write_text(text)
+        assert "is not a bit" in cli("transmit bits.csv --bits --out tx.npy", 2).err
     assert "overwrite" in cli("transmit tx.npy --out tx.npy", 2).err
     assert "no known format" in cli("decode tx.wav", 2).err
     assert payload() == MESSAGE

@@ -82,6 +82,9 @@ def test_encodings_and_line_ends(encoding, newline, tmp_path):
         ("mag,phase\n1.0,0.5\n0.5,0.1", "magnitudes"),
         ("0.1 0.2 0.3 0.4\n0.5 0.6 0.7 0.8", "one vector or several"),
         ("re,im\n", "no numbers"),
+        ("0.5,(0.2)\n0.1,0.3", "line 1.*negative"),
+        ("re,im\n0.5,\n0.1,", "line 2 has fewer values"),
+        ("k\n0\n1\n2", "is an index"),
     ],
 )
 def test_doubtful_text_is_refused_by_line_and_cause(text, message):

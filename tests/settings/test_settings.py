@@ -52,6 +52,7 @@ def test_the_help_lists_every_receiver():
         ("modulaton: qpsk", "Did you mean 'modulation'"),
         ("seed: 1\nseed: 2", "line 2: seed is given twice"),
         ("esn0: [1\nseed: 2", "line 2.*not YAML"),
+        ("esn0: 1\ncode:", "code has no value"),
         ("- 1", "key: value"),
         ("version: 2", "format version 2"),
         ("a: &x [1]\nb: *x", "aliases"),

@@ -50,7 +50,7 @@ class Comparison:
         self.rows: list[Prediction] = []
         # Errors and blocks in fixed groups, so that memory does not grow with the run.
         self._errors = {name: np.zeros((len(esn0_db), _GROUPS)) for name in receivers}
-        self._blocks = np.zeros(_GROUPS)
+        self._blocks: np.ndarray = np.zeros(_GROUPS)
 
     @torch.inference_mode()
     def run(self, blocks: int, batch_size: int, seed: int, watch: Callable[[float], None]) -> None:
@@ -89,7 +89,7 @@ class Comparison:
         used = np.flatnonzero(self._blocks)
         before, after = crossings(used)
         draws = np.random.default_rng(0).choice(used, (_RESAMPLES, len(used)))
-        gains = np.array([np.subtract(*crossings(groups)) for groups in draws])
+        gains = np.array([crossings(groups) for groups in draws]) @ [1, -1]
         # A resample that misses the target could have any gain, so it widens both ends.
         ends = [
             np.sort(np.nan_to_num(gains, nan=fill))[round(level * (_RESAMPLES - 1))]

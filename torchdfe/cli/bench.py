@@ -13,6 +13,7 @@ def run(settings: Settings) -> None:
 
     from torchdfe.analysis.benchmarks import operations, peers, receivers, training_step
     from torchdfe.analysis.benchmarks.case import Case, is_installed
+    from torchdfe.analysis.benchmarks.timing import Measurement
     from torchdfe.cli.progress import progress_bar
     from torchdfe.simulation.devices import choose_device
     from torchdfe.simulation.tables import print_table
@@ -31,7 +32,7 @@ def run(settings: Settings) -> None:
     names = [choose("benchmark", name, groups) for name in settings.only] or list(groups)
     device = choose_device(ComputeSettings(device=settings.device))
     case = Case(device, settings.batch_size, settings.block_size, settings.seconds)
-    rows = []
+    rows: list[Measurement] = []
     with progress_bar("starting") as show:
         for index, name in enumerate(names):
             show(index / len(names), name)

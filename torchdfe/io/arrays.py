@@ -33,7 +33,7 @@ def read_array(
     with _reading(path):
         suffix = path.suffix.lower()
         if suffix == ".npy":
-            array = np.lib.format.open_memmap(path, mode="r")
+            array: np.ndarray = np.lib.format.open_memmap(path, mode="r")
             _check_size(path, array.size, limit)
         else:
             array = (_read_npz if suffix == ".npz" else _read_mat)(path, variable, usual, limit)

@@ -42,7 +42,7 @@ def parse_number(text: str) -> complex | None:
 def read_rows(text: str) -> Table:
     header, lines = _split_off_header(plain(text))
     decimal_comma = _has_decimal_commas(header, lines)
-    rows = [_row(number, line, decimal_comma) for number, line in lines]
+    rows = [_row(number, line, decimal_comma, len(lines) == 1) for number, line in lines]
     return Table([name.lower() for name in _names(header)], rows)
 
 
@@ -120,7 +120,7 @@ def _has_decimal_commas(header: str, lines: list[tuple[int, str]]) -> bool:
     )
 
 
-def _row(number: int, line: str, decimal_comma: bool) -> Row:
+def _row(number: int, line: str, decimal_comma: bool, alone: bool) -> Row:
     def refuse(cause: str) -> InputError:
         return InputError(f"line {number}: {cause}")
 
@@ -129,6 +129,8 @@ def _row(number: int, line: str, decimal_comma: bool) -> Row:
         if '"' in text and not re.search(r"[;\t]", text):
             text = re.sub(r'"[^"]*"|,', lambda m: ";" if m[0] == "," else m[0], text)
         text = text.replace(",", ".")
+    if bracketed := re.search(rf"\({_SIZE}\)", text, re.I):
+        raise refuse(f"{_quote(bracketed[0])} may be a spreadsheet's negative number; use a sign")
     text = re.sub(r"[\"'\[\]()]", " ", text).strip(" \t").rstrip(" \t,;")
     text = _SPACED.sub(r"\1", re.sub(" +", " ", text))
     if ";" in text and "," in text:
@@ -138,9 +140,11 @@ def _row(number: int, line: str, decimal_comma: bool) -> Row:
         raise refuse("a value is missing; write 0 for a zero")
     fields = []
     for cell in cells:
+        # NumPy prints one number as `1. -0.5j`, and MATLAB reads that as two.
         merged = _HALF_SPACED.sub("", cell)
         parts = merged.split()
-        if merged != cell and not all(re.search("[ij]", part, re.I) for part in parts):
+        is_mixed = not all(re.search("[ij]", part, re.I) for part in parts)
+        if merged != cell and (is_mixed or (alone and len(cells) == len(parts) == 1)):
             raise refuse(f"{_quote(cell)} may be read in two ways; put commas between the numbers")
         if len(parts) > 1 and len(cells) > 1 and not line.lstrip().startswith("["):
             raise refuse(f"{_quote(cell)} is not one number; use one kind of separator")

@@ -24,8 +24,9 @@ def bit_chunks(source: str, count: int) -> Iterator[np.ndarray]:
     if path.suffix.lower() in SUFFIXES:
         bits = read_array(path, variable, ["bits"]).reshape(-1)
     else:
-        text = re.sub(r"#.*", "", plain(read_text(path)))
-        if wrong := re.search(r"[^01\s,;\[\]\"]", text):
+        text = re.sub(r"#(?![A-Z]).*", "", plain(read_text(path)))  # but not #N/A
+        text = re.sub(r"\b([01])\.0+(?:[eE][+-]?0+)?\b", r"\1", text)  # as savetxt writes them
+        if wrong := re.search(r"[^01\s,;\[\]\"]|(?:^|[,;])[,;](?= *[01])", text, re.MULTILINE):
             line = text.count("\n", 0, wrong.start()) + 1
             raise InputError(f"{path}: line {line}: {wrong[0]!r} is not a bit")
         bits = np.frombuffer(re.sub(r"[^01]", "", text).encode(), np.uint8) - ord("0")

@@ -29,6 +29,11 @@ def parse_vectors(text: str) -> np.ndarray:
     roles = [_role(name) for name in header] if len(header) == width else []
     if "polar" in roles and not {"real", "imaginary"} <= set(roles):
         raise InputError("its header names magnitudes, phases or dB; give real and imaginary parts")
+    named = {_role(name) for name in header if name.isalpha()}
+    if len(header) > width and all(name.isalpha() for name in header) and named - {None}:
+        raise InputError(f"line {rows[0].line} has fewer values than the header {','.join(header)}")
+    if roles == ["index"] and len(rows) > 2 and (np.diff(table[:, 0]) == 1).all():
+        raise InputError(f"its only column, {header[0]}, is an index; add the values")
     if width == 1:
         return table[:, 0]
     is_complex = any(row.is_complex for row in rows)

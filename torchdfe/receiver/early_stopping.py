@@ -1,6 +1,7 @@
 """Spares blocks that have converged the remaining turbo iterations."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,12 +31,10 @@ def on_unconverged(step: Callable[[Blocks, Pass], Pass], blocks: Blocks, last: P
     def pick(tensor: Tensor) -> Tensor:
         return tensor.index_select(0, active)
 
-    def merge(old: Tensor | None, new: Tensor | None) -> Tensor | None:
+    def merge(old: Tensor | None, new: Tensor | None) -> Any:
         return None if old is None or new is None else old.index_copy(0, active, new)
 
     samples, taps, noise_var, energy = map(pick, blocks[:4])
     some = Blocks(samples, taps, noise_var, energy, torch.Size([len(active)]))
     fresh = step(some, (map_tensors(pick, detection), Decoded(*map(pick, decoded))))
-    return detection._make(map(merge, detection, fresh[0])), decoded._make(
-        map(merge, decoded, fresh[1])
-    )
+    return Detection(*map(merge, detection, fresh[0])), Decoded(*map(merge, decoded, fresh[1]))

@@ -17,7 +17,9 @@ class LouDFE(ClassicDFE):
         self.first = IVLE(constellation)
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
-        return (self.first if turn.previous is None else super()).detect(blocks, turn)
+        if turn.previous is None:
+            return self.first.detect(blocks, turn)
+        return super().detect(blocks, turn)
 
     def feedback_var(self, blocks: Blocks, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
         last = turn.previous

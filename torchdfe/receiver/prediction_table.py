@@ -99,8 +99,8 @@ def _integrate(points: Tensor, variance: Tensor, llr_mean: Tensor) -> tuple[Tens
         exponent = scale * (toward[:, None] - scale * squared(offset)[:, None])
         likelihood = exponent.clamp(min=-200).exp()  # [n, ve, M]
 
-        terms = [1, offset.real[..., None], offset.imag[..., None], squared(offset)[..., None]]
-        total, real, imag, power = (likelihood @ (prior * term) for term in terms)
+        terms = [torch.ones_like(offset.real), offset.real, offset.imag, squared(offset)]
+        total, real, imag, power = (likelihood @ (prior * term[..., None]) for term in terms)
         posterior = (power / total - (real.square() + imag.square()) / total.square()).clamp(min=0)
         weight = (noise_weight[:, None] * prior_weight)[:, None]
         totals += (posterior * weight).sum(0)

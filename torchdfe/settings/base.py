@@ -36,8 +36,10 @@ class Settings:
                 close = difflib.get_close_matches(name, fields, n=1)
                 hint = f"Did you mean {close[0]!r}?" if close else f"Keys: {', '.join(fields)}."
                 raise InputError(f"unknown key {name!r}. {hint}")
-            if value is None:
+            if value is None and fields[name].default is None:
                 continue
+            if value is None:
+                raise InputError(f"{name} has no value; give one, or remove its line")
             try:
                 parsed[name] = fields[name].metadata["read"](value)
             except InputError as error:

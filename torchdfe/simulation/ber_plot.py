@@ -16,8 +16,8 @@ def draw_curve(axis: Axes, rows: Sequence[Result], x: str = "esn0_db", **look: A
     axis.plot(snr, ber, **look)
     seen = [row for row in rows if row.bit_errors]
     if "label" in look and seen:
-        ends = [[row.ber_low for row in seen], [row.ber_high for row in seen]]
-        axis.vlines([getattr(row, x) for row in seen], *ends, color=look["color"], linewidth=0.7)
+        low, high = [row.ber_low for row in seen], [row.ber_high for row in seen]
+        axis.vlines([getattr(row, x) for row in seen], low, high, look["color"], linewidth=0.7)
 
 
 def log_scale(axis: Axes, rows: Sequence[Result]) -> None:
@@ -36,7 +36,7 @@ def ber_figure(rows: Sequence[Result], title: str, x: str = "esn0_db") -> Figure
         final = [row for row in own if row.iteration == last]
         draw_curve(axis, final, x, **style.series(index, dash=0), label=label)
         if last:
-            thin = style.series(index, dash=3) | {"linewidth": 0.9, "markersize": 3.5}
+            thin = style.series(index, dash=3, linewidth=0.9, markersize=3.5)
             draw_curve(axis, [row for row in own if row.iteration == 0], x, **thin)
     if last:
         axis.plot([], [], ":", color="0.3", label="iteration 0")

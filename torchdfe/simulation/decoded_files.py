@@ -51,14 +51,12 @@ def write_decoded(frames: Iterable[DecodedFrame], folder: Path, raw: bool) -> Su
         table = csv.writer(stack.enter_context(scratch.open("w", newline="")), lineterminator="\n")
         table.writerow(["start", "esn0_db", "bits", "number", "intact", "format_version"])
         for frame in _at_least_one(frames):
-            bits, llr, header = (frame.llr < 0).astype(np.uint8), frame.llr, ["", ""]
+            bits, llr = (frame.llr < 0).astype(np.uint8), frame.llr
+            header: list[object] = ["", ""]
             if not raw:
                 summary.count(packet := packets.unpack(bits))
-                bits, llr, header = (
-                    bits[packet.payload],
-                    llr[packet.payload],
-                    [packet.number, packet.intact],
-                )  # type: ignore[list-item]
+                bits, llr = bits[packet.payload], llr[packet.payload]
+                header = [packet.number, packet.intact]
             add_bits(bits)
             add_llr(llr)
             whole, spare = np.split(joined := np.concatenate([spare, bits]), [len(joined) // 8 * 8])

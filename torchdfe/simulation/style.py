@@ -32,7 +32,7 @@ def panels(
     return figure, axes
 
 
-def series(index: int, dash: int | None = None) -> dict[str, Any]:
+def series(index: int, dash: int | None = None, **changes: Any) -> dict[str, Any]:
     """Return the style of curve `index`, which differs from the others in its marker too."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
@@ -41,6 +41,7 @@ def series(index: int, dash: int | None = None) -> dict[str, Any]:
         "markerfacecolor": "white",
         "markersize": 5,
         "linewidth": 1.3,
+        **changes,
     }
 
 
@@ -61,13 +62,13 @@ def literal(text: str) -> str:
 
 
 def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 4) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axis in axes:
         handles, labels = axis.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     figure.legend(
-        entries.values(),
-        entries.keys(),
+        list(entries.values()),
+        list(entries),
         loc="outside lower center",
         ncols=columns,
         frameon=False,

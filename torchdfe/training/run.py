@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +61,7 @@ def train(settings: TrainSettings, folder: Path) -> list[float]:
             num_nodes=nodes,
             strategy=_strategy(nodes, processes),
             max_steps=settings.steps,
-            max_epochs=math.ceil(settings.steps / settings.validate_every),
+            max_epochs=-1,
             gradient_clip_val=settings.clip,
             logger=TensorBoardLogger(
                 folder, name="", version="tensorboard", default_hp_metric=False

@@ -87,7 +87,10 @@ class CalibrationTask(LightningModule):
         steps, rate = self.settings.steps, self.settings.learning_rate
         named = dict(self.calibration.named_parameters())
         fitted = [named.pop(name) for name in list(named) if name.startswith("predictors.")]
-        groups = [{"params": list(named.values())}, {"params": fitted, "lr": _FITTED_RATE * rate}]
+        groups: list[dict[str, Any]] = [
+            {"params": list(named.values())},
+            {"params": fitted, "lr": _FITTED_RATE * rate},
+        ]
         optimizer = torch.optim.Adam(groups, rate, betas=(0.9, 0.99))
 
         def factor(step: int) -> float:

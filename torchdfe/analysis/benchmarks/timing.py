@@ -70,5 +70,5 @@ def agree(found: Any, expected: Any) -> bool:
     """
     if isinstance(found, tuple | list):
         return all(agree(a, b) for a, b in zip(found, expected, strict=True))
-    close = torch.isclose(found, expected, rtol=2e-3, atol=2e-3)
+    close = torch.isclose(found, expected, rtol=1e-3, atol=1e-3 * float(expected.abs().mean()))
     return found.shape == expected.shape and float(close.float().mean()) > 0.995

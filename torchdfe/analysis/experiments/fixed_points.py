@@ -93,7 +93,7 @@ def _figure(rows: list[Row], settings: _Settings, title: str) -> object:
     for column, prior_var in enumerate(settings.prior_var):
         top, bottom = axes[column], axes[len(settings.prior_var) + column]
         for index, snr in enumerate(settings.map_esn0):
-            look = style.series(index) | {"markevery": 0.15}
+            look = style.series(index, markevery=0.15)
             top.plot(*curve("map", "APP", snr, prior_var), **look, label=f"{snr:g} dB")
         top.plot([0, 1], [0, 1], color="0.5", linewidth=0.8, label="identity")
         top.set(
@@ -101,15 +101,15 @@ def _figure(rows: list[Row], settings: _Settings, title: str) -> object:
         )
         for index, snr in enumerate(settings.esn0):
             for start, dash in [("start 0", 0), ("start 1", 1), ("heuristic", 3)]:
-                look = style.series(index, dash) | {"markersize": 3.5, "linewidth": 1}
+                look = style.series(index, dash, markersize=3.5, linewidth=1)
                 label = f"{snr:g} dB" if dash == 0 else None
                 bottom.plot(*curve(start, "APP", snr, prior_var), **look, label=label)
         bottom.set(xlabel="step", yscale="log", ylim=(1e-4, 1.3))
     axes[0].set_ylabel("predicted APP variance")
     axes[len(settings.prior_var)].set_ylabel("predicted APP variance")
     axes[len(settings.prior_var) - 1].legend(fontsize=8, loc="lower right")
-    for start, dash in [("from 0", "-"), ("from 1", "--"), ("from the paper's start", ":")]:
-        axes[-1].plot([], [], "k", linestyle=dash, label=start)
+    for start, line in [("from 0", "-"), ("from 1", "--"), ("from the paper's start", ":")]:
+        axes[-1].plot([], [], "k", linestyle=line, label=start)
     figure.suptitle(style.literal(title), fontsize=11)
     style.legend_below(figure, axes[-1:], columns=5)
     return figure
