@@ -6,6 +6,7 @@ import torchdfe as td
 from tests.ops import cases
 from tests.ops.cases import CASES, arguments, assert_matches_definition, case_id
 from torchdfe.ops.cpu import threads
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.elementary import exp, log_ratio, logaddexp
 from torchdfe.ops.cpu.tiles import load, store, tile
@@ -37,14 +38,16 @@ def test_threads_do_not_change_a_bit(openmp, monkeypatch):
     torch.testing.assert_close(*outputs, rtol=0, atol=0)
 
 
-def test_an_error_on_a_thread_reaches_the_caller(monkeypatch):
-    def failing(queue):
-        queue[0] = queue[1]
-        raise MemoryError("no room")
+@kernel
+def _greedy(queue, values):
+    for first in claims(queue):
+        store(tile(values, 1 << 50), values, first, 1)
 
+
+def test_an_error_on_a_thread_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    with pytest.raises(MemoryError, match="no room"):
-        threads.launch(failing, 100)
+    with pytest.raises(MemoryError):
+        threads.launch(_greedy, 100, np.empty(100))
 
 
 def test_second_derivatives_and_points_come_from_the_definition():
@@ -62,7 +65,7 @@ def test_second_derivatives_and_points_come_from_the_definition():
 @kernel
 def _elementary(queue, values, out):
     x, y = tile(values, 1), tile(values, 3)
-    for first in threads.claims(queue):
+    for first in claims(queue):
         load(x, values, first, 1)
         y[0], y[1], y[2] = exp(0.0 - x[0]), log_ratio(x[0], 1.0), logaddexp(x[0], 1.0)
         store(y, out, first, 3)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdfe.ops.cpu.bcjr_probabilities import with_probabilities
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import extent, inline, kernel
 from torchdfe.ops.cpu.elementary import exp, logaddexp
 from torchdfe.ops.cpu.lanes import maximum, splat, where
@@ -20,7 +21,7 @@ from torchdfe.ops.cpu.metrics import (
     split_members,
     unless_saturated,
 )
-from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.bcjr import outputs
 from torchdfe.ops.definitions.metrics import IMPOSSIBLE, OUTPUT_LIMIT

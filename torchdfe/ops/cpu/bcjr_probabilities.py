@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.elementary import rough_exp, rough_log_ratio
 from torchdfe.ops.cpu.lanes import WIDTH, any_lane, maximum, minimum, splat, where
-from torchdfe.ops.cpu.threads import claims
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 
 _MAX_LLR = 200.0

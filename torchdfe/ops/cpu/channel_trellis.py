@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import extent, inline, kernel
 from torchdfe.ops.cpu.elementary import exp, log_ratio
 from torchdfe.ops.cpu.lanes import maximum, splat, squared
-from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.channel_trellis import outputs
 

@@ -16,7 +16,7 @@ from torchdfe.cache import cache_folder
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Numba notices a change in a kernel's own file, but not in the files whose code it inlines.
 _INLINED = [
-    *("banded.py", "compiler.py", "elementary.py", "lanes.py", "metrics.py", "threads.py"),
+    *("banded.py", "compiler.py", "elementary.py", "lanes.py", "metrics.py", "claims.py"),
     "tiles.py",
     "../definitions/feedback.py",
     "../definitions/metrics.py",

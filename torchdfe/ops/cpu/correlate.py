@@ -4,9 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.lanes import conj, splat
-from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import load, store, tile
 from torchdfe.ops.definitions.correlate import outputs
 

@@ -1,13 +1,13 @@
 """Kernels for `definitions.demap`."""
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.elementary import lifted_exp, log_ratio
 from torchdfe.ops.cpu.lanes import any_lane, maximum, minimum, splat
@@ -24,26 +24,24 @@ from torchdfe.ops.cpu.metrics import (
     split_members,
     unless_saturated,
 )
-from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT, label_bits
 
 
 @inline
-def _shared_weights(
-    extrinsic: Any, distances: Any, weights: Any, llr: Any, at: int, q: int
-) -> bool:
-    """Demap with one exp for each point, not Q. Return False where their range is too short."""
-    size = 1 << q
-    label_metrics(weights, llr, at, q, -1)
-    top = splat(llr[at], -math.inf)
-    for m in range(size):
-        weights[m] += distances[m]
+def _sum_weights(sums: Any, weights: Any, at: int, q: int) -> Any:
+    """Sum the points' posterior weights by each bit's value, with one exp a point and not Q.
+
+    Return the least sum, which shows whether float's range was enough.
+    """
+    size, top = 1 << q, weights[0]
+    for m in range(1, size):
         top = maximum(top, weights[m])
     for m in range(size):
         weights[m] = lifted_exp(weights[m] - top)
-    least, strongest = splat(top, 1.0), splat(top, 0.0)
-    for bit in range(q):
+    least = splat(top, 1.0)
+    for bit in range(at, at + q):
         size >>= 1
         zeros, ones = weights[0], weights[size]
         weights[0] = zeros + ones
@@ -51,38 +49,46 @@ def _shared_weights(
             zeros += weights[m]
             ones += weights[size + m]
             weights[m] += weights[size + m]
-        prior = llr[at + bit]
+        sums[2 * bit], sums[2 * bit + 1] = zeros, ones
         least = minimum(least, minimum(zeros, ones))
-        strongest = maximum(strongest, prior * prior)
-        extrinsic[at + bit] = log_ratio(zeros, ones) - prior
-    # Subtracting a strong prior would cost digits.
-    return not (any_lane(least < 1e-27) or any_lane(strongest > 32.0**2))
+    return least
 
 
 @kernel
 def _forward(queue: Any, bits: Any, inputs: Any, members: Any, max_log: bool, out: Any) -> None:
     symbols, variance, prior_llr, points = inputs
     q, size = len(bits), 1 << len(bits)
-    distances, priors, work = local(out, size), local(out, size), local(out, size)
-    xe, ve, llr, extrinsic = (
-        tile(symbols, RUN),
-        tile(out, RUN),
-        tile(out, RUN * q),
-        tile(out, RUN * q),
-    )
+    weights, distances = local(out, size), local(out, size)
+    priors, work = local(out, size), local(out, size)
+    xe, ve, least = tile(symbols, RUN), tile(out, RUN), tile(out, RUN)
+    llr, extrinsic, sums = tile(out, RUN * q), tile(out, RUN * q), tile(out, 2 * RUN * q)
     for first in claims(queue):
         load(xe, symbols, first, RUN)
         load(ve, variance, first, RUN)
         load(llr, prior_llr, first, RUN * q)
+        # Short loops over the run, so that the CPU overlaps the symbols' long chains.
         for k in range(RUN):
-            clear(distances, size)
-            add_distances(distances, xe[k], 1.0 / ve[k], points, size)
-            if not max_log and _shared_weights(extrinsic, distances, priors, llr, k * q, q):
-                continue
-            for bit in range(q):
-                label_metrics(priors, llr, k * q, q, bit)
-                value = bit_llr(work, distances, priors, members, size >> 1, bit, max_log)
-                extrinsic[k * q + bit] = clip(value, OUTPUT_LIMIT)
+            ve[k] = 1.0 / ve[k]
+        if not max_log:
+            for k in range(RUN):
+                label_metrics(weights, llr, k * q, q, -1)
+                add_distances(weights, xe[k], ve[k], points, size)
+                least[k] = _sum_weights(sums, weights, k * q, q)
+            for i in range(RUN * q):
+                extrinsic[i] = log_ratio(sums[2 * i], sums[2 * i + 1]) - llr[i]
+
+        for k in range(RUN):
+            strongest = llr[k * q] * llr[k * q]
+            for bit in range(1, q):
+                strongest = maximum(strongest, llr[k * q + bit] * llr[k * q + bit])
+            # After an underflow, or where subtracting a strong prior cost digits, go bit by bit.
+            if max_log or any_lane(least[k] < 1e-27) or any_lane(strongest > 32.0**2):
+                clear(distances, size)
+                add_distances(distances, xe[k], ve[k], points, size)
+                for bit in range(q):
+                    label_metrics(priors, llr, k * q, q, bit)
+                    value = bit_llr(work, distances, priors, members, size >> 1, bit, max_log)
+                    extrinsic[k * q + bit] = clip(value, OUTPUT_LIMIT)
         store(extrinsic, out, first, RUN * q)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.lanes import conj, dot, imag, join, maximum, real, splat, where
 from torchdfe.ops.cpu.metrics import (
@@ -18,7 +19,7 @@ from torchdfe.ops.cpu.metrics import (
     moments_adjoint,
     unless_saturated,
 )
-from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.feedback import FEEDBACK_LIMIT, outputs
 

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchdfe.ops.cpu.banded import factor, solve
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel, subroutine
 from torchdfe.ops.cpu.lanes import conj, dot, splat
-from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
 from torchdfe.ops.definitions.filters import outputs
 

@@ -15,7 +15,7 @@ from torchdfe.ops.cpu.lanes import dot, maximum, minimum, splat, squared, where
 from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
 
 # Symbols to a lane, in the kernels that treat every symbol alone.
-RUN = 32
+RUN = 8
 
 
 def bits_of(llr: Tensor) -> Any:

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.metrics import clip, unless_clipped
-from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
 from torchdfe.ops.definitions.rearrange import outputs
 

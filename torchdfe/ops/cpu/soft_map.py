@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.metrics import (
     RUN,
@@ -14,7 +15,7 @@ from torchdfe.ops.cpu.metrics import (
     moments,
     moments_adjoint,
 )
-from torchdfe.ops.cpu.threads import claims, launch
+from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.soft_map import outputs
 

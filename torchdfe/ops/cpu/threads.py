@@ -1,107 +1,113 @@
-"""Runs a kernel on `torch.get_num_threads()` threads, which claim work from one counter."""
+"""Runs a kernel on `torch.get_num_threads()` threads.
+
+They are PyTorch's own OpenMP team where the platform exports it. That team spins for a while
+after each PyTorch operation, so a second pool would fight it for the cores. It calls the compiled
+code directly: handing the GIL from thread to thread would cost more than a small kernel does.
+"""
 
 import ctypes
 import functools
-import threading
-from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numba
 import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
-from numba.core.imputils import RefType, iternext_impl
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.core import cgutils
+from numba.extending import intrinsic
 
+from torchdfe.ops.cpu.claims import FAILED, new_queue
+from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.lanes import WIDTH
 
-_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_addresses: dict[Any, int] = {}
 
 
-class _Claims(types.SimpleIteratorType):
-    def __init__(self) -> None:
-        super().__init__("Claims", types.int64)
+def launch(function: Any, rows: int, *arguments: Any) -> None:
+    """Call the kernel `function(queue, *arguments)` on each thread, with tensors as arrays."""
+    threads, key = torch.get_num_threads() if rows > WIDTH else 1, [function]
+    queue = new_queue(rows, threads)
+    arrays = (queue, *_as_arrays(arguments, key))
+    if threads == 1:
+        function(*arrays)
+    elif parallel := _openmp():
+        if (address := _addresses.get(tuple(key))) is None:
+            address = _addresses[tuple(key)] = _compile(function, arrays)
+        _on_team(parallel, threads, address, arrays)
+        if queue[FAILED]:
+            raise MemoryError("a kernel could not allocate its scratch memory")
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda _: function(*arrays), range(threads)))
 
 
-@register_model(_Claims)
-class _ClaimsModel(models.StructModel):
-    def __init__(self, manager: Any, kind: _Claims) -> None:
-        super().__init__(manager, kind, [("queue", types.CPointer(types.int64))])
+def _as_arrays(values: tuple[Any, ...], key: list[Any]) -> tuple[Any, ...]:
+    """Convert nested arguments, and add to `key` what decides their Numba types."""
+    arrays = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            value = (value.detach() if value.requires_grad else value).numpy()
+        if isinstance(value, np.ndarray):
+            key += value.dtype, value.ndim
+        elif isinstance(value, tuple):
+            key.append(len(value))
+            value = _as_arrays(value, key)
+        else:
+            key.append(type(value))
+        arrays.append(value)
+    return tuple(arrays)
 
 
-@intrinsic
-def claims(_: Any, queue: Any) -> Any:
-    """Iterate over the first rows of groups of WIDTH that no other thread has taken."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        out = context.make_helper(builder, signature.return_type)
-        out.queue = context.make_helper(builder, queue, values[0]).data
-        return out._getvalue()
-
-    return _Claims()(queue), generate
-
-
-@lower_builtin("iternext", _Claims)
-@iternext_impl(RefType.UNTRACKED)
-def _next(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
-    queue, integer = builder.extract_value(values[0], 0), ir.IntType(64)
-    first = builder.atomic_rmw("add", queue, integer(WIDTH), "monotonic")
-    result.set_valid(
-        builder.icmp_signed("<", first, builder.load(builder.gep(queue, [integer(1)])))
-    )
-    result.yield_(first)
-
-
-def launch(kernel: Callable[..., None], rows: int, *arguments: Any) -> None:
-    """Call `kernel(queue, *arguments)` on each thread, with tensors as NumPy views."""
-    arrays = _as_arrays(arguments)
-    queue = np.array([0, rows], np.int64)  # the next row, and the end
-    threads = torch.get_num_threads()
-    if threads > 1 and rows > WIDTH:
-        errors: list[BaseException] = []
-
-        def work(_: object = None) -> None:
-            try:
-                kernel(queue, *arrays)
-            except BaseException as error:  # it cannot cross the C caller, so it is carried over
-                errors.append(error)
-
-        _run_on_team(work, threads)
-        if errors:
-            raise errors[0]
-    if queue[0] < rows:
-        kernel(queue, *arrays)
-
-
-def _as_arrays(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
-        return (value.detach() if value.requires_grad else value).numpy()
-    return tuple(map(_as_arrays, value)) if isinstance(value, tuple) else value
-
-
-def _run_on_team(work: Callable[..., None], threads: int) -> None:
-    if parallel := _openmp():
-        parallel(_Task(work), None, threads, 0)
-        return
-    helpers = [threading.Thread(target=work) for _ in range(threads - 1)]
-    for helper in helpers:
-        helper.start()
-    work()
-    for helper in helpers:
-        helper.join()
+def _compile(function: Any, arrays: tuple[Any, ...]) -> int:
+    signature = tuple(map(numba.typeof, arrays))
+    function.compile(signature)
+    compiled = function.overloads[signature]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
 @functools.cache
-def _openmp() -> Any:
-    """Return the entry to PyTorch's own OpenMP team, where the platform exports it.
-
-    That team spins for a while after each PyTorch operation. A second pool would fight it for
-    the cores.
-    """
+def _openmp() -> int | None:
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
+
+
+@intrinsic
+def _fork(_: Any, parallel: Any, threads: Any, address: Any, arguments: Any) -> Any:
+    """Call GOMP_parallel(task, &(address, arguments), threads, 0), for a task that unpacks them."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shared = cgutils.alloca_once_value(
+            builder, cgutils.make_anonymous_struct(builder, values[2:])
+        )
+        name = builder.module.get_unique_name("task")
+        task = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [shared.type]), name)
+        task.linkage = "internal"
+        inner = ir.IRBuilder(task.append_basic_block())
+        target, packed = cgutils.unpack_tuple(inner, inner.load(task.args[0]), 2)
+        kinds, unpacked = tuple(arguments), cgutils.unpack_tuple(inner, packed, len(arguments))
+        kernel_type = context.call_conv.get_function_type(types.none, kinds)
+        callee = inner.inttoptr(target, kernel_type.as_pointer())
+        callee.args = [ir.Constant(kind, None) for kind in kernel_type.args]
+        callee.ftype = kernel_type
+        status, _ = context.call_conv.call_function(inner, callee, types.none, kinds, unpacked)
+        with inner.if_then(status.is_error):
+            queue = context.make_helper(inner, kinds[0], unpacked[0]).data
+            inner.store(queue.type.pointee(1), cgutils.gep(inner, queue, FAILED))
+        inner.ret_void()
+
+        count = cgutils.int32_t
+        entry = ir.FunctionType(ir.VoidType(), [task.type, shared.type, count, count])
+        start = builder.inttoptr(values[0], entry.as_pointer())
+        builder.call(start, [task, shared, builder.trunc(values[1], count), count(0)])
+        return context.get_dummy_value()
+
+    return types.none(parallel, threads, address, arguments), generate
+
+
+@kernel
+def _on_team(parallel: int, threads: int, address: int, arguments: Any) -> None:
+    _fork(parallel, threads, address, arguments)
