@@ -68,6 +68,37 @@ def channel_trellis(g, dtype, blocks, size, bits, length):
     return samples, taps, _variance(g, blocks, dtype=dtype), priors, _points(g, bits, dtype)
 
 
+def _layers(g, dtype, inputs, outputs):
+    return [
+        normal(g, *shape, dtype=dtype) / 2
+        for shape in [(6, inputs), (6,), (outputs, 6), (outputs,)]
+    ]
+
+
+def perceptron(g, dtype, blocks, inputs, outputs):
+    return (4 * normal(g, inputs, blocks, dtype=dtype)).exp(), *_layers(g, dtype, inputs, outputs)
+
+
+def prediction(g, dtype, blocks, length, steps, ep, learned):
+    taps, noise_var = (
+        complex_normal(g, blocks, length, dtype=dtype),
+        _variance(g, blocks, dtype=dtype),
+    )
+    known = 1.2 * torch.rand(4, blocks, generator=g, dtype=dtype)
+    table = [torch.rand(9, 5, generator=g, dtype=dtype), None, None, None]
+    model = _layers(g, dtype, 5, 1) if learned else table
+    return taps, noise_var, known, *model, length + 1, 2 * length, steps, ep
+
+
+def weigh(g, dtype, blocks, count):
+    return *normal(g, 2, blocks, count, dtype=dtype), *normal(g, 2, blocks, dtype=dtype), 1.5
+
+
+def mean_square(g, dtype, blocks, count, centred):
+    values, centres = normal(g, 2, blocks, count, dtype=dtype)
+    return values, centres if centred else None, 1.5
+
+
 CASES = [
     (soft_map, 1, 1, 1),
     (soft_map, 65, 9, 3),
@@ -101,6 +132,15 @@ CASES = [
     (channel_trellis, 1, 1, 3, 2),
     (channel_trellis, 65, 5, 3, 3),
     (channel_trellis, 2, 2, 3, 4),
+    (perceptron, 1, 1, 1),
+    (perceptron, 65, 4, 3),
+    (prediction, 1, 1, 0, True, False),
+    (prediction, 65, 3, 3, True, False),
+    (prediction, 65, 3, 2, False, False),
+    (prediction, 65, 3, 3, True, True),
+    (weigh, 65, 37),
+    (mean_square, 1, 1, False),
+    (mean_square, 65, 37, True),
     (rearrange, 1, 1, 4, math.inf),
     (rearrange, 65, 37, 33, 1.0),
 ]
@@ -128,14 +168,13 @@ def arguments(case, dtype=torch.float64):
 
 
 def with_gradients(values):
-    """Make leaves of the batched floating-point arguments; points stay constant."""
-    blocks = len(values[0])
+    """Make leaves of the floating-point arguments; points stay constant."""
 
     def leaf(position, x):
         if not torch.is_tensor(x) or not (x.is_floating_point() or x.is_complex()):
             return x
         is_points = position > 0 and x.dim() == 1 and x.is_complex()
-        return x.detach().requires_grad_(len(x) == blocks and not is_points)
+        return x.detach().requires_grad_(not is_points)
 
     return [leaf(*pair) for pair in enumerate(values)]
 

@@ -21,6 +21,10 @@ SMALL = [
     (cases.correlate, 2, 5, 3, 1, 4),
     (cases.filters, 2, 2, 1, 2),
     (cases.rearrange, 2, 5, 4, 1.0),
+    (cases.perceptron, 2, 2, 2),
+    (cases.prediction, 2, 2, 1, True, True),
+    (cases.weigh, 2, 3),
+    (cases.mean_square, 2, 3, True),
     (cases.time_varying, 2, 2, 1, 2, "ep"),
     (cases.channel_trellis, 2, 2, 1, 2),
 ]

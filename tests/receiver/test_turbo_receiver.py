@@ -133,6 +133,15 @@ def test_any_leading_dimensions(variant):
     assert receiver(sent.samples[:0], sent.taps[0], 0.1).llr.shape == (0, *flat.shape[1:])
 
 
+@every_variant
+def test_the_path_without_gradients_gives_the_same_result(variant):
+    link = make_link(channel="rayleigh:3").double()
+    sent, receiver = link(20, 9.0, seeded()), build(link.frame, **variant)
+    with torch.no_grad():
+        found = receive(receiver, sent).llr
+    torch.testing.assert_close(found, receive(receiver, sent).llr, rtol=1e-7, atol=1e-7)
+
+
 def test_casts_copies_and_state_dicts_leave_nothing_behind():
     link = make_link("16qam")
     receiver = build(link.frame, beta=0.3, predictor="bit")

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from torchdfe.link.constellation import Constellation
-from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor, ep_variance
+from torchdfe.ops.definitions.prediction import ep_variance
+from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor
 from torchdfe.simulation import style
 
 _LEVELS = [0.003, 0.01, 0.03, 0.1, 0.3, 0.6]

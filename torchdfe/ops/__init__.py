@@ -10,16 +10,18 @@ from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
+from torchdfe.ops.definitions import mean_square as _mean_square
+from torchdfe.ops.definitions import perceptron as _perceptron
+from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
 from torchdfe.ops.definitions import soft_map as _soft_map
 from torchdfe.ops.definitions import time_varying as _time_varying
+from torchdfe.ops.definitions import weigh as _weigh
 from torchdfe.ops.registry import fuse
 
-_CPU = ("numba",)
-_BOTH = ("numba", "triton")
+_CPU, _BOTH = ("numba",), ("numba", "triton")
 
 bcjr = fuse(_bcjr.bcjr, _bcjr.outputs, _BOTH, ["llr"])
-channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
 correlate = fuse(_correlate.correlate, _correlate.outputs, _CPU, ["signal", "weights"])
 demap = fuse(_demap.demap, _demap.outputs, _BOTH, ["symbols", "variance", "prior_llr"])
 feedback = fuse(
@@ -33,4 +35,11 @@ filters = fuse(
 )
 rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _CPU, ["values"])
 soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
+
+# These have no backward kernels: their gradients come from the definitions.
+channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
+mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _CPU, [])
+perceptron = fuse(_perceptron.perceptron, _perceptron.outputs, _CPU, [])
+prediction = fuse(_prediction.prediction, _prediction.outputs, _CPU, [])
 time_varying = fuse(_time_varying.time_varying, _time_varying.outputs, _CPU, [])
+weigh = fuse(_weigh.weigh, _weigh.outputs, _CPU, [])

@@ -90,9 +90,25 @@ def fuse(
     @functools.wraps(definition)
     def operation(*inputs: Any) -> Any:
         backend = backend_for(inputs[0].device)
-        return forward(backend, *inputs) if backend in backends else definition(*inputs)
+        if backend not in backends:
+            return definition(*inputs)
+        return (run_forward if _unobserved(inputs) else forward)(backend, *inputs)
 
     return cast(Definition, operation)
+
+
+def _unobserved(inputs: Sequence[Any]) -> bool:
+    """Whether nothing records or transforms this call, so that it may skip the dispatcher.
+
+    The dispatcher's time is serial, and so limits what more threads can gain.
+    """
+    if torch.compiler.is_compiling() or torch.is_grad_enabled() or torch.jit.is_tracing():
+        return False
+    if torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active():
+        return False
+    if torch.autograd.profiler._is_profiler_enabled:
+        return False
+    return all(type(x) is Tensor and not x.is_meta for x in inputs if isinstance(x, Tensor))
 
 
 def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
@@ -110,8 +126,10 @@ def _kernels(backend: str, name: str) -> ModuleType:
 def _plain(values: Sequence[Any]) -> list[Any]:
     """Give tensors the memory that their values suggest: contiguous, no lazy sign."""
     return [
-        value.resolve_conj().resolve_neg().contiguous() if isinstance(value, Tensor) else value
-        for value in values
+        x.resolve_conj().resolve_neg().contiguous()
+        if isinstance(x, Tensor) and (x.is_conj() or x.is_neg() or not x.is_contiguous())
+        else x
+        for x in values
     ]
 
 

@@ -73,8 +73,8 @@ class Equalizer(nn.Module):
             bits = grouped[1] * grouped[2]
             prior = as_llr("prior_llr", prior_llr, blocks.samples, bits)
             prior = broadcast("prior_llr", prior, (*blocks.batch_shape, bits)).reshape(grouped)
-        if previous is not None:
-            leading = len(blocks.batch_shape)
+        leading = len(blocks.batch_shape)
+        if previous is not None and leading != 1:
             previous = map_tensors(lambda x: x.reshape(grouped[0], *x.shape[leading:]), previous)
         turn = Turn(prior, prior_llr is not None, check_count("iteration", iteration, 0), previous)
         detection = self.detect(blocks, turn)._replace(prior_llr=prior.flatten(1))
@@ -97,7 +97,7 @@ class Equalizer(nn.Module):
 
 def unflatten(detection: Detection, blocks: Blocks) -> Detection:
     """Give a detection of `blocks` the caller's leading dimensions."""
-    return map_tensors(blocks.unflatten, detection)
+    return detection if len(blocks.batch_shape) == 1 else map_tensors(blocks.unflatten, detection)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], detection: Detection) -> Detection:

@@ -9,10 +9,12 @@ from torchdfe import ops
 from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
+from torchdfe.ops.definitions.prediction import iterate
 from torchdfe.receiver.blocks import Blocks
 from torchdfe.receiver.calibration import Calibration
 from torchdfe.receiver.equalizer import Detection, Equalizer, Turn
-from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor, ep_variance
+from torchdfe.receiver.neural_predictor import NeuralPredictor
+from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor
 from torchdfe.receiver.schedule import Schedule
 from torchdfe.receiver.static_filters import StaticFilters, Window, design_filters
 from torchdfe.receiver.tuning import Sweep, Tuning
@@ -97,19 +99,27 @@ class IVDFE(Equalizer):
         variance = sweep.equalized_var
         llr = self.demap(symbols, (blend.demap_var * variance)[:, None], priors.demapper)
         if isinstance(blend.llr_scale, Tensor) or blend.llr_scale != 1:
-            llr = llr * _column(blend.llr_scale)
+            scale = _column(blend.llr_scale)
+            llr = llr * scale if torch.is_grad_enabled() else llr.mul_(scale)
         return Detection(llr, symbols, variance, sweep.feedback, sweep.feedback_var, prior_var)
 
     def predict(self, blocks: Blocks, statistics: BlockStatistics) -> Tensor:
         """Return vc [B] after the fixed-point steps, before the floor."""
-        start = statistics.noise_var.sqrt().clamp(max=1)
-        feedback_var = torch.where(statistics.prior_var > 0.5, start, 0)
-        for _ in range(self.prediction_steps):
-            filters = design_filters(blocks, self.window, feedback_var, statistics.future_var)
-            feedback_var = self.predictor(filters.equalized_var, statistics)
-            if self.feedback == "ep":
-                feedback_var = ep_variance(feedback_var, filters.equalized_var)
-        return feedback_var
+        predictor, settings = self.predictor, (self.prediction_steps, self.feedback == "ep")
+        # One kernel runs all steps of a built-in predictor. It has no backward pass.
+        if type(predictor) in (SymbolPredictor, NeuralPredictor) and not torch.is_grad_enabled():
+            sides, operands = (
+                self.window.sides(blocks.taps.shape[1]),
+                predictor.operands(statistics),
+            )  # type: ignore[operator]
+            return ops.prediction(blocks.taps, blocks.noise_var, *operands, *sides, *settings)
+        return iterate(
+            lambda vc: design_filters(blocks, self.window, vc, statistics.future_var).equalized_var,
+            lambda ve: predictor(ve, statistics),
+            statistics.prior_var,
+            statistics.noise_var,
+            *settings,
+        )
 
     def _sweep(
         self,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from torchdfe import ops
 from torchdfe.link.frame import PRIOR_LIMIT
 from torchdfe.receiver.equalizer import Turn
 from torchdfe.receiver.perceptron import Perceptron
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _HIDDEN = 16
 _MAX_ECHO = 0.6
+_MAX_DISTANCE = 1e6  # so that its square is finite
 _MAX_LOG_FACTOR = 2.0
 
 
@@ -60,10 +62,8 @@ class LearnedTuning(Tuning):
         if logits is None or not turn.coded:
             return super().beta(turn)
         logit = logits[self.modulation, min(turn.iteration, logits.shape[1] - 1)]
-        beta = _share(
-            2 * self.calibration.per_block(logit.expand(1, len(turn.prior_llr)))[0], PAPER_BETA
-        )
-        beta = beta.to(turn.prior_llr.dtype)
+        logit = self.calibration.per_block(logit.expand(1, len(turn.prior_llr)))[0]
+        beta = _share(2 * logit.to(turn.prior_llr.dtype), PAPER_BETA)
         self._note(turn.iteration, beta=beta)
         return beta
 
@@ -73,16 +73,16 @@ class LearnedTuning(Tuning):
             return super().priors(turn, noise_var)
         if last.equalized_var is None or last.prior_var is None:
             return super().priors(turn, noise_var)
-        llr = turn.prior_llr.clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
-        inputs = [noise_var, _mean_square(llr) / 100, last.equalized_var, last.prior_var]
+        llr = turn.prior_llr.flatten(1)
+        power = ops.mean_square(llr, None, PRIOR_LIMIT)
+        inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
         scale, echo = scales.priors(inputs, (self.modulation, turn.iteration - 1))
         scale, echo = _factor(scale), _MAX_ECHO * (echo / 3).tanh()
         self._note(turn.iteration, decoder_scale=scale, echo=echo)
-        llr = llr * scale[:, None, None]
         # The equalizer forgets all between turbo iterations, so an echo of its last output helps
         # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
-        heard = last.llr.reshape(llr.shape).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
-        return Priors(llr, llr.addcmul(heard, echo[:, None, None]))
+        weighed = ops.weigh(llr, last.llr, scale, echo, PRIOR_LIMIT)
+        return Priors(*(values.view_as(turn.prior_llr) for values in weighed))
 
     def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
         if self.calibration.scales is None:
@@ -100,7 +100,8 @@ class LearnedTuning(Tuning):
         ve, vc, posterior_var = sweep.equalized_var, sweep.feedback_var, sweep.posterior_var.mean(1)
         # E|xe - x|² as the posteriors see it, over what the filters promised: above 1, errors
         # have propagated. The feedback lies (1 + vc/ve) times as far from xe as the mean does.
-        distance = 2 * _mean_square(torch.view_as_real(sweep.symbols - sweep.feedback))
+        parts = (torch.view_as_real(x).flatten(1) for x in (sweep.symbols, sweep.feedback))
+        distance = 2 * ops.mean_square(next(parts), next(parts), _MAX_DISTANCE)
         surprise = (distance / (1 + vc / ve).square() + posterior_var) / ve
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
         inputs += [posterior_var, surprise.clamp(max=10) ** 4]
@@ -131,8 +132,3 @@ def _factor(output: Tensor) -> Tensor:
 def _share(output: Tensor, start: float) -> Tensor:
     """A value between 0 and 1 that is `start` at 0."""
     return (output + math.log(start / (1 - start))).sigmoid()
-
-
-def _mean_square(values: Tensor) -> Tensor:
-    rows = values.flatten(1)
-    return torch.linalg.vector_norm(rows, dim=1).square() / rows.shape[1]

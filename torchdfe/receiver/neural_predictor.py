@@ -6,17 +6,12 @@ from torch import Tensor, nn
 from torchdfe.errors import check_count
 from torchdfe.limits import MAX_ITERATIONS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
+from torchdfe.ops.definitions.perceptron import INPUT_SCALE, INPUT_SHIFT, perceptron
+from torchdfe.ops.definitions.prediction import MAX_SHARE, ep_variance, logit_posterior
 from torchdfe.receiver.perceptron import Perceptron
-from torchdfe.receiver.predictor import (
-    BlockStatistics,
-    SymbolPredictor,
-    ep_variance,
-    posterior_variance,
-)
+from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor
 
 _HIDDEN = 24
-# The table's EP variance never exceeds va. Training may find that it should.
-_MAX_SHARE = 2.0
 
 
 class NeuralPredictor(nn.Module):
@@ -48,16 +43,26 @@ class NeuralPredictor(nn.Module):
             self.network.load_state_dict(_fit(SymbolPredictor(constellation).cpu(), cases))
 
     def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
-        inputs = _table_inputs(equalized_var, statistics.prior_var)
-        inputs += [statistics.noise_var, statistics.future_var]
-        logit = self.network(inputs, (statistics.iteration, statistics.self_iteration))[0]
-        extrinsic_var = _MAX_SHARE * logit.sigmoid() * statistics.prior_var
-        return posterior_variance(extrinsic_var, equalized_var)
+        case = statistics.iteration, statistics.self_iteration
+        logit = self.network([equalized_var, *_known(statistics)], case)[0]
+        return logit_posterior(logit, equalized_var, statistics.prior_var)
+
+    def operands(self, statistics: BlockStatistics) -> list[Tensor | None]:
+        """Describe this predictor to `ops.prediction`."""
+        known, case = (
+            torch.stack(_known(statistics)),
+            (statistics.iteration, statistics.self_iteration),
+        )
+        return [known, *self.network.layers(case, known.dtype)]
 
 
-def _table_inputs(equalized_var: Tensor, prior_var: Tensor) -> list[Tensor]:
-    # The network takes logs. The third input resolves weak priors, where the table is steep.
-    return [equalized_var, prior_var, (1.1 - prior_var).clamp(min=0.1)]
+def _known(statistics: BlockStatistics) -> list[Tensor]:
+    return [*_of_priors(statistics.prior_var), statistics.noise_var, statistics.future_var]
+
+
+def _of_priors(prior_var: Tensor) -> list[Tensor]:
+    # The network takes logs. The second input resolves weak priors, where the table is steep.
+    return [prior_var, (1.1 - prior_var).clamp(min=0.1)]
 
 
 def _fit(table: SymbolPredictor, cases: tuple[int, int]) -> dict[str, Tensor]:
@@ -73,11 +78,14 @@ def _fit(table: SymbolPredictor, cases: tuple[int, int]) -> dict[str, Tensor]:
     network = Perceptron(3, _HIDDEN, 1, (1,)).double()
     with torch.no_grad():
         # The table falls steeply at a ve that depends on the points: centre the units there.
-        steep = equalized_var[(share > 0.3) & (prior_var > 0.9)].min().log() * 0.4 + 1
+        steep = (
+            equalized_var[(share > 0.3) & (prior_var > 0.9)].min().log() * INPUT_SCALE + INPUT_SHIFT
+        )
         network.hidden_weight.mul_(torch.tensor([0.5, 1.0, 1.0])).add_(
             torch.tensor([1.5, 0.0, 0.0])
         )
         network.hidden_bias.copy_(torch.linspace(-3, 3, _HIDDEN) - 1.5 * steep)
+    inputs = torch.stack([equalized_var, *_of_priors(prior_var)])
     optimizer = torch.optim.LBFGS(
         network.parameters(),
         max_iter=500,
@@ -88,7 +96,7 @@ def _fit(table: SymbolPredictor, cases: tuple[int, int]) -> dict[str, Tensor]:
 
     def error() -> Tensor:
         optimizer.zero_grad()
-        fitted = _MAX_SHARE * network(_table_inputs(equalized_var, prior_var), (0,))[0].sigmoid()
+        fitted = MAX_SHARE * perceptron(inputs, *network.layers((0,), inputs.dtype))[0].sigmoid()
         loss = ((fitted + slack) / (share + slack)).log().square().mean()
         # Small weights keep the fit from being a fine balance that training would upset.
         loss = loss + 1e-7 * network.output_weight.square().sum()

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-_FLOOR = 1e-4
-_CEILING = 1e3
+from torchdfe import ops
 
 
 class Perceptron(nn.Module):
@@ -23,16 +22,17 @@ class Perceptron(nn.Module):
         self.output_weight = nn.Parameter(torch.zeros(outputs, hidden))
         self.output_bias = nn.Parameter(torch.zeros(*cases, outputs))
 
+    def layers(self, case: tuple[int, ...], dtype: torch.dtype) -> list[Tensor]:
+        """Return one case's weights and biases. Past the last case, that one repeats."""
+        case = tuple(min(i, n - 1) for i, n in zip(case, self.hidden_bias.shape, strict=False))
+        layers = (
+            self.hidden_weight,
+            self.hidden_bias[case],
+            self.output_weight,
+            self.output_bias[case],
+        )
+        return [layer.to(dtype) for layer in layers]
+
     def forward(self, statistics: list[Tensor], case: tuple[int, ...]) -> Tensor:
         """Return [outputs, B], in the precision of the statistics."""
-        # Past the cases that were trained, the last one repeats.
-        case = tuple(min(i, n - 1) for i, n in zip(case, self.hidden_bias.shape, strict=False))
-        features = torch.stack(statistics).clamp(max=_CEILING).add(_FLOOR).log()
-        dtype = self.hidden_weight.dtype
-        # Scaled so that variances from 1e-3 to 1 give inputs near ±1.
-        inputs = features.to(dtype).mul(0.4).add(1.0)
-        hidden = torch.addmm(self.hidden_bias[case][:, None], self.hidden_weight, inputs).tanh()
-        outputs = torch.addmm(
-            self.output_bias[case][:, None], self.output_weight, hidden, beta=2.0, alpha=0.5
-        )
-        return outputs.to(features.dtype)
+        return ops.perceptron(torch.stack(statistics), *self.layers(case, statistics[0].dtype))

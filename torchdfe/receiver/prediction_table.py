@@ -16,8 +16,8 @@ from torch import Tensor
 from torchdfe.atomic import atomic_path
 from torchdfe.cache import cache_folder
 from torchdfe.ops.definitions.metrics import label_bits, squared
+from torchdfe.ops.definitions.prediction import VARIANCE_DB
 
-VARIANCE_DB = (-50.0, 30.0)
 MAX_LLR_MEAN = 64.0
 
 _VERSION = 1  # in the cached file's name: raise it with any change to the numbers

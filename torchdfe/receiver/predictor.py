@@ -1,17 +1,15 @@
 """The predictor interface, and the paper's two look-up tables."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import grid_sample
 
+from torchdfe import ops
 from torchdfe.link.constant import Constant
 from torchdfe.link.constellation import Constellation
-from torchdfe.receiver.prediction_table import MAX_LLR_MEAN, VARIANCE_DB, prediction_table
-
-_TINY = 1e-20
+from torchdfe.ops.definitions.prediction import TINY, interpolate, table_posterior
+from torchdfe.receiver.prediction_table import MAX_LLR_MEAN, prediction_table
 
 
 class BlockStatistics(NamedTuple):
@@ -23,16 +21,6 @@ class BlockStatistics(NamedTuple):
     future_var: Tensor  #: the anti-causal variance: va, until a self-iteration improves it, [B]
     iteration: int
     self_iteration: int
-
-
-def ep_variance(posterior_var: Tensor, equalized_var: Tensor) -> Tensor:
-    """The Gaussian division γ·ve/(ve - γ), kept finite should a predictor let γ reach ve."""
-    return posterior_var / (1 - posterior_var / equalized_var).clamp(min=1e-4)
-
-
-def posterior_variance(extrinsic_var: Tensor, equalized_var: Tensor) -> Tensor:
-    """The inverse of `ep_variance`."""
-    return equalized_var * (extrinsic_var / (extrinsic_var + equalized_var)).clamp(max=1 - 1e-4)
 
 
 class SymbolPredictor(nn.Module):
@@ -52,11 +40,12 @@ class SymbolPredictor(nn.Module):
 
     def look_up(self, equalized_var: Tensor, prior_var: Tensor) -> Tensor:
         """Return γ for ve and va, both [B]."""
-        low, high = (db * math.log(10) / 10 for db in VARIANCE_DB)
-        row = (equalized_var.log() - low) / (high - low)
-        column = (prior_var + _TINY).sqrt()
-        extrinsic_var = prior_var * _interpolate(self.ratio.value(row.dtype), row, column)
-        return posterior_variance(extrinsic_var, equalized_var)
+        return table_posterior(equalized_var, prior_var, self.ratio.value(prior_var.dtype))
+
+    def operands(self, statistics: BlockStatistics) -> list[Tensor | None]:
+        """Describe this predictor to `ops.prediction`."""
+        known = torch.stack([statistics.prior_var, statistics.noise_var, statistics.future_var])
+        return [known, self.ratio.value(known.dtype), None, None, None]
 
 
 class BitPredictor(nn.Module):
@@ -70,21 +59,13 @@ class BitPredictor(nn.Module):
         self.log_prior_var = Constant(prediction_table(points).log_prior_var.to(points.device))
 
     def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
-        llr = statistics.prior_llr.clamp(-1e4, 1e4)
-        power = llr.square().mean((1, 2))
+        power = ops.mean_square(statistics.prior_llr.flatten(1), None, 1e4)
         # sqrt(1 + mean L²) - 1, in a form that does not cancel.
         return self.look_up(equalized_var, power / ((1 + power).sqrt() + 1))
 
     def look_up(self, equalized_var: Tensor, llr_mean: Tensor) -> Tensor:
         """Return γ for ve and μ_p, both [B]."""
-        column = (llr_mean / MAX_LLR_MEAN + _TINY).sqrt()
+        column = (llr_mean / MAX_LLR_MEAN + TINY).sqrt()
         curve = self.log_prior_var.value(column.dtype)[None]
-        prior_var = _interpolate(curve, torch.zeros_like(column), column).exp()
+        prior_var = interpolate(curve, torch.zeros_like(column), column).exp()
         return self.surface.look_up(equalized_var, prior_var)
-
-
-def _interpolate(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
-    """Read `table` bilinearly at coordinates from 0 to 1; beyond them it is flat."""
-    grid = torch.stack([column, row], dim=-1)[None, None] * 2 - 1
-    values = grid_sample(table[None, None], grid, padding_mode="border", align_corners=True)
-    return values.view(row.shape)

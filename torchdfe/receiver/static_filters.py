@@ -70,7 +70,8 @@ class StaticFilters(NamedTuple):
     def _filter(self, samples: Tensor, means: Tensor, weights: Tensor, offset: int) -> Tensor:
         size = means.shape[1]
         filtered = ops.correlate(samples, self.forward, self.before, size)
-        return filtered - ops.correlate(means, weights, offset, size)
+        echo = ops.correlate(means, weights, offset, size)
+        return filtered - echo if torch.is_grad_enabled() else filtered.sub_(echo)
 
 
 def design_filters(

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchdfe.analysis.experiments.recipe import Job, Outcome
+from torchdfe.ops.definitions.prediction import ep_variance
 from torchdfe.receiver.blocks import as_blocks
-from torchdfe.receiver.predictor import SymbolPredictor, ep_variance
+from torchdfe.receiver.predictor import SymbolPredictor
 from torchdfe.receiver.static_filters import Window, design_filters
 from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.values import count, number, several, sweep, text

@@ -12,7 +12,8 @@ from torchdfe.analysis.experiments.recipe import Job, Outcome
 from torchdfe.analysis.information import gaussian_llr
 from torchdfe.link.link import random_bits
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.predictor import BitPredictor, BlockStatistics, SymbolPredictor, ep_variance
+from torchdfe.ops.definitions.prediction import ep_variance
+from torchdfe.receiver.predictor import BitPredictor, BlockStatistics, SymbolPredictor
 from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.values import count, number, several, sweep, text
 from torchdfe.simulation import style

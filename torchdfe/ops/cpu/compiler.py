@@ -14,29 +14,25 @@ from torch import Tensor
 from torchdfe.cache import cache_folder
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# Numba notices a change in a kernel's own file, but not in the files whose code it inlines.
-_INLINED = [
-    *("banded.py", "compiler.py", "elementary.py", "lanes.py", "metrics.py", "claims.py"),
-    "tiles.py",
-    "../definitions/feedback.py",
-    "../definitions/metrics.py",
-]
 
 
 @functools.cache
 def _folder() -> Path | None:
-    digest = hashlib.sha256()
-    for name in _INLINED:
-        digest.update((Path(__file__).parent / name).read_bytes())
+    # Numba notices a change in a kernel's own file, but not in the files whose code it inlines.
+    digest, here = hashlib.sha256(), Path(__file__).parent
+    for path in sorted([*here.glob("*.py"), *(here.parent / "definitions").glob("*.py")]):
+        digest.update(path.read_bytes())
     return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
 
 
-def kernel(function: Callable[..., None]) -> Any:
+def kernel(function: Callable[..., None], **options: Any) -> Any:
     """Compile an entry point on first use, for `threads.launch`."""
     folder, before = _folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
-        dispatcher = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS, **options)(
+            function
+        )
     finally:
         numba.config.CACHE_DIR = before
     if folder is not None:

@@ -16,7 +16,7 @@ from torchdfe.ops.definitions.filters import outputs
 
 
 @subroutine
-def _solve_column(u: Any, work: Any, h: Any, v: Any, length: int, before: int, size: int) -> Any:
+def solve_column(u: Any, work: Any, h: Any, v: Any, length: int, before: int, size: int) -> Any:
     """Factor Σ for v = (σ², vc, va), put Σ⁻¹h₀ in `u`, and return ξ."""
     band, inverse, row = work
     for d in range(length):
@@ -73,7 +73,7 @@ def _forward(queue: Any, inputs: Any, before: int, outs: Any) -> None:
     vector, scalar = tile(outs[0], span), tile(outs[2], 1)
     for first in claims(queue):
         _load_double(h, v, (vector, scalar), inputs, first)
-        ve = 1.0 / _solve_column(u, work, h, v, length, before, size)
+        ve = 1.0 / solve_column(u, work, h, v, length, before, size)
         for i in range(size):
             vector[i] = u[i] * ve
         store(vector, outs[0], first, size)
@@ -94,7 +94,7 @@ def _backward(queue: Any, gradients: Any, inputs: Any, before: int, outs: Any) -
     own = before + length - 1
     for first in claims(queue):
         _load_double(h, v, (vector, scalar), inputs, first)
-        ve = 1.0 / _solve_column(u, work, h, v, length, before, size)
+        ve = 1.0 / solve_column(u, work, h, v, length, before, size)
         clear(h_bar, length)
         clear(v_bar, 3)
 

@@ -114,7 +114,7 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @intrinsic
-def _scalars(_: Any, source: Any) -> Any:
+def scalars(_: Any, source: Any) -> Any:
     """Return a pointer to the floats of a tile or a contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -188,18 +188,14 @@ def _store(lanes: Any, array: Any, start: int, width: int, end: int) -> None:
 def load(lanes: Any, array: Any, first: int, width: int) -> None:
     """Fill lanes[:width] from WIDTH rows of `array`, read as rows of `width` items."""
     parts = _parts(array)
-    _load(
-        _scalars(lanes), _scalars(array), first * width * parts, width * parts, array.size * parts
-    )
+    _load(scalars(lanes), scalars(array), first * width * parts, width * parts, array.size * parts)
 
 
 @inline
 def store(lanes: Any, array: Any, first: int, width: int) -> None:
     """The reverse of `load`. Lanes past the end of `array` are dropped."""
     parts = _parts(array)
-    _store(
-        _scalars(lanes), _scalars(array), first * width * parts, width * parts, array.size * parts
-    )
+    _store(scalars(lanes), scalars(array), first * width * parts, width * parts, array.size * parts)
 
 
 @inline

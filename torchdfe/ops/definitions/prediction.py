@@ -1,0 +1,104 @@
+"""The prediction of the feedback variance: both forms of φ_DEM, and the fixed-point steps."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from torchdfe.ops.definitions.filters import filters
+from torchdfe.ops.definitions.perceptron import perceptron
+
+VARIANCE_DB = (-50.0, 30.0)  # of a table's first and last row
+LOG_LOW, LOG_HIGH = (db * math.log(10) / 10 for db in VARIANCE_DB)
+# The table's EP variance never exceeds va. Training may find that it should.
+MAX_SHARE = 2.0
+MARGIN = 1e-4  # by which γ/ve stays below 1
+TINY = 1e-20  # under a square root, to keep its gradient finite
+
+
+def ep_variance(posterior_var: Tensor, equalized_var: Tensor) -> Tensor:
+    """The Gaussian division γ·ve/(ve - γ), kept finite should a predictor let γ reach ve."""
+    return posterior_var / (1 - posterior_var / equalized_var).clamp(min=MARGIN)
+
+
+def posterior_variance(extrinsic_var: Tensor, equalized_var: Tensor) -> Tensor:
+    """The inverse of `ep_variance`."""
+    return equalized_var * (extrinsic_var / (extrinsic_var + equalized_var)).clamp(max=1 - MARGIN)
+
+
+def interpolate(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
+    """Read `table` bilinearly at coordinates from 0 to 1; beyond them it is flat."""
+    grid = torch.stack([column, row], dim=-1)[None, None] * 2 - 1
+    values = grid_sample(table[None, None], grid, padding_mode="border", align_corners=True)
+    return values.view(row.shape)
+
+
+def table_posterior(equalized_var: Tensor, prior_var: Tensor, table: Tensor) -> Tensor:
+    """Return γ from a table of the EP variance as a share of va, by ln ve and sqrt(va)."""
+    row = (equalized_var.log() - LOG_LOW) / (LOG_HIGH - LOG_LOW)
+    share = interpolate(table, row, (prior_var + TINY).sqrt())
+    return posterior_variance(share * prior_var, equalized_var)
+
+
+def network_posterior(equalized_var: Tensor, known: Tensor, layers: list[Tensor]) -> Tensor:
+    """Return γ from a network of ve and the statistics `known` [n, B], of which va is the first."""
+    logit = perceptron(torch.cat([equalized_var[None], known]), *layers)[0]
+    return logit_posterior(logit, equalized_var, known[0])
+
+
+def logit_posterior(logit: Tensor, equalized_var: Tensor, prior_var: Tensor) -> Tensor:
+    """Return γ for a network's output: valid, whatever that is."""
+    return posterior_variance(MAX_SHARE * logit.sigmoid() * prior_var, equalized_var)
+
+
+def iterate(
+    equalizer: Callable[[Tensor], Tensor],
+    demapper: Callable[[Tensor], Tensor],
+    prior_var: Tensor,
+    relative_noise: Tensor,
+    steps: int,
+    ep: bool,
+) -> Tensor:
+    """Return vc [B] after `steps` rounds of ve = φ_REC(vc) and γ = φ_DEM(ve)."""
+    feedback_var = torch.where(prior_var > 0.5, relative_noise.sqrt().clamp(max=1), 0)
+    for _ in range(steps):
+        equalized_var = equalizer(feedback_var)
+        feedback_var = demapper(equalized_var)
+        if ep:
+            feedback_var = ep_variance(feedback_var, equalized_var)
+    return feedback_var
+
+
+def prediction(
+    taps: Tensor,
+    noise_var: Tensor,
+    known: Tensor,
+    model: Tensor,
+    hidden_bias: Tensor | None,
+    output_weight: Tensor | None,
+    output_bias: Tensor | None,
+    before: int,
+    after: int,
+    steps: int,
+    ep: bool,
+) -> Tensor:
+    """Return vc [B] for a built-in predictor: the table `model`, or the network that it begins.
+
+    `known` [n, B] starts with va, and ends with σ²/‖h‖² and the anti-causal variance.
+    """
+
+    def equalizer(feedback_var: Tensor) -> Tensor:
+        return filters(taps, noise_var, feedback_var, known[-1], before, after)[2]
+
+    demapper = partial(table_posterior, prior_var=known[0], table=model)
+    if hidden_bias is not None and output_weight is not None and output_bias is not None:
+        layers = [model, hidden_bias, output_weight, output_bias]
+        demapper = partial(network_posterior, known=known, layers=layers)
+    return iterate(equalizer, demapper, known[0], known[-2], steps, ep)
+
+
+def outputs(taps: Tensor, noise_var: Tensor, *_: object) -> Tensor:
+    return noise_var.new_empty(noise_var.shape)
