@@ -1,5 +1,5 @@
 import sys
 
-from torchdfe.cli.main import main
+from torchdfe.cli.main import program
 
-sys.exit(main())
+sys.exit(program())

@@ -6,6 +6,7 @@ import torchdfe as td
 from tests.ops import cases
 from tests.ops.cases import CASES, arguments, assert_matches_definition, case_id
 from torchdfe.ops.cpu import threads
+from torchdfe.ops.cpu.axes import split_axes
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.elementary import exp, log_ratio, logaddexp
@@ -30,7 +31,7 @@ def test_certain_bits_match_the_definition(case, position, size):
 def test_threads_do_not_change_a_bit(openmp, monkeypatch):
     operation, values = arguments((cases.bcjr, 200, 30, "13,15"), torch.float32)
     if not openmp:
-        monkeypatch.setattr(threads, "_openmp", lambda: None)
+        monkeypatch.setattr(threads, "_openmp", lambda: (0, 0))
     outputs = []
     for count in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
@@ -48,6 +49,18 @@ def test_an_error_on_a_thread_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     with pytest.raises(MemoryError):
         threads.launch(_greedy, 100, np.empty(100))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["single", "double"])
+@pytest.mark.parametrize(("name", "bits"), [("qpsk", 2), ("16qam", 4), ("256qam", 8)])
+def test_square_qam_split_into_axes_matches_the_definition(name, bits, dtype):
+    for case in [(cases.soft_map,), (cases.demap,), (cases.feedback, 2), (cases.feedback, 2, True)]:
+        operation, values = arguments((case[0], 19, 5, bits, *case[1:]), dtype)
+        at = 1 if case[0] is cases.soft_map else -2
+        values[at] = td.Constellation(name).to(dtype).points
+        values[at - 1][0, 0, 1] = 100  # for the demapper's second path
+        assert len(split_axes(values[at - 1], values[at])[1]) == 2
+        assert_matches_definition(operation, values, "numba")
 
 
 def test_second_derivatives_and_points_come_from_the_definition():

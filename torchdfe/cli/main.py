@@ -1,5 +1,6 @@
 """The entry point. It imports a command only to run it, so that `--help` is quick."""
 
+import gc
 import importlib
 import logging
 import sys
@@ -75,6 +76,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         log.removeHandler(notes)
     return 0
+
+
+def program() -> int:
+    """Run `main` as a process of its own."""
+    # Importing PyTorch, Numba and Matplotlib makes a million objects that live to the end. The
+    # collector would spend most of a second on them, during the imports and again at exit.
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _run(name: str, argv: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.axes import row, split_axes
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.elementary import lifted_exp, log_ratio
@@ -30,7 +31,7 @@ from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT, label_bits
 
 
 @inline
-def _sum_weights(sums: Any, weights: Any, at: int, q: int) -> Any:
+def _sum_weights(sums: Any, weights: Any, at: int, q: int, step: int) -> Any:
     """Sum the points' posterior weights by each bit's value, with one exp a point and not Q.
 
     Return the least sum, which shows whether float's range was enough.
@@ -41,8 +42,8 @@ def _sum_weights(sums: Any, weights: Any, at: int, q: int) -> Any:
     for m in range(size):
         weights[m] = lifted_exp(weights[m] - top)
     least = splat(top, 1.0)
-    for bit in range(at, at + q):
-        size >>= 1
+    for i in range(q):
+        bit, size = at + i * step, size >> 1
         zeros, ones = weights[0], weights[size]
         weights[0] = zeros + ones
         for m in range(1, size):
@@ -54,42 +55,55 @@ def _sum_weights(sums: Any, weights: Any, at: int, q: int) -> Any:
     return least
 
 
+@inline
+def _lost_digits(least_sum: Any, squared_prior: Any) -> bool:
+    """Whether a sum underflowed, or a prior is too strong to subtract. Then go bit by bit."""
+    return any_lane(least_sum < 1e-27) or any_lane(squared_prior > 32.0**2)
+
+
 @kernel
 def _forward(queue: Any, bits: Any, inputs: Any, members: Any, max_log: bool, out: Any) -> None:
     symbols, variance, prior_llr, points = inputs
-    q, size = len(bits), 1 << len(bits)
+    q, size, axes = len(bits), 1 << len(bits), len(points)
     weights, distances = local(out, size), local(out, size)
-    priors, work = local(out, size), local(out, size)
-    xe, ve, least = tile(symbols, RUN), tile(out, RUN), tile(out, RUN)
-    llr, extrinsic, sums = tile(out, RUN * q), tile(out, RUN * q), tile(out, 2 * RUN * q)
+    priors, work, count = local(out, size), local(out, size), RUN * q * axes
+    xe, ve, least = tile(symbols, RUN), tile(out, RUN), tile(out, RUN * axes)
+    llr, extrinsic, sums = tile(out, count), tile(out, count), tile(out, 2 * count)
     for first in claims(queue):
         load(xe, symbols, first, RUN)
         load(ve, variance, first, RUN)
-        load(llr, prior_llr, first, RUN * q)
+        load(llr, prior_llr, first, count)
         # Short loops over the run, so that the CPU overlaps the symbols' long chains.
         for k in range(RUN):
             ve[k] = 1.0 / ve[k]
+        doubtful = max_log
         if not max_log:
-            for k in range(RUN):
-                label_metrics(weights, llr, k * q, q, -1)
-                add_distances(weights, xe[k], ve[k], points, size)
-                least[k] = _sum_weights(sums, weights, k * q, q)
-            for i in range(RUN * q):
+            lowest, strongest = splat(ve[0], 1.0), splat(ve[0], 0.0)
+            for axis in range(axes):
+                for k in range(RUN):
+                    at = k * q * axes + axis
+                    label_metrics(weights, llr, at, q, -1, axes)
+                    add_distances(weights, xe[k], ve[k], row(points, axis), size)
+                    least[axis * RUN + k] = _sum_weights(sums, weights, at, q, axes)
+                    lowest = minimum(lowest, least[axis * RUN + k])
+            for i in range(count):
                 extrinsic[i] = log_ratio(sums[2 * i], sums[2 * i + 1]) - llr[i]
+                strongest = maximum(strongest, llr[i] * llr[i])
+            doubtful = _lost_digits(lowest, strongest)
 
-        for k in range(RUN):
-            strongest = llr[k * q] * llr[k * q]
-            for bit in range(1, q):
-                strongest = maximum(strongest, llr[k * q + bit] * llr[k * q + bit])
-            # After an underflow, or where subtracting a strong prior cost digits, go bit by bit.
-            if max_log or any_lane(least[k] < 1e-27) or any_lane(strongest > 32.0**2):
-                clear(distances, size)
-                add_distances(distances, xe[k], ve[k], points, size)
+        for axis in range(axes if doubtful else 0):
+            for k in range(RUN):
+                at, strongest = k * q * axes + axis, splat(ve[0], 0.0)
                 for bit in range(q):
-                    label_metrics(priors, llr, k * q, q, bit)
-                    value = bit_llr(work, distances, priors, members, size >> 1, bit, max_log)
-                    extrinsic[k * q + bit] = clip(value, OUTPUT_LIMIT)
-        store(extrinsic, out, first, RUN * q)
+                    strongest = maximum(strongest, llr[at + bit * axes] * llr[at + bit * axes])
+                if max_log or _lost_digits(least[axis * RUN + k], strongest):
+                    clear(distances, size)
+                    add_distances(distances, xe[k], ve[k], row(points, axis), size)
+                    for bit in range(q):
+                        label_metrics(priors, llr, at, q, bit, axes)
+                        value = bit_llr(work, distances, priors, members, size >> 1, bit, max_log)
+                        extrinsic[at + bit * axes] = clip(value, OUTPUT_LIMIT)
+        store(extrinsic, out, first, count)
 
 
 @kernel
@@ -146,16 +160,9 @@ def _members(size: int) -> np.ndarray:
 def forward(
     symbols: Tensor, variance: Tensor, prior_llr: Tensor, points: Tensor, max_log: bool
 ) -> Tensor:
-    out, inputs = torch.empty_like(prior_llr), (symbols, variance, prior_llr, points)
-    launch(
-        _forward,
-        -(-symbols.numel() // RUN),
-        bits_of(out),
-        inputs,
-        _members(len(points)),
-        max_log,
-        out,
-    )
+    out, (bits, axes) = torch.empty_like(prior_llr), split_axes(prior_llr, points)
+    inputs, members = (symbols, variance, prior_llr, axes), _members(axes.shape[1])
+    launch(_forward, -(-symbols.numel() // RUN), bits, inputs, members, max_log, out)
     return out
 
 

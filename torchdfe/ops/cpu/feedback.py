@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.axes import row, split_axes
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.lanes import conj, dot, imag, join, maximum, real, splat, where
@@ -31,7 +32,7 @@ def _likeliest(metrics: Any, points: Any, size: int) -> Any:
     for m in range(1, size):
         best = where(metrics[m] > top, points[m], best)
         top = maximum(top, metrics[m])
-    return best, splat(top, 0.0)
+    return best
 
 
 @kernel
@@ -41,24 +42,29 @@ def _forward(queue: Any, bits: Any, inputs: Any, hard: bool, outs: Any) -> None:
     metrics = local(gain, 1 << q)
     xe, xd, gamma = tile(filtered, size), tile(filtered, size), tile(gain, size)
     g, ve, ratio = tile(causal, reach), tile(gain, 1), tile(gain, 1)
-    llr = tile(gain, size * q)
+    axes = len(points)
+    llr = tile(gain, size * q * axes)
     for first in claims(queue):
         load(xe, filtered, first, size)
         load(g, causal, first, reach)
         load(ve, variance, first, 1)
         load(ratio, gain, first, 1)
-        load(llr, prior_llr, first, size * q)
+        load(llr, prior_llr, first, size * q * axes)
         precision = 1.0 / ve[0]
         for k in range(size):
-            label_metrics(metrics, llr, k * q, q, -1)
             estimate = xe[k]
             for j in range(max(reach - k, 0), reach):
                 estimate -= conj(g[j]) * xd[k - reach + j]
-            add_distances(metrics, estimate, precision, points, 1 << q)
-            mean, gamma[k] = (
-                _likeliest(metrics, points, 1 << q) if hard else moments(metrics, points, 1 << q)
-            )
-            xe[k] = estimate
+            mean, spread = splat(estimate, 0.0), splat(precision, 0.0)
+            for axis in range(axes):
+                label_metrics(metrics, llr, k * q * axes + axis, q, -1, axes)
+                add_distances(metrics, estimate, precision, row(points, axis), 1 << q)
+                if hard:
+                    mean += _likeliest(metrics, row(points, axis), 1 << q)
+                else:
+                    part, more = moments(metrics, row(points, axis), 1 << q)
+                    mean, spread = mean + part, spread + more
+            xe[k], gamma[k] = estimate, spread
             xd[k] = clip(mean + (mean - estimate) * ratio[0], FEEDBACK_LIMIT)
         store(xe, outs[0], first, size)
         store(xd, outs[1], first, size)
@@ -122,7 +128,8 @@ def _backward(
 
 def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     outs = outputs(*arguments)
-    launch(_forward, len(outs[0]), bits_of(arguments[4]), arguments[:-1], arguments[-1], outs)
+    bits, axes = split_axes(*arguments[4:6])
+    launch(_forward, len(outs[0]), bits, (*arguments[:5], axes), arguments[-1], outs)
     return outs
 
 

@@ -34,12 +34,12 @@ def unless_clipped(gradient: Any, value: Any, limit: float) -> Any:
 
 
 @inline
-def label_metrics(table: Any, llr: Any, at: int, width: int, without: int) -> None:
-    """Fill table[:2^width] with each label's metric under llr[at:at+width], less one bit's."""
+def label_metrics(table: Any, llr: Any, at: int, width: int, without: int, step: int = 1) -> None:
+    """Fill table[:2^width] with each label's metric under the LLRs from `at`, less one bit's."""
     table[0] = 0.0
     size = 1
     for q in range(width - 1, -1, -1):
-        value = splat(llr[at], 0.0) if q == without else clip(llr[at + q], LLR_LIMIT)
+        value = splat(llr[at], 0.0) if q == without else clip(llr[at + q * step], LLR_LIMIT)
         zero = minimum(value, 0.0)
         one = zero - value
         for i in range(size):

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.axes import row, split_axes
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.metrics import (
@@ -22,15 +23,20 @@ from torchdfe.ops.definitions.soft_map import outputs
 
 @kernel
 def _forward(queue: Any, bits: Any, prior_llr: Any, points: Any, mean: Any, variance: Any) -> None:
-    q = len(bits)
+    q, axes = len(bits), len(points)
     metrics = local(prior_llr, 1 << q)
-    llr = tile(prior_llr, RUN * q)
-    xa, va = tile(mean, RUN), tile(variance, RUN)
+    llr, xa, va = tile(prior_llr, RUN * q * axes), tile(mean, RUN), tile(variance, RUN)
     for first in claims(queue):
-        load(llr, prior_llr, first, RUN * q)
-        for k in range(RUN):
-            label_metrics(metrics, llr, k * q, q, -1)
-            xa[k], va[k] = moments(metrics, points, 1 << q)
+        load(llr, prior_llr, first, RUN * q * axes)
+        clear(xa, RUN)
+        clear(va, RUN)
+        for axis in range(axes):
+            own = row(points, axis)
+            for k in range(RUN):
+                label_metrics(metrics, llr, k * q * axes + axis, q, -1, axes)
+                part, spread = moments(metrics, own, 1 << q)
+                xa[k] += part
+                va[k] += spread
         store(xa, mean, first, RUN)
         store(va, variance, first, RUN)
 
@@ -57,7 +63,8 @@ def _backward(
 
 def forward(prior_llr: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     mean, variance = outputs(prior_llr, points)
-    launch(_forward, -(-mean.numel() // RUN), bits_of(prior_llr), prior_llr, points, mean, variance)
+    bits, axes = split_axes(prior_llr, points)
+    launch(_forward, -(-mean.numel() // RUN), bits, prior_llr, axes, mean, variance)
     return mean, variance
 
 

@@ -28,11 +28,12 @@ _addresses: dict[Any, int] = {}
 def launch(function: Any, rows: int, *arguments: Any) -> None:
     """Call the kernel `function(queue, *arguments)` on each thread, with tensors as arrays."""
     threads, key = torch.get_num_threads() if rows > WIDTH else 1, [function]
-    queue = new_queue(rows, threads)
+    parallel, thread_number = _openmp() if threads > 1 else (0, 0)
+    queue = new_queue(rows, threads, thread_number)
     arrays = (queue, *_as_arrays(arguments, key))
     if threads == 1:
         function(*arrays)
-    elif parallel := _openmp():
+    elif parallel:
         if (address := _addresses.get(tuple(key))) is None:
             address = _addresses[tuple(key)] = _compile(function, arrays)
         _on_team(parallel, threads, address, arrays)
@@ -68,11 +69,14 @@ def _compile(function: Any, arrays: tuple[Any, ...]) -> int:
 
 
 @functools.cache
-def _openmp() -> int | None:
+def _openmp() -> tuple[int, ...]:
+    """Return the addresses of the two OpenMP functions, or zeros."""
     try:
-        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
+        library = ctypes.CDLL(torch._C.__file__)
+        functions = library.GOMP_parallel, library.omp_get_thread_num
     except (OSError, AttributeError):
-        return None
+        return 0, 0
+    return tuple(ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions)
 
 
 @intrinsic
