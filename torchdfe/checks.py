@@ -69,7 +69,11 @@ def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     if value.device != like.device and value.dim() > 0:
         raise InputError(f"{name} is on {value.device}, but the other inputs are on {like.device}")
     dtype = complex_dtype(like.dtype) if value.is_complex() else real_dtype(like.dtype)
-    return value.to(like.device, dtype)
+    return (
+        value
+        if (value.dtype, value.device) == (dtype, like.device)
+        else value.to(like.device, dtype)
+    )
 
 
 def _from_python(name: str, value: Any) -> Tensor:
@@ -95,7 +99,7 @@ def as_complex(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     if tensor.dim() == 0 or tensor.shape[-1] == 0:
         raise InputError(f"{name} needs a last dimension that is not empty, got {shape(tensor)}")
     check_finite(name, tensor)
-    return tensor.to(complex_dtype(tensor.dtype))
+    return tensor if tensor.is_complex() else tensor.to(complex_dtype(tensor.dtype))
 
 
 def as_llr(name: str, value: Any, like: Tensor | None = None, length: int | None = None) -> Tensor:
@@ -142,6 +146,8 @@ def _sum_is_finite(tensor: Tensor) -> bool:
 
 def broadcast(name: str, tensor: Tensor, target: tuple[int, ...]) -> Tensor:
     """Expand `tensor` to the shape `target`, or say that it does not fit."""
+    if tensor.shape == target:
+        return tensor
     pairs = zip(reversed(tensor.shape), reversed(target), strict=False)
     if tensor.dim() > len(target) or any(have not in (1, want) for have, want in pairs):
         raise InputError(f"{name} has shape {shape(tensor)}, which does not fit {list(target)}")

@@ -9,7 +9,6 @@ from torchdfe.checks import as_complex, as_variance, broadcast, readable, shape
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BLOCK_SIZE
 from torchdfe.link.channel import as_taps
-from torchdfe.ops.definitions.metrics import squared
 
 # Es/N0 counts as 100 dB at most, so that Σ can be inverted at zero noise.
 MIN_RELATIVE_NOISE = 1e-10
@@ -47,10 +46,9 @@ def as_blocks(samples: Any, taps: Any, noise_var: Any) -> Blocks:
         )
     if count - length >= MAX_BLOCK_SIZE:
         check_count("the block size of samples", count - length + 1, 1, MAX_BLOCK_SIZE)
-    energy = squared(taps).sum(-1)
+    taps = broadcast("taps", taps, (*batch, length)).reshape(-1, length).resolve_conj().contiguous()
+    energy = torch.view_as_real(taps).square().sum((1, 2))
     _check_range(energy)
-    taps = broadcast("taps", taps, (*batch, length)).reshape(-1, length)
-    energy = energy.expand(batch).reshape(-1)
     noise_var = broadcast("noise_var", noise_var, batch).reshape(-1)
     noise_var = torch.maximum(noise_var, MIN_RELATIVE_NOISE * energy)
     return Blocks(samples.reshape(-1, count), taps, noise_var, energy, batch)

@@ -31,7 +31,7 @@ class Perceptron(nn.Module):
             self.output_weight,
             self.output_bias[case],
         )
-        return [layer.to(dtype) for layer in layers]
+        return [layer if layer.dtype == dtype else layer.to(dtype) for layer in layers]
 
     def forward(self, statistics: list[Tensor], case: tuple[int, ...]) -> Tensor:
         """Return [outputs, B], in the precision of the statistics."""

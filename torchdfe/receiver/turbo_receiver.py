@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdfe.checks import value_checks
+from torchdfe.checks import check_length, value_checks
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_ITERATIONS
 from torchdfe.link.frame import Frame
@@ -70,21 +70,23 @@ class TurboReceiver(nn.Module):
     def forward(self, samples: Tensor, taps: Tensor, noise_var: float | Tensor) -> Reception:
         """Receive samples [..., K+L-1], given taps [L] or [..., L] and σ², a number or [...]."""
         blocks = as_blocks(samples, taps, noise_var)
-        passes = []
-        for detection, decoded in self.passes(blocks):
-            variances = detection.equalized_var, detection.feedback_var, detection.prior_var
-            passes.append((decoded.info_llr, *variances))
-        llr, equalized_var, feedback_var, prior_var = zip(*passes, strict=True)
-
-        def stack(values: tuple[Tensor, ...]) -> Tensor | None:
-            missing = any(value is None for value in values)
-            return None if missing else blocks.unflatten(torch.stack(values, dim=1))
-
+        # Filled as it goes, which frees each pass's LLRs and is faster than stacking them.
+        llr = blocks.noise_var.new_empty(
+            len(blocks.samples), self.iterations + 1, self.frame.info_bits
+        )
+        variances = []
+        for iteration, (detection, decoded) in enumerate(self.passes(blocks)):
+            llr[:, iteration] = decoded.info_llr
+            variances.append((detection.equalized_var, detection.feedback_var, detection.prior_var))
+        equalized_var, feedback_var, prior_var = (
+            None if any(x is None for x in values) else blocks.unflatten(torch.stack(values, dim=1))
+            for values in zip(*variances, strict=True)
+        )
         return Reception(
-            blocks.unflatten(torch.stack(llr, dim=1)),
-            stack(equalized_var),
-            stack(feedback_var),
-            stack(prior_var),
+            blocks.unflatten(llr),
+            equalized_var,
+            feedback_var,
+            prior_var,
             unflatten(detection, blocks),
         )
 
@@ -121,7 +123,9 @@ class TurboReceiver(nn.Module):
         llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
         if self.decoder is None:
             return detection, Decoded(llr, torch.zeros_like(llr))
-        return detection, Decoded(*self.decoder(frame.to_decoder(llr)))
+        decoded = Decoded(*self.decoder(frame.to_decoder(llr)))
+        check_length("the decoder's info_llr", decoded.info_llr, frame.info_bits)
+        return detection, decoded
 
     def _check_size(self, blocks: Blocks) -> None:
         if blocks.size != self.frame.block_size:

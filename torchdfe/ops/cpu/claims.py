@@ -4,6 +4,7 @@ Each thread starts on the same share of the rows in every kernel, so it finds it
 own cache. When that share is done it helps the others, which evens out a slow core.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,9 @@ _LINE = 16
 _CLAIMS_A_SHARE = 32
 
 
-def new_queue(rows: int, threads: int, thread_number: int = 0) -> np.ndarray:
-    """`thread_number` is the address of a C function that tells the threads apart, or 0."""
+@functools.lru_cache(maxsize=256)
+def fresh_queue(rows: int, threads: int, thread_number: int) -> np.ndarray:
+    """Return a queue to copy. `thread_number` is the address of omp_get_thread_num, or 0."""
     queue, groups = np.zeros(_LINE * (1 + threads), np.int64), -(-rows // WIDTH)
     queue[:4] = 0, threads, thread_number, WIDTH * max(groups // (threads * _CLAIMS_A_SHARE), 1)
     for share in range(threads):

@@ -58,7 +58,7 @@ def _sum_weights(sums: Any, weights: Any, at: int, q: int, step: int) -> Any:
 @inline
 def _lost_digits(least_sum: Any, squared_prior: Any) -> bool:
     """Whether a sum underflowed, or a prior is too strong to subtract. Then go bit by bit."""
-    return any_lane(least_sum < 1e-27) or any_lane(squared_prior > 32.0**2)
+    return any_lane(least_sum < 1e-27) or any_lane(squared_prior > 64.0**2)
 
 
 @kernel

@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchdfe.ops.cpu.claims import FAILED, new_queue
+from torchdfe.ops.cpu.claims import FAILED, fresh_queue
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.lanes import WIDTH
 
@@ -29,7 +29,7 @@ def launch(function: Any, rows: int, *arguments: Any) -> None:
     """Call the kernel `function(queue, *arguments)` on each thread, with tensors as arrays."""
     threads, key = torch.get_num_threads() if rows > WIDTH else 1, [function]
     parallel, thread_number = _openmp() if threads > 1 else (0, 0)
-    queue = new_queue(rows, threads, thread_number)
+    queue = fresh_queue(rows, threads, thread_number).copy()
     arrays = (queue, *_as_arrays(arguments, key))
     if threads == 1:
         function(*arrays)

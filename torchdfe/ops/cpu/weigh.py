@@ -20,6 +20,7 @@ def _forward(queue: Any, inputs: Any, limit: float, scaled: Any, echoed: Any) ->
             factor, share = scale[b], echo[b]
             for i in range(llr.shape[1]):
                 value = factor * min(max(llr[b, i], -bound), bound)
+                value = min(max(value, -bound), bound)
                 scaled[b, i] = value
                 echoed[b, i] = value + share * min(max(heard[b, i], -bound), bound)
 

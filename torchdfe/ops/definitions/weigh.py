@@ -6,8 +6,11 @@ from torch import Tensor
 def weigh(
     llr: Tensor, heard: Tensor, scale: Tensor, echo: Tensor, limit: float
 ) -> tuple[Tensor, Tensor]:
-    """Return scale·llr, and that plus echo·heard, for LLRs [B, n], clipped, and factors [B]."""
-    scaled = llr.clamp(-limit, limit) * scale[:, None]
+    """Return scale·llr, and that plus echo·heard, for LLRs [B, n] and factors [B].
+
+    Both inputs and the first output are clipped to ±limit.
+    """
+    scaled = (llr.clamp(-limit, limit) * scale[:, None]).clamp(-limit, limit)
     return scaled, scaled.addcmul(heard.clamp(-limit, limit), echo[:, None])
 
 
