@@ -3,7 +3,7 @@ title: Coded 8-PSK, Proakis C
 show: [0, 1, 4]
 settings:
   min_ber: 1e-4
-  quick: {max_blocks: 16384, target_errors: 200}
+  quick: {max_blocks: 12288, target_errors: 200}
   full: {max_blocks: 2e6, target_errors: 2000, min_ber: 1e-6}
 panels:
   - {label: rate 1/2, rate: 1/2, esn0: "11:22:1"}

@@ -35,6 +35,7 @@ def test_padding_is_known_and_priors_are_clipped():
     frame = make_link("bpsk", block_size=11).frame
     prior = frame.to_equalizer(torch.full((frame.coded_bits,), -math.inf))
     assert sorted(prior.tolist()) == [-30] * 10 + [30]
+    assert set(frame.to_decoder(torch.full((11,), 1e3)).tolist()) == {60}
     assert frame.encode([1, 1])[prior > 0].tolist() == [0]
 
 

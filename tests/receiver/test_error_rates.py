@@ -41,6 +41,15 @@ def test_matches_the_reference_implementation(modulation, rate, shared):
         ), row
 
 
+def test_the_papers_receiver_has_no_early_floor_at_rate_5_6():
+    """The reference implementation reaches a BER of 1e-3 here. Unclipped LLRs give twice that."""
+    link = make_link("8psk", "7,5", "proakis-c", 256, rate="5/6")
+    sent = link(8192, 25.3, seeded())
+    with torch.no_grad():
+        received = receive(td.TurboReceiver(link.frame, td.IVDFE(link.frame.constellation)), sent)
+    assert (received.bits != sent.bits).float().mean().item() == pytest.approx(1e-3, rel=0.35)
+
+
 def q(x):
     return math.erfc(x / math.sqrt(2)) / 2
 

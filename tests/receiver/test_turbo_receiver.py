@@ -197,7 +197,7 @@ def test_users_modules_fit_the_three_interfaces():
             return equalized_var / 2
 
     frame = td.Frame(td.Constellation("bpsk"), Repetition(), block_size=9)
-    sent = td.Link(frame, td.Channel("awgn"))(5, 12.0, seeded())
+    sent = td.Link(frame, td.Channel("awgn"))(5, 7.0, seeded())
     received = receive(td.TurboReceiver(frame, Slicer(), Combiner(), llr_scale=0.5), sent)
     assert torch.equal(received.bits, sent.bits)
     assert received.feedback_var is None

@@ -15,6 +15,9 @@ from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.puncturing import Pattern, kept_bits, puncturing_pattern
 
 PRIOR_LIMIT = 30.0
+# At high SNR one wrong prior can draw wrong LLRs of hundreds from the equalizer. Unclipped, they
+# outvote their neighbours in the decoder, and later iterations spread the error.
+EXTRINSIC_LIMIT = 60.0
 
 
 class Frame(nn.Module):
@@ -26,7 +29,7 @@ class Frame(nn.Module):
     Args:
         constellation: The points.
         code: None, a `ConvolutionalCode`, or your own module that has the attributes
-            `info_bits` and `coded_bits` and encodes [..., info_bits] into [..., coded_bits].
+            `info_bits` and `coded_bits` and encodes [..., info_bits] into [..., coded_bits] within ±60.
         rate: `"1/2"`, `"2/3"`, `"3/4"` or `"5/6"`. By default nothing is punctured.
         puncture: A pattern in place of `rate`, with a row for each generator: `"1 1; 0 1"`.
         block_size: K, in symbols.
@@ -122,9 +125,9 @@ class Frame(nn.Module):
         return pad(codeword, (0, 1)).gather(-1, index)
 
     def to_decoder(self, llr: Tensor) -> Tensor:
-        """Deinterleave and depuncture LLRs [..., K·Q] into [..., coded_bits]."""
+        """Deinterleave and depuncture LLRs [..., K·Q] into [..., coded_bits] within ±60."""
         llr = as_llr("llr", llr, length=self.block_bits)
-        return _rearrange(llr, self.block_index, 0.0, math.inf)
+        return _rearrange(llr, self.block_index, 0.0, EXTRINSIC_LIMIT)
 
     def to_equalizer(self, llr: Tensor) -> Tensor:
         """Puncture and interleave LLRs [..., coded_bits] into priors [..., K·Q] within ±30."""

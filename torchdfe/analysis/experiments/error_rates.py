@@ -61,12 +61,13 @@ def against_snr(job: Job) -> Outcome:
             drawn += (own := [row for row in rows if row.iteration == iteration])
             draw_curve(axis, own, **style.series(index), label=style.literal(label))
         log_scale(axis, drawn)
+        axis.locator_params(axis="x", integer=True)
         words = [panel] * bool(panel) + [f"iteration {iteration}"] * (len(shown) > 1)
         axis.set(xlabel=style.ESN0, title=style.literal(", ".join(words)))
     for axis in axes[:: shape[1]]:
         axis.set_ylabel("bit error rate")
     figure.suptitle(style.literal(job.title), fontsize=11)
-    style.legend_below(figure, axes, columns=3)
+    style.legend_below(figure, axes, columns=4 if len(found[cells[0][1]]) == 4 else 3)
 
     def crossings(label: str) -> Iterator[str]:
         for curves in found.values():
@@ -76,7 +77,9 @@ def against_snr(job: Job) -> Outcome:
 
     lines = [[label, *crossings(label)] for label in next(iter(found.values()))]
     caption = f"Es/N0 in dB for BER {_TARGET:g} at iteration {shown[-1]}"
-    return Outcome(_rows(found), figure, caption, [["", *found], *lines])
+    return Outcome(
+        _rows(found), figure, caption, [["", *(panel or "Es/N0" for panel in found)], *lines]
+    )
 
 
 def against_iterations(job: Job) -> Outcome:

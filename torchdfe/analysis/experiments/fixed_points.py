@@ -104,7 +104,8 @@ def _figure(rows: list[Row], settings: _Settings, title: str) -> object:
             for start, dash in [("start 0", 0), ("start 1", 1), ("heuristic", 3)]:
                 look = style.series(index, dash, markersize=3.5, linewidth=1)
                 label = f"{snr:g} dB" if dash == 0 else None
-                bottom.plot(*curve(start, "APP", snr, prior_var), **look, label=label)
+                steps, values = curve(start, "APP", snr, prior_var)
+                bottom.plot(steps, style.positive(values), **look, label=label)
         bottom.set(xlabel="step", yscale="log", ylim=(1e-4, 1.3))
     axes[0].set_ylabel("predicted APP variance")
     axes[len(settings.prior_var)].set_ylabel("predicted APP variance")
