@@ -151,7 +151,8 @@ def announce_terabytes(path):
         ("a.npz", lambda p: np.savez(p, a=[1, 2], b=[3, 4]), "holds the arrays a, b; name one"),
         ("a.npz", announce_terabytes, "past the limit"),
         ("a.mat", lambda p: p.write_bytes(b"MATLAB 7.3".ljust(124) + b"\0\2IM"), "save -v7"),
-        ("a.csv", lambda p: p.write_bytes(b"1\n" * (9 << 20)), "limit of 16 MiB"),
+        ("a.csv", lambda p: p.write_bytes(b"1\n" * (3 << 20)), "limit of 4 MiB"),
+        ("a.csv", lambda p: p.write_bytes(b"1\n" * 200_000), "limit of 100,000"),
     ],
 )
 def test_bad_files(name, write, message, tmp_path):

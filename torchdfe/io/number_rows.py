@@ -4,8 +4,9 @@ import cmath
 import re
 from typing import NamedTuple
 
-from torchdfe.errors import InputError
+from torchdfe.errors import InputError, check_count
 from torchdfe.io.text import plain
+from torchdfe.limits import MAX_TEXT_LINES
 
 _SIZE = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?"
 _IMAGINARY = rf"(?:(?:{_SIZE}\*?(?:1(?=[ij]))?)?[ij]|[ij]\*?{_SIZE})"
@@ -40,6 +41,7 @@ def parse_number(text: str) -> complex | None:
 
 
 def read_rows(text: str) -> Table:
+    check_count("the number of lines", text.count("\n"), 0, MAX_TEXT_LINES)
     header, lines = _split_off_header(plain(text))
     decimal_comma = _has_decimal_commas(header, lines)
     rows = [_row(number, line, decimal_comma, len(lines) == 1) for number, line in lines]

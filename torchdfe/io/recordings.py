@@ -46,6 +46,11 @@ def _format(path: Path) -> str:
     return "sigmf" if suffix in _SIGMF else "raw" if suffix in _RAW else suffix
 
 
+def files_of(path: Path) -> list[Path]:
+    """Return the files that make up the recording `path`."""
+    return [path.with_suffix(part) for part in _SIGMF[:2]] if _format(path) == "sigmf" else [path]
+
+
 def open_recording(source: str) -> Recording:
     path, variable = split_variable(source)
     kind = _format(path)
@@ -102,8 +107,8 @@ def write_recording(path: Path, description: str) -> Iterator[Append]:
         return
     with ExitStack() as files:
         if kind == "sigmf":
-            meta = files.enter_context(atomic_path(path.with_suffix(".sigmf-meta")))
-            path = path.with_suffix(".sigmf-data")
+            meta, path = files_of(path)
+            meta = files.enter_context(atomic_path(meta))
         scratch = files.enter_context(atomic_path(path))
         with scratch.open("wb") as file:
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchdfe.checks import as_bits
 from torchdfe.errors import InputError, check_count
-from torchdfe.limits import MAX_CONSTRAINT_LENGTH, MAX_GENERATORS
+from torchdfe.limits import MAX_CODE_TRELLIS, MAX_CONSTRAINT_LENGTH, MAX_GENERATORS
 
 
 class ConvolutionalCode(nn.Module):
@@ -42,6 +42,14 @@ class ConvolutionalCode(nn.Module):
             outputs = [(register & generator).bit_count() & 1 for generator in self.generators]
             rows.append([*outputs, outputs[0] if recursive else register >> self.memory])
         self.register_buffer("branch_bits", torch.tensor(rows), persistent=False)
+
+    def check_steps(self, steps: int) -> None:
+        """Refuse a trellis that the decoder could not store."""
+        if steps * 2**self.memory > MAX_CODE_TRELLIS:
+            raise InputError(
+                f"a codeword of {steps:,} steps and {2**self.memory} states is past the limit of "
+                f"{MAX_CODE_TRELLIS:,} for their product; use shorter blocks"
+            )
 
     def forward(self, bits: Tensor) -> Tensor:
         register = as_bits("bits", bits)

@@ -29,7 +29,7 @@ class Frame(nn.Module):
     Args:
         constellation: The points.
         code: None, a `ConvolutionalCode`, or your own module that has the attributes
-            `info_bits` and `coded_bits` and encodes [..., info_bits] into [..., coded_bits] within ±60.
+            `info_bits` and `coded_bits` and encodes [..., info_bits] into [..., coded_bits].
         rate: `"1/2"`, `"2/3"`, `"3/4"` or `"5/6"`. By default nothing is punctured.
         puncture: A pattern in place of `rate`, with a row for each generator: `"1 1; 0 1"`.
         block_size: K, in symbols.
@@ -83,6 +83,7 @@ class Frame(nn.Module):
                     f"block_size {self.block_size} holds {capacity} bits, too few for the code's "
                     "tail and one information bit"
                 )
+            code.check_steps(len(kept))
             return len(kept) - code.memory, kept.flatten()
         if rate is not None or puncture is not None:
             raise InputError("rate and puncture apply only to a convolutional code")

@@ -44,6 +44,7 @@ class BCJR(nn.Module):
                 f"llr has shape {shape(llr)}, but a codeword has (k + {memory})·{width} bits; "
                 "put zeros in place of punctured bits"
             )
+        self.code.check_steps(steps)
         info_shape = (*llr.shape[:-1], steps - memory)
         observed, bits = llr.reshape(-1, steps, width), self.code.branch_bits
         if prior_llr is not None:

@@ -20,6 +20,7 @@ from torchdfe.receiver.static_filters import StaticFilters, Window, design_filte
 from torchdfe.receiver.tuning import Sweep, Tuning
 
 _MAX_FLOORED_GAIN = 4.0
+_BUILT_IN = (SymbolPredictor, NeuralPredictor)
 
 
 class IVDFE(Equalizer):
@@ -107,11 +108,9 @@ class IVDFE(Equalizer):
         """Return vc [B] after the fixed-point steps, before the floor."""
         predictor, settings = self.predictor, (self.prediction_steps, self.feedback == "ep")
         # One kernel runs all steps of a built-in predictor. It has no backward pass.
-        if type(predictor) in (SymbolPredictor, NeuralPredictor) and not torch.is_grad_enabled():
-            sides, operands = (
-                self.window.sides(blocks.taps.shape[1]),
-                predictor.operands(statistics),
-            )  # type: ignore[operator]
+        if type(predictor) in _BUILT_IN and not torch.is_grad_enabled():
+            operands = predictor.operands(statistics)  # type: ignore[operator]
+            sides = self.window.sides(blocks.taps.shape[1])
             return ops.prediction(blocks.taps, blocks.noise_var, *operands, *sides, *settings)
         return iterate(
             lambda vc: design_filters(blocks, self.window, vc, statistics.future_var).equalized_var,
@@ -141,13 +140,12 @@ class IVDFE(Equalizer):
         future_var = trust.future * statistics.future_var
         filters = design_filters(blocks, self.window, feedback_var, future_var)
         variance = filters.equalized_var
+        gain = _ep_gain(predicted, feedback_var, filters) if self.feedback == "ep" else 0 * variance
         symbols, fed_back, posterior_var = ops.feedback(
             filters.cancel_future(blocks.samples, turned(future)),
             filters.causal,
             trust.decision * variance,
-            _ep_gain(predicted, feedback_var, filters)
-            if self.feedback == "ep"
-            else torch.zeros_like(variance),
+            gain,
             turned(statistics.prior_llr),
             self.constellation.points_like(future),
             False,

@@ -10,7 +10,7 @@ import torch
 
 from torchdfe.errors import InputError
 from torchdfe.io.payload import bit_chunks, byte_chunks
-from torchdfe.io.recordings import write_recording
+from torchdfe.io.recordings import files_of, write_recording
 from torchdfe.link import packets
 from torchdfe.link.burst import Burst
 from torchdfe.settings.base import flag
@@ -27,19 +27,9 @@ class Sent(NamedTuple):
 
 
 def transmit(settings: TransmitSettings) -> Sent:
-    frame, source, out = (
-        build_frame(settings),
-        Path(settings.input).expanduser(),
-        Path(settings.out).expanduser(),
-    )
-    if source.resolve() in (
-        out.resolve(),
-        *(
-            out.with_suffix(s).resolve()
-            for s in (".sigmf-data", ".sigmf-meta")
-            if "sigmf" in out.suffix
-        ),
-    ):
+    frame = build_frame(settings)
+    source, out = Path(settings.input).expanduser(), Path(settings.out).expanduser()
+    if source.resolve() in [path.resolve() for path in files_of(out)]:
         raise InputError(f"--out would overwrite the input {source}")
     burst = Burst(settings.preamble, settings.guard, frame.block_size)
     room = frame.info_bits if settings.raw else packets.capacity(frame.info_bits)

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from torchdfe.checks import value_checks
 from torchdfe.errors import squash
+from torchdfe.link.constellation import CONSTELLATIONS
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Transmission, random_stream, send
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.settings.train import TrainSettings
 from torchdfe.settings.values import words
-from torchdfe.simulation.assembly import build_channel, build_frame, is_file
+from torchdfe.simulation.assembly import build_channel, build_frame
 
 # `torchdfe eval` draws from the purpose 0, so it never sees these blocks.
 _TRAINING, _VALIDATION = 1, 2
@@ -34,8 +35,9 @@ class BlockSource(nn.Module):
     def __init__(self, settings: TrainSettings) -> None:
         super().__init__()
         self.settings = settings
-        named = not is_file(settings.modulation) and "j" not in settings.modulation
-        modulations = words(settings.modulation) if named else [settings.modulation]
+        modulations = words(settings.modulation)
+        if squash(modulations[0]) not in CONSTELLATIONS:  # a file, or the points themselves
+            modulations = (settings.modulation,)
         rates = words(settings.rate) if settings.rate else [None]
         self.frames = nn.ModuleList(
             build_frame(dataclasses.replace(settings, modulation=modulation, rate=rate))
