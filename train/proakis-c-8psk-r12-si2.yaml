@@ -4,9 +4,9 @@ modulation: 8psk
 code: 7,5
 rate: 1/2
 self_iterations: 2
-esn0: 11:14.5
-steps: 1000
+esn0: 11:14
+steps: 2400
 batch_size: 128
-validate_every: 200
-validation_blocks: 4096
+validate_every: 400
+validation_blocks: 8192
 seed: 1
