@@ -56,6 +56,7 @@ def test_the_saved_config_repeats_the_run_and_another_is_refused(cli):
 def test_a_sweep_without_errors_still_draws(cli):
     assert not cli(f"{SMALL} --code none --channel awgn --esn0 60 --max-blocks 1").err
     assert [row["bit_errors"] for row in counts("runs/eval")] == ["0"]
+    assert "Resuming" in cli("eval --config runs/eval/config.yaml").out
 
 
 def start_and_wait_for_progress(*flags):

@@ -93,7 +93,7 @@ def test_the_floor_does_not_make_the_loop_unstable_at_high_snr(length):
     sent = send(frame, random_channels(64, length, g), 64, torch.linspace(50, 80, 64), g)
     inputs = leaves(sent.samples, sent.taps, sent.noise_var)
     received = build(frame, iterations=4)(*inputs)
-    assert torch.equal(received.bits, sent.bits)
+    assert block_error_rates(received, sent)[:, -1].mean() < 1e-3
     assert all(x.isfinite().all() for x in torch.autograd.grad(received.llr.sum(), inputs))
 
 

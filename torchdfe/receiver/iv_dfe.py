@@ -161,7 +161,9 @@ def _ep_gain(predicted: Tensor, floored: Tensor, filters: StaticFilters) -> Tens
     While decisions are right, an error in xe comes back times the gain and the causal taps. At
     high SNR the floor can put vc far above ve, and that echo would grow from symbol to symbol.
     """
-    echo = torch.linalg.vector_norm(torch.view_as_real(filters.causal), dim=(1, 2))
+    # The sum of the magnitudes bounds the echo, but is so strict that it would alter sound loops.
+    sizes = filters.causal.abs()
+    echo = torch.maximum(torch.linalg.vector_norm(sizes, dim=1), sizes.sum(1) / 2)
     stable = echo.clamp(min=1 / _MAX_FLOORED_GAIN).reciprocal()
     variance = filters.equalized_var
     return torch.maximum(predicted / variance, torch.minimum(floored / variance, stable))

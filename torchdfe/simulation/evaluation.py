@@ -31,12 +31,13 @@ def build_sweep(settings: EvalSettings, device: torch.device) -> Sweep:
     receivers = build_receivers(settings.receiver, link.frame, settings)
     needs = [devices.bytes_per_block(one, link.channel.length) for one in receivers.values()]
     wanted = settings.batch_size and min(settings.batch_size, settings.max_blocks)
+    fitting = devices.fit_batch_size(max(needs), device, wanted)
     return Sweep(
         link,
         receivers,
         esn0_values(settings, link.frame),
         StopRule(settings.max_blocks, settings.target_errors, settings.min_ber),
-        devices.fit_batch_size(max(needs), device, wanted),
+        settings.batch_size or fitting,
         settings.seed,
     )
 

@@ -11,11 +11,17 @@ from torchdfe.errors import InputError
 
 _WARP = 32
 _MAX_WARPS = 16
+_MAX_REGISTERS, _REGISTER_FILE = 255, 65_536
 
 
 class Tiling(NamedTuple):
     rows: int
     warps: int
+
+    def options(self) -> dict[str, int]:
+        # Left to itself, ptxas spills a few values to fit more warps than these kernels launch.
+        registers = min(_MAX_REGISTERS, _REGISTER_FILE // (_WARP * self.warps))
+        return {"num_warps": self.warps, "maxnreg": registers}
 
 
 def tiling(width: int, like: Tensor, per_thread: int) -> Tiling:
@@ -41,7 +47,7 @@ def launch(kernel: Any, count: int, tiles: Tiling, *arguments: Any, **constants:
     values = [torch.view_as_real(x) if _is_complex(x) else x for x in arguments]
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         start = kernel[(triton.cdiv(count, tiles.rows),)]
-        start(count, *values, ROWS=tiles.rows, num_warps=tiles.warps, **constants)
+        start(count, *values, ROWS=tiles.rows, **tiles.options(), **constants)
 
 
 def _is_complex(value: Any) -> bool:

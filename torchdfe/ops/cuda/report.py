@@ -74,7 +74,7 @@ def usage(launch: Launch, capability: int) -> Usage:
     ]
     signature = dict(zip(launch.kernel.arg_names, kinds, strict=False))
     source = ASTSource(launch.kernel, signature | dict.fromkeys(constants, "constexpr"), constants)
-    target, options = GPUTarget("cuda", capability, 32), {"num_warps": launch.tiles.warps}
+    target, options = GPUTarget("cuda", capability, 32), launch.tiles.options()
     cubin = triton.compile(source, target, options).asm["cubin"]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernel.cubin")
