@@ -21,9 +21,9 @@ def soft_map(g, dtype, blocks, size, bits):
     return 3 * normal(g, blocks, size, bits, dtype=dtype), _points(g, bits, dtype)
 
 
-def demap(g, dtype, blocks, size, bits, max_log=False):
+def demap(g, dtype, blocks, size, bits, max_log=False, shared=False):
     symbols = complex_normal(g, blocks, size, dtype=dtype)
-    variance = _variance(g, blocks, size, dtype=dtype)
+    variance = _variance(g, blocks, 1 if shared else size, dtype=dtype)
     return symbols, variance, *soft_map(g, dtype, blocks, size, bits), max_log
 
 
@@ -107,6 +107,8 @@ CASES = [
     (demap, 65, 9, 3),
     (demap, 3, 5, 4, True),
     (demap, 1, 2, 8),
+    (demap, 19, 24, 3, False, True),
+    (demap, 3, 5, 3, False, True),
     (feedback, 1, 1, 1, 0),
     (feedback, 65, 9, 3, 4),
     (feedback, 2, 3, 6, 10),

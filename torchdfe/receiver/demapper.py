@@ -43,7 +43,8 @@ class Demapper(nn.Module):
                 f"noise_var has shape {shape(variance)}; for symbols {shape(symbols)} give a "
                 "number, a value for each block or a value for each symbol"
             )
-        variance = broadcast("noise_var", variance, symbols.shape)
+        width = 1 if variance.shape[-1:] in ((), (1,)) else symbols.shape[-1]
+        variance = broadcast("noise_var", variance, (*symbols.shape[:-1], width))
         size, bits = symbols.shape[-1], self.constellation.bits_per_symbol
         llr_shape = (*symbols.shape[:-1], size * bits)
         if prior_llr is None:
@@ -52,7 +53,7 @@ class Demapper(nn.Module):
             prior = as_llr("prior_llr", prior_llr, symbols, size * bits)
         llr = ops.demap(
             symbols.reshape(-1, size),
-            variance.reshape(-1, size),
+            variance.reshape(-1, width),
             broadcast("prior_llr", prior, llr_shape).reshape(-1, size, bits),
             self.constellation.points_like(symbols),
             self.max_log,

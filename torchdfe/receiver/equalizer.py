@@ -92,7 +92,7 @@ class Equalizer(nn.Module):
     def demap(self, symbols: Tensor, variance: Tensor, prior_llr: Tensor) -> Tensor:
         """Return exact extrinsic LLRs [B, K·Q]; `variance` is [B, 1] or [B, K]."""
         points = self.constellation.points_like(symbols)
-        return ops.demap(symbols, variance.expand_as(symbols), prior_llr, points, False).flatten(1)
+        return ops.demap(symbols, variance, prior_llr, points, False).flatten(1)
 
 
 def unflatten(detection: Detection, blocks: Blocks) -> Detection:

@@ -106,18 +106,19 @@ class IVDFE(Equalizer):
 
     def predict(self, blocks: Blocks, statistics: BlockStatistics) -> Tensor:
         """Return vc [B] after the fixed-point steps, before the floor."""
-        predictor, settings = self.predictor, (self.prediction_steps, self.feedback == "ep")
+        predictor, steps, ep = self.predictor, self.prediction_steps, self.feedback == "ep"
         # One kernel runs all steps of a built-in predictor. It has no backward pass.
         if type(predictor) in _BUILT_IN and not torch.is_grad_enabled():
             operands = predictor.operands(statistics)  # type: ignore[operator]
-            sides = self.window.sides(blocks.taps.shape[1])
-            return ops.prediction(blocks.taps, blocks.noise_var, *operands, *sides, *settings)
+            operands += [*self.window.sides(blocks.taps.shape[1]), steps, ep]
+            return ops.prediction(blocks.taps, blocks.noise_var, *operands)
         return iterate(
             lambda vc: design_filters(blocks, self.window, vc, statistics.future_var).equalized_var,
             lambda ve: predictor(ve, statistics),
             statistics.prior_var,
             statistics.noise_var,
-            *settings,
+            steps,
+            ep,
         )
 
     def _sweep(

@@ -11,7 +11,7 @@ from torchdfe.ops.cpu.axes import row, split_axes
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.elementary import lifted_exp, log_ratio
-from torchdfe.ops.cpu.lanes import any_lane, maximum, minimum, splat
+from torchdfe.ops.cpu.lanes import WIDTH, any_lane, maximum, minimum, splat
 from torchdfe.ops.cpu.metrics import (
     RUN,
     add_distances,
@@ -26,7 +26,7 @@ from torchdfe.ops.cpu.metrics import (
     unless_saturated,
 )
 from torchdfe.ops.cpu.threads import launch
-from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
+from torchdfe.ops.cpu.tiles import clear, load, local, scalars, store, tile
 from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT, label_bits
 
 
@@ -61,6 +61,23 @@ def _lost_digits(least_sum: Any, squared_prior: Any) -> bool:
     return any_lane(least_sum < 1e-27) or any_lane(squared_prior > 64.0**2)
 
 
+@inline
+def _load_precision(precision: Any, variance: Any, first: int, size: int) -> None:
+    """Fill a run with 1/variance. One value for each block needs whole runs in a block."""
+    if variance.shape[1] == size:
+        load(precision, variance, first, RUN)
+        for k in range(RUN):
+            precision[k] = 1.0 / precision[k]
+        return
+    block, run = divmod(first, size // RUN)
+    for lane in range(WIDTH):
+        scalars(precision)[lane] = variance[min(block, len(variance) - 1), 0]
+        block, run = (block + 1, 0) if (run + 1) * RUN == size else (block, run + 1)
+    inverse = 1.0 / precision[0]
+    for k in range(RUN):
+        precision[k] = inverse
+
+
 @kernel
 def _forward(queue: Any, bits: Any, inputs: Any, members: Any, max_log: bool, out: Any) -> None:
     symbols, variance, prior_llr, points = inputs
@@ -71,11 +88,9 @@ def _forward(queue: Any, bits: Any, inputs: Any, members: Any, max_log: bool, ou
     llr, extrinsic, sums = tile(out, count), tile(out, count), tile(out, 2 * count)
     for first in claims(queue):
         load(xe, symbols, first, RUN)
-        load(ve, variance, first, RUN)
         load(llr, prior_llr, first, count)
+        _load_precision(ve, variance, first, symbols.shape[1])
         # Short loops over the run, so that the CPU overlaps the symbols' long chains.
-        for k in range(RUN):
-            ve[k] = 1.0 / ve[k]
         doubtful = max_log
         if not max_log:
             lowest, strongest = splat(ve[0], 1.0), splat(ve[0], 0.0)
@@ -161,16 +176,19 @@ def forward(
     symbols: Tensor, variance: Tensor, prior_llr: Tensor, points: Tensor, max_log: bool
 ) -> Tensor:
     out, (bits, axes) = torch.empty_like(prior_llr), split_axes(prior_llr, points)
+    if symbols.shape[1] % RUN:
+        variance = variance.expand_as(symbols).contiguous()
     inputs, members = (symbols, variance, prior_llr, axes), _members(axes.shape[1])
     launch(_forward, -(-symbols.numel() // RUN), bits, inputs, members, max_log, out)
     return out
 
 
 def backward(gradients: list[Tensor], results: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
-    inputs, max_log = arguments[:4], arguments[4]
+    symbols, variance, prior_llr, points, max_log = arguments
+    inputs = symbols, variance.expand_as(symbols).contiguous(), prior_llr, points
     outs = tuple(torch.empty_like(tensor) for tensor in inputs[:3])
-    rows, members = -(-inputs[0].numel() // RUN), _members(len(inputs[3]))
+    rows, members = -(-symbols.numel() // RUN), _members(len(points))
     launch(
         _backward, rows, bits_of(outs[2]), (*gradients, *results), inputs, members, max_log, outs
     )
-    return outs
+    return outs[0], outs[1].sum_to_size(variance.shape), outs[2]

@@ -68,8 +68,9 @@ def _backward(
 
 
 def _run(kernel: Any, before: list[Tensor], arguments: tuple[Any, ...], outs: list[Tensor]) -> None:
-    symbols, _, prior_llr, points, max_log = arguments
-    tiles, tensors = tiling(len(points), prior_llr, _PER_THREAD), [*before, *arguments[:4], *outs]
+    symbols, variance, prior_llr, points, max_log = arguments
+    tensors = *before, symbols, variance.expand_as(symbols).contiguous(), prior_llr, points, *outs
+    tiles = tiling(len(points), prior_llr, _PER_THREAD)
     launch(kernel, symbols.numel(), tiles, *tensors, Q=prior_llr.shape[2], MAX_LOG=max_log)
 
 
@@ -80,6 +81,11 @@ def forward(*arguments: Any) -> Tensor:
 
 
 def backward(gradients: list[Tensor], _: Any, *arguments: Any) -> list[Tensor]:
-    outs = [torch.empty_like(tensor) for tensor in arguments[:3]]
+    symbols, variance, prior_llr = arguments[:3]
+    outs = [
+        torch.empty_like(symbols),
+        variance.new_empty(symbols.shape),
+        torch.empty_like(prior_llr),
+    ]
     _run(_backward, gradients, arguments, outs)
-    return outs
+    return [outs[0], outs[1].sum_to_size(variance.shape), outs[2]]

@@ -16,8 +16,8 @@ from torchdfe.ops.definitions.metrics import (
 def demap(
     symbols: Tensor, variance: Tensor, prior_llr: Tensor, points: Tensor, max_log: bool
 ) -> Tensor:
-    """Return extrinsic LLRs [B, K, Q] for symbols ~ CN(x, variance), both [B, K]."""
-    distances = distance_metrics(symbols, variance, points)
+    """Return extrinsic LLRs [B, K, Q] for symbols [B, K] ~ CN(x, variance [B, K] or [B, 1])."""
+    distances = distance_metrics(symbols, variance.expand_as(symbols), points)
     priors = bit_metrics(prior_llr.movedim(-1, 0))
     return extrinsic_llr(distances, priors, label_bits(points), max_log)
 
