@@ -96,7 +96,7 @@ def weigh(g, dtype, blocks, count):
 
 def mean_square(g, dtype, blocks, count, centred):
     values, centres = normal(g, 2, blocks, count, dtype=dtype)
-    return values, centres if centred else None, 1.5
+    return values, centres if centred else centres[:, :0], 1.5
 
 
 CASES = [

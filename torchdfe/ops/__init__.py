@@ -33,13 +33,18 @@ feedback = fuse(
 filters = fuse(
     _filters.filters, _filters.outputs, _CPU, ["taps", "noise_var", "causal_var", "anticausal_var"]
 )
+mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _CPU, ["values", "centres"])
+perceptron = fuse(
+    _perceptron.perceptron,
+    _perceptron.outputs,
+    _CPU,
+    ["statistics", "hidden_weight", "hidden_bias", "output_weight", "output_bias"],
+)
 rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _CPU, ["values"])
 soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
+weigh = fuse(_weigh.weigh, _weigh.outputs, _CPU, ["llr", "heard", "scale", "echo"])
 
 # These have no backward kernels: their gradients come from the definitions.
 channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
-mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _CPU, [])
-perceptron = fuse(_perceptron.perceptron, _perceptron.outputs, _CPU, [])
 prediction = fuse(_prediction.prediction, _prediction.outputs, _CPU, [])
 time_varying = fuse(_time_varying.time_varying, _time_varying.outputs, _CPU, [])
-weigh = fuse(_weigh.weigh, _weigh.outputs, _CPU, [])

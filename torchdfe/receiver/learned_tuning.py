@@ -74,7 +74,7 @@ class LearnedTuning(Tuning):
         if last.equalized_var is None or last.prior_var is None:
             return super().priors(turn, noise_var)
         llr = turn.prior_llr.flatten(1)
-        power = ops.mean_square(llr, None, PRIOR_LIMIT)
+        power = ops.mean_square(llr, llr[:, :0].detach(), PRIOR_LIMIT)
         inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
         scale, echo = scales.priors(inputs, (self.modulation, turn.iteration - 1))
         scale, echo = _factor(scale), _MAX_ECHO * (echo / 3).tanh()

@@ -59,7 +59,8 @@ class BitPredictor(nn.Module):
         self.log_prior_var = Constant(prediction_table(points).log_prior_var.to(points.device))
 
     def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
-        power = ops.mean_square(statistics.prior_llr.flatten(1), None, 1e4)
+        llr = statistics.prior_llr.flatten(1)
+        power = ops.mean_square(llr, llr[:, :0].detach(), 1e4)
         # sqrt(1 + mean L²) - 1, in a form that does not cancel.
         return self.look_up(equalized_var, power / ((1 + power).sqrt() + 1))
 

@@ -70,20 +70,16 @@ class TurboReceiver(nn.Module):
     def forward(self, samples: Tensor, taps: Tensor, noise_var: float | Tensor) -> Reception:
         """Receive samples [..., K+L-1], given taps [L] or [..., L] and σ², a number or [...]."""
         blocks = as_blocks(samples, taps, noise_var)
-        # Filled as it goes, which frees each pass's LLRs and is faster than stacking them.
-        llr = blocks.noise_var.new_empty(
-            len(blocks.samples), self.iterations + 1, self.frame.info_bits
-        )
-        variances = []
-        for iteration, (detection, decoded) in enumerate(self.passes(blocks)):
-            llr[:, iteration] = decoded.info_llr
+        llrs, variances = [], []
+        for detection, decoded in self.passes(blocks):
+            llrs.append(decoded.info_llr)
             variances.append((detection.equalized_var, detection.feedback_var, detection.prior_var))
         equalized_var, feedback_var, prior_var = (
             None if any(x is None for x in values) else blocks.unflatten(torch.stack(values, dim=1))
             for values in zip(*variances, strict=True)
         )
         return Reception(
-            blocks.unflatten(llr),
+            blocks.unflatten(_stack(llrs)),
             equalized_var,
             feedback_var,
             prior_var,
@@ -134,3 +130,13 @@ class TurboReceiver(nn.Module):
                 f"samples has {blocks.samples.shape[1]} values a block, but {size} symbols "
                 f"through {length} taps give {size + length - 1}"
             )
+
+
+def _stack(llrs: list[Tensor]) -> Tensor:
+    """`torch.stack` along the second axis, which copies on one thread; `copy_` uses them all."""
+    if torch.is_grad_enabled():
+        return torch.stack(llrs, dim=1)
+    stacked = llrs[0].new_empty(len(llrs[0]), len(llrs), llrs[0].shape[1])
+    for index, llr in enumerate(llrs):
+        stacked[:, index] = llr
+    return stacked

@@ -3,14 +3,17 @@
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchdfe.analysis.benchmarks.case import ESN0_DB, Case
 from torchdfe.analysis.benchmarks.timing import Measurement
+from torchdfe.errors import RunError
 
 
 def receiver(case: Case) -> Iterator[Measurement]:
@@ -81,18 +84,26 @@ def scaling(case: Case) -> Iterator[Measurement]:
 
 
 def start(case: Case) -> Iterator[Measurement]:
-    """Time a whole `torchdfe eval` of one block, from its launch to its plot and exit."""
+    """Time `torchdfe eval` of one block from its launch: to its first result, and to its exit."""
 
-    def python(*arguments: str) -> None:
-        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-
-    def one_block() -> None:
+    def one_block(to_the_end: bool) -> None:
+        flags = f"-m torchdfe eval --esn0 {ESN0_DB - 5} --max-blocks 1 --device {case.device.type}"
         with tempfile.TemporaryDirectory() as out:
-            flags = f"--esn0 {ESN0_DB - 5} --max-blocks 1 --device {case.device.type} --out"
-            python("-m", "torchdfe", "eval", *flags.split(), out)
+            command, results = (
+                [sys.executable, *flags.split(), "--out", out],
+                Path(out, "results.csv"),
+            )
+            with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+                while not to_the_end and process.poll() is None:
+                    if results.exists():
+                        process.kill()
+                    time.sleep(0.005)
+            if not results.exists():
+                raise RunError("torchdfe eval wrote no results, so its start is not timed")
 
     calls: dict[str, Callable[[], Any]] = {
-        "import torch": partial(python, "-c", "import torch"),
-        "eval of one block": one_block,
+        "import torch": partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True),
+        "eval, to its first result": partial(one_block, False),
+        "eval, to its plot and exit": partial(one_block, True),
     }
-    yield from case.against_first("a whole process", calls)
+    yield from case.against_first("a new process", calls)

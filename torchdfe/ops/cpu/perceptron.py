@@ -1,4 +1,4 @@
-"""The kernel for `definitions.perceptron`."""
+"""The kernel for `definitions.perceptron`, and its backward pass as a few small products."""
 
 from typing import Any
 
@@ -63,3 +63,19 @@ def forward(statistics: Tensor, *layers: Tensor) -> Tensor:
     out = outputs(statistics, *layers)
     launch(_forward, out.shape[1], statistics, layers, out)
     return out
+
+
+def backward(gradients: list[Tensor], _: Any, statistics: Tensor, *layers: Tensor) -> list[Tensor]:
+    (out_bar,), (hidden_weight, hidden_bias, output_weight, _) = gradients, layers
+    raised = statistics.clamp(max=CEILING) + FLOOR
+    inputs = INPUT_SCALE * raised.log() + INPUT_SHIFT
+    hidden = hidden_bias[:, None].addmm(hidden_weight, inputs).tanh()
+    hidden_bar = (WEIGHT_SCALE * output_weight.T) @ out_bar * (1 - hidden.square())
+    inputs_bar = (INPUT_SCALE * hidden_weight.T) @ hidden_bar
+    return [
+        inputs_bar / raised * (statistics <= CEILING),
+        hidden_bar @ inputs.T,
+        hidden_bar.sum(1),
+        WEIGHT_SCALE * (out_bar @ hidden.T),
+        BIAS_SCALE * out_bar.sum(1),
+    ]

@@ -3,9 +3,12 @@
 from torch import Tensor
 
 
-def mean_square(values: Tensor, centres: Tensor | None, limit: float) -> Tensor:
-    """Return the mean [B] of (values - centres)², for reals [B, n] whose gap is clipped first."""
-    gap = values if centres is None else values - centres
+def mean_square(values: Tensor, centres: Tensor, limit: float) -> Tensor:
+    """Return the mean [B] of (values - centres)², for reals [B, n] whose gap is clipped first.
+
+    `centres` may be [B, 0], for none.
+    """
+    gap = values - centres if centres.shape[1] else values
     return gap.clamp(-limit, limit).square().mean(1)
 
 
