@@ -40,8 +40,8 @@ def draw_plane(
             variance = ep_variance(model(equalized_var, statistics), equalized_var)
             surface = variance.view(len(priors), -1).cpu()
             lines = axis.contour(decibels, priors, surface, _LEVELS, colors=colour, linestyles=dash)
-            axis.clabel(lines, fmt="%g", fontsize=7)
             axis.plot([], [], color=colour, linestyle=dash, label=label)
+        axis.clabel(lines, fmt="%g", fontsize=8)  # once: the pairs lie close together
         axis.set(xlabel="equalizer's variance $v_e$ (dB)", title=f"iteration {iteration}")
     axes[0].set_ylabel("prior variance $v_p$")
     figure.suptitle(f"Predicted feedback variance $v_c$ at σ² = {noise_var:.2g}", fontsize=11)

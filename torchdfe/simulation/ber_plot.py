@@ -44,7 +44,7 @@ def ber_figure(rows: Sequence[Result], title: str, x: str = "esn0_db") -> Figure
         axis.text(0.5, 0.5, "no errors seen", transform=axis.transAxes, ha="center")
     axis.update_datalim([(getattr(row, x), 0.1) for row in rows])
     axis.autoscale_view()
-    log_scale(axis, rows)
+    log_scale(axis, [row for row in rows if row.iteration in (0, last)])
     axis.set(xlabel=style.ESN0 if x == "esn0_db" else "Eb/N0 (dB)", ylabel="bit error rate")
     axis.set_title(style.literal(title), fontsize=10, wrap=True)
     style.legend_below(figure, [axis], columns=3)
