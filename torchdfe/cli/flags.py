@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeVar
 from torchdfe.errors import InputError
 from torchdfe.io.text import plain
 from torchdfe.settings.base import Settings, flag, read_yaml
-from torchdfe.settings.groups import ALTERNATIVES
+from torchdfe.settings.groups import ALTERNATIVES, FILE_KEYS
 from torchdfe.settings.values import switch, text
 
 AnySettings = TypeVar("AnySettings", bound=Settings)
@@ -57,7 +57,7 @@ def parse(kind: type[AnySettings], command: str, about: str, argv: Sequence[str]
 def _read_config(path: Path) -> dict[str, Any]:
     values = read_yaml(path)
     # A file that is not in the working folder may lie beside the config.
-    for name in ("channel", "modulation", "calibration"):
+    for name in FILE_KEYS:
         value = values.get(name)
         if isinstance(value, str) and re.search(r"\.[A-Za-z]\w*$", value):
             beside = path.parent / value

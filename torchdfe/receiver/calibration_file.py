@@ -14,6 +14,7 @@ from torchdfe.errors import InputError, choose
 
 FORMAT = "torchdfe-calibration"
 VERSION = 1
+CALIBRATION = "calibration.safetensors"  # in a training run's folder
 SHIPPED = Path(__file__).parent.parent / "calibrations"
 _MAX_BYTES = 64 << 20
 
@@ -25,8 +26,8 @@ def shipped_names() -> list[str]:
 def locate(source: str | os.PathLike[str]) -> Path:
     """Return the file that a path, a training folder or a shipped name stands for."""
     path = Path(source).expanduser()
-    if (path / "calibration.safetensors").is_file():
-        return path / "calibration.safetensors"
+    if (path / CALIBRATION).is_file():
+        return path / CALIBRATION
     if path.is_file():
         return path
     if path.suffix or len(path.parts) != 1:

@@ -9,6 +9,8 @@ from torchdfe.settings.values import count, number, one_of, several, sweep, swit
 
 # Keys that say one thing in two ways: a flag for one replaces a config file's other.
 ALTERNATIVES = [("esn0", "ebn0", "margin"), ("rate", "puncture")]
+# Keys whose value may be a file.
+FILE_KEYS = ("channel", "modulation", "calibration")
 
 CHANNEL_HELP = "awgn, proakis-a, proakis-b, proakis-c, rayleigh:L, a file, or taps: 1,0.5-0.2j"
 

@@ -19,7 +19,7 @@ from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
 from torchdfe.settings.base import Settings
-from torchdfe.settings.groups import FrameSettings, LinkSettings, SweepSettings
+from torchdfe.settings.groups import FILE_KEYS, FrameSettings, LinkSettings, SweepSettings
 
 AnySettings = TypeVar("AnySettings", bound=Settings)
 
@@ -38,9 +38,7 @@ def is_file(spec: str) -> bool:
 
 def with_absolute_paths(settings: AnySettings) -> AnySettings:
     """Make the settings mean the same from any working folder."""
-    specs = {
-        name: getattr(settings, name, None) for name in ("channel", "modulation", "calibration")
-    }
+    specs = {name: getattr(settings, name, None) for name in FILE_KEYS}
     paths = {name: spec for name, spec in specs.items() if spec and is_file(spec)}
     return dataclasses.replace(
         settings, **{name: str(Path(spec).expanduser().absolute()) for name, spec in paths.items()}

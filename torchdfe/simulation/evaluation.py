@@ -1,6 +1,7 @@
 """One `torchdfe eval` run: builds the sweep, saves it as it goes, and resumes it."""
 
 import contextlib
+import dataclasses
 import logging
 import time
 from collections.abc import Callable
@@ -85,7 +86,7 @@ def _claim(
         device=device.type,
         backend=backend_for(device),
     )
-    repeatable = settings.parse(settings.as_mapping() | {"batch_size": sweep.batch_size})
+    repeatable = dataclasses.replace(settings, batch_size=sweep.batch_size)
     return claim_folder(folder, run, repeatable)
 
 

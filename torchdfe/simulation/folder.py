@@ -13,6 +13,7 @@ from torch import nn
 
 from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
+from torchdfe.receiver.calibration_file import CALIBRATION
 from torchdfe.settings.base import Settings, flag
 
 VERSION = 1
@@ -69,7 +70,7 @@ def claim_output(command: str, settings: Any) -> Iterator[Path]:
 
 
 def _check_unused(folder: Path) -> None:
-    for name in ("results.csv", "progress.json", "config.yaml", "calibration.safetensors"):
+    for name in ("results.csv", "progress.json", "config.yaml", CALIBRATION):
         if (folder / name).exists():
             raise InputError(f"{folder} already holds a {name} of something else; change --out")
 

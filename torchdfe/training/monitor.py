@@ -8,13 +8,12 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from torchdfe.analysis.prediction_plane import draw_plane
-from torchdfe.receiver.calibration_file import write
+from torchdfe.receiver.calibration_file import CALIBRATION, write
 from torchdfe.receiver.learned_tuning import LearnedTuning
 from torchdfe.training.losses import Losses, measure_losses
 from torchdfe.training.task import CalibrationTask
 
 CHECKPOINT = "checkpoint.safetensors"
-CALIBRATION = "calibration.safetensors"
 
 log = logging.getLogger("torchdfe")
 
@@ -24,7 +23,6 @@ class Monitor(Callback):
 
     def __init__(self, task: CalibrationTask, folder: Path) -> None:
         self.task, self.folder = task, folder
-        self.history: list[float] = []
 
     def on_train_start(self, trainer: Trainer, _: Any) -> None:
         if trainer.is_global_zero:
@@ -41,7 +39,6 @@ class Monitor(Callback):
         task, step = self.task, trainer.global_step
         losses = task.evaluate(task.learned)
         loss = float(losses.total(task.settings.variance_weight))
-        self.history.append(loss)
         task.keep_if_best(loss)
         write(self.folder / CALIBRATION, task.best_weights, task.calibration.description())
         log.info(

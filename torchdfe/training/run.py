@@ -30,8 +30,8 @@ from torchdfe.training.task import CalibrationTask
 log = logging.getLogger("torchdfe")
 
 
-def train(settings: TrainSettings, folder: Path) -> list[float]:
-    """Train, or resume from the folder's checkpoint. Return this call's validation losses."""
+def train(settings: TrainSettings, folder: Path) -> None:
+    """Train, or resume from the folder's checkpoint."""
     settings = with_absolute_paths(settings)
     device = devices.choose_device(settings, settings.devices)
     source = BlockSource(settings)
@@ -54,7 +54,6 @@ def train(settings: TrainSettings, folder: Path) -> list[float]:
             log.info("Resuming from %s", checkpoint)
         task = CalibrationTask(settings, source, fit=checkpoint is None)
         task.calibration.trained_for = _notes(settings)
-        monitor = Monitor(task, folder)
         trainer = Trainer(
             accelerator=device.type,
             devices=processes,
@@ -67,14 +66,13 @@ def train(settings: TrainSettings, folder: Path) -> list[float]:
                 folder, name="", version="tensorboard", default_hp_metric=False
             ),
             log_every_n_steps=min(10, settings.validate_every),
-            callbacks=[monitor],
+            callbacks=[Monitor(task, folder)],
             plugins=[SafeCheckpointIO()],
             enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=False,
         )
         trainer.fit(task, range(settings.validate_every), ckpt_path=checkpoint)
-    return monitor.history
 
 
 def _check(settings: TrainSettings, source: BlockSource, device: torch.device) -> None:
