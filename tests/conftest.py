@@ -1,11 +1,14 @@
 import os
+import shlex
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 import torch
 from hypothesis import settings
 
 import torchdfe as td
+from torchdfe.cli.main import main
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -35,3 +38,22 @@ def backend(request):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("there is no GPU")
+
+
+class Done(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command line in this process, in an empty folder. By default it must succeed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        done = Done(main(shlex.split(line)), *capsys.readouterr())
+        assert done.status == status, done.err
+        return done
+
+    return run

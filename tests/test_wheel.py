@@ -31,8 +31,8 @@ def test_a_wheel_from_a_git_url_is_whole_and_works(tmp_path):
         assert done.returncode == 0, done.stdout + done.stderr
 
     source, site = tmp_path / "source", tmp_path / "site"
-    for name in ("torchdfe", "eval"):
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    compiled = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "torchdfe", source / "torchdfe", ignore=compiled)
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.com"]
@@ -41,8 +41,7 @@ def test_a_wheel_from_a_git_url_is_whole_and_works(tmp_path):
     pip, alone = [sys.executable, "-m", "pip"], ["--no-deps", "--no-index", "--no-cache-dir"]
     run(*pip, "wheel", *alone, "--no-build-isolation", "-w", tmp_path, f"git+{source.as_uri()}")
     run(*pip, "install", *alone, "--no-compile", "--target", site, *tmp_path.glob("*.whl"))
-    recipes = {f"recipes/{name}" for name in files(ROOT / "eval")}
-    assert files(site / "torchdfe") == files(ROOT / "torchdfe") | recipes
+    assert files(site / "torchdfe") == files(ROOT / "torchdfe")
 
     # Root writes through any mode, so the test also looks for new files. Nobody can make a folder
     # inside a file.

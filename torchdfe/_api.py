@@ -2,31 +2,31 @@
 
 from torchdfe.analysis.exit_chart import ExitCurve, decoder_exit_curve, exit_curve, exit_trajectory
 from torchdfe.analysis.rates import Rates, achievable_rates, information_rate, matched_filter_bound
+from torchdfe.calibration.calibration import Calibration
 from torchdfe.checks import value_checks
+from torchdfe.equalizers.classic_dfe import ClassicDFE
+from torchdfe.equalizers.equalizer import Detection
+from torchdfe.equalizers.iv_dfe import IVDFE
+from torchdfe.equalizers.iv_le import IVLE
+from torchdfe.equalizers.lou_dfe import LouDFE
+from torchdfe.equalizers.map_equalizer import MAPEqualizer
+from torchdfe.equalizers.tao_dfe import TaoDFE
+from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError
 from torchdfe.io.vectors import read_points, read_taps
 from torchdfe.link.channel import Channel
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.convolutional_code import ConvolutionalCode
+from torchdfe.link.demapper import Demapper
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link, Transmission
+from torchdfe.link.soft_mapper import SoftMapper, SoftSymbols
 from torchdfe.ops.backend import use_backend
+from torchdfe.prediction.neural_predictor import NeuralPredictor
+from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolPredictor
 from torchdfe.receiver.bcjr import BCJR, Decoded
-from torchdfe.receiver.calibration import Calibration
 from torchdfe.receiver.channel_estimator import ChannelEstimate, ChannelEstimator
-from torchdfe.receiver.classic_dfe import ClassicDFE
-from torchdfe.receiver.demapper import Demapper
-from torchdfe.receiver.equalizer import Detection
-from torchdfe.receiver.iv_dfe import IVDFE
-from torchdfe.receiver.iv_le import IVLE
-from torchdfe.receiver.lou_dfe import LouDFE
-from torchdfe.receiver.map_equalizer import MAPEqualizer
-from torchdfe.receiver.neural_predictor import NeuralPredictor
-from torchdfe.receiver.predictor import BitPredictor, BlockStatistics, SymbolPredictor
-from torchdfe.receiver.soft_mapper import SoftMapper, SoftSymbols
-from torchdfe.receiver.tao_dfe import TaoDFE
 from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
-from torchdfe.receiver.tv_equalizer import TVEqualizer
 
 __all__ = [
     "BCJR",

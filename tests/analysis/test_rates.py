@@ -6,8 +6,8 @@ from scipy.integrate import quad
 
 import torchdfe as td
 from tests.helpers import TAPS, make_link, seeded
-from torchdfe.analysis.crossing import snr_at_ber
 from torchdfe.analysis.information import gaussian_llr, mutual_information
+from torchdfe.report.crossing import snr_at_ber
 
 
 def bpsk_capacity(esn0_db):

@@ -2,10 +2,10 @@ import pytest
 
 import torchdfe as td
 from torchdfe.cli.flags import parse
+from torchdfe.link.assembly import build_link
 from torchdfe.receiver.catalog import EQUALIZERS
 from torchdfe.settings.eval import RECEIVER_HELP, EvalSettings
 from torchdfe.settings.values import sweep
-from torchdfe.simulation.assembly import build_link
 
 
 def settings_of(flags="", yaml=None, folder=None):

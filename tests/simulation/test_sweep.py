@@ -6,8 +6,8 @@ import torchdfe as td
 from tests.helpers import block_error_rates, make_link, receive
 from torchdfe.atomic import atomic_path
 from torchdfe.errors import RunError
+from torchdfe.report.tables import write_csv
 from torchdfe.simulation.sweep import StopRule, Sweep, draw_batch
-from torchdfe.simulation.tables import write_csv
 from torchdfe.simulation.tally import Errors, ber_interval
 
 

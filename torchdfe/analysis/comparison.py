@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchdfe.analysis.crossing import snr_at_ber
+from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.link.link import Link
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.blocks import as_blocks
 from torchdfe.receiver.turbo_receiver import TurboReceiver
+from torchdfe.report.crossing import snr_at_ber
 from torchdfe.simulation.sweep import draw_batch
 from torchdfe.simulation.tally import block_errors
 

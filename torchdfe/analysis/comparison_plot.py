@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from torchdfe.analysis.comparison import Prediction
-from torchdfe.simulation import style
+from torchdfe.report import style
 
 
 def comparison_figure(rows: Sequence[Prediction], title: str) -> Figure:

@@ -7,11 +7,11 @@ import torch
 from torch import nn
 
 from torchdfe.analysis.information import gaussian_llr, mutual_information
+from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.errors import InputError, check_count
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Link, random_bits
 from torchdfe.receiver.bcjr import BCJR
-from torchdfe.receiver.blocks import as_blocks
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 
 

@@ -8,8 +8,8 @@ from torch import nn
 
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.prediction import ep_variance
-from torchdfe.receiver.predictor import BlockStatistics, SymbolPredictor
-from torchdfe.simulation import style
+from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
+from torchdfe.report import style
 
 _LEVELS = [0.003, 0.01, 0.03, 0.1, 0.3, 0.6]
 

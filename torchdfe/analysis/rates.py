@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.analysis.exit_chart import exit_curve
+from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.errors import check_count
 from torchdfe.link.channel import Channel, convolve
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
 from torchdfe.ops.definitions.channel_trellis import branch_metrics
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.map_equalizer import MAPEqualizer
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 
 _BRANCHES_AT_ONCE = 1 << 18

@@ -15,11 +15,12 @@ from torchdfe.analysis.rates import (
     without_interference,
 )
 from torchdfe.errors import InputError
+from torchdfe.link.assembly import build_link, esn0_values
 from torchdfe.link.link import random_stream
+from torchdfe.receiver import devices
 from torchdfe.receiver.catalog import build_receivers
+from torchdfe.report import style
 from torchdfe.settings.analysis import ExitSettings, RatesSettings
-from torchdfe.simulation import devices, style
-from torchdfe.simulation.assembly import build_link, esn0_values
 
 _PURPOSE = 3
 INFORMATION_RATE, MATCHED = "information rate", "matched-filter bound"

@@ -14,9 +14,9 @@ def run(settings: Settings) -> None:
     from torchdfe.analysis.benchmarks import operations, peers, receivers, training_step
     from torchdfe.analysis.benchmarks.case import Case, is_installed
     from torchdfe.analysis.benchmarks.timing import Measurement
-    from torchdfe.cli.progress import progress_bar
-    from torchdfe.simulation.devices import choose_device
-    from torchdfe.simulation.tables import print_table
+    from torchdfe.receiver.devices import choose_device
+    from torchdfe.report.progress import progress_bar
+    from torchdfe.report.tables import print_table
 
     groups = {
         "ops": operations.measure,

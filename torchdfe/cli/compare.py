@@ -16,11 +16,11 @@ log = logging.getLogger("torchdfe")
 
 def run(settings: Settings) -> None:
     from torchdfe.analysis.comparison import Comparison
-    from torchdfe.cli.progress import progress_bar
+    from torchdfe.link.assembly import build_link, esn0_values
     from torchdfe.ops.backend import use_backend
+    from torchdfe.receiver import devices
     from torchdfe.receiver.catalog import build_receivers
-    from torchdfe.simulation import devices
-    from torchdfe.simulation.assembly import build_link, esn0_values
+    from torchdfe.report.progress import progress_bar
     from torchdfe.simulation.folder import claim_output
 
     device, link = devices.choose_device(settings), build_link(settings)
@@ -50,10 +50,10 @@ def run(settings: Settings) -> None:
 def _save(comparison: "Comparison", gain: "Gain", settings: Settings, folder: Path) -> None:
     from torchdfe.analysis.comparison_plot import comparison_figure
     from torchdfe.analysis.prediction_plane import draw_plane
-    from torchdfe.simulation import style
-    from torchdfe.simulation.assembly import title
-    from torchdfe.simulation.board import Board
-    from torchdfe.simulation.tables import write_csv
+    from torchdfe.link.assembly import title
+    from torchdfe.report import style
+    from torchdfe.report.board import Board
+    from torchdfe.report.tables import write_csv
 
     write_csv(folder / "prediction.csv", comparison.rows)
     write_csv(folder / "gain.csv", [gain])
@@ -77,7 +77,7 @@ def _save(comparison: "Comparison", gain: "Gain", settings: Settings, folder: Pa
 
 
 def _print(comparison: "Comparison", gain: "Gain") -> None:
-    from torchdfe.simulation.tables import print_table
+    from torchdfe.report.tables import print_table
 
     cells: dict[tuple[str, str], list[str]] = {}
     for row in comparison.rows:

@@ -10,10 +10,10 @@ log = logging.getLogger("torchdfe")
 
 
 def run(settings: Settings) -> None:
-    from torchdfe.cli.progress import progress_bar
+    from torchdfe.modem.decoded_files import FILES, draw_constellation, write_decoded
+    from torchdfe.modem.decoding import Decoding
     from torchdfe.ops.backend import use_backend
-    from torchdfe.simulation.decoded_files import FILES, draw_constellation, write_decoded
-    from torchdfe.simulation.decoding import Decoding
+    from torchdfe.report.progress import progress_bar
 
     decoding, folder = Decoding(settings), Path(settings.out).expanduser()
     if decoding.recording.path.resolve() in [(folder / name).resolve() for name in FILES]:

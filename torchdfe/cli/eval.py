@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 from torchdfe.settings.eval import EvalSettings as Settings
 
 if TYPE_CHECKING:
-    from torchdfe.simulation.results import Result
+    from torchdfe.report.result import Result
     from torchdfe.simulation.sweep import Sweep
 
 
 def run(settings: Settings) -> None:
-    from torchdfe.cli.progress import progress_bar
+    from torchdfe.report.progress import progress_bar
     from torchdfe.simulation.evaluation import evaluate
 
     folder = Path(settings.out or "runs/eval").expanduser()
@@ -34,7 +34,7 @@ def _status(sweep: "Sweep", point: int) -> tuple[float, str]:
 
 
 def _print(rows: list["Result"]) -> None:
-    from torchdfe.simulation.tables import print_table
+    from torchdfe.report.tables import print_table
 
     last = max(row.iteration for row in rows)
     shown = sorted({0, min(1, last), last})

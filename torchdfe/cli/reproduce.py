@@ -19,7 +19,7 @@ KINDS = {
 
 
 def run(settings: Settings) -> None:
-    from torchdfe.simulation.tables import print_table
+    from torchdfe.report.tables import print_table
 
     paths = [recipe.find(name) for name in settings.experiments] or recipe.shipped().values()
     recipes = {path.stem: recipe.load(path, list(KINDS)) for path in paths}
@@ -28,11 +28,11 @@ def run(settings: Settings) -> None:
         print_table("Experiments", ["name", "title"], lines)
         return
 
-    from torchdfe.cli.progress import progress_bar
     from torchdfe.ops.backend import use_backend
-    from torchdfe.simulation import style
-    from torchdfe.simulation.devices import choose_device
-    from torchdfe.simulation.tables import write_csv
+    from torchdfe.receiver.devices import choose_device
+    from torchdfe.report import style
+    from torchdfe.report.progress import progress_bar
+    from torchdfe.report.tables import write_csv
 
     choose_device(settings)
     folder, effort = Path(settings.out).expanduser(), "full" if settings.full else "quick"

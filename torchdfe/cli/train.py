@@ -7,7 +7,7 @@ from torchdfe.settings.train import TrainSettings as Settings
 
 
 def run(settings: Settings) -> None:
-    from torchdfe.receiver.calibration_file import CALIBRATION
+    from torchdfe.calibration.calibration_file import CALIBRATION
     from torchdfe.training.run import train
 
     folder = Path(settings.out or "runs/train").expanduser()

@@ -6,7 +6,7 @@ from torchdfe.settings.recording import TransmitSettings as Settings
 
 
 def run(settings: Settings) -> None:
-    from torchdfe.simulation.transmission import transmit
+    from torchdfe.modem.transmission import transmit
 
     sent = transmit(settings)
     logging.getLogger("torchdfe").info(

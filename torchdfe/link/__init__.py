@@ -1,1 +1,1 @@
-"""What is sent: constellations, codes, framing and channels."""
+"""What is sent and what it meets: constellations, their soft mapping, codes, frames, channels."""

@@ -1,1 +1,1 @@
-"""The receiver: demapper, predictors, equalizers, decoder and the turbo loop."""
+"""The turbo loop, the decoder and channel estimation."""

@@ -4,19 +4,19 @@ from collections.abc import Callable, Iterable
 
 from torch import nn
 
+from torchdfe.calibration.calibration import Calibration
+from torchdfe.equalizers.classic_dfe import ClassicDFE
+from torchdfe.equalizers.iv_dfe import IVDFE
+from torchdfe.equalizers.iv_le import IVLE
+from torchdfe.equalizers.lou_dfe import LouDFE
+from torchdfe.equalizers.map_equalizer import MAPEqualizer
+from torchdfe.equalizers.tao_dfe import TaoDFE
+from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError, choose
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
-from torchdfe.receiver.calibration import Calibration
-from torchdfe.receiver.classic_dfe import ClassicDFE
-from torchdfe.receiver.iv_dfe import IVDFE
-from torchdfe.receiver.iv_le import IVLE
-from torchdfe.receiver.lou_dfe import LouDFE
-from torchdfe.receiver.map_equalizer import MAPEqualizer
-from torchdfe.receiver.predictor import BitPredictor, SymbolPredictor
-from torchdfe.receiver.tao_dfe import TaoDFE
+from torchdfe.prediction.predictor import BitPredictor, SymbolPredictor
 from torchdfe.receiver.turbo_receiver import TurboReceiver
-from torchdfe.receiver.tv_equalizer import TVEqualizer
 from torchdfe.settings.groups import ReceiverSettings
 
 _PREDICTORS = {"symbol": SymbolPredictor, "bit": BitPredictor}

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdfe.equalizers.blocks import Blocks
+from torchdfe.equalizers.equalizer import Detection, map_tensors
 from torchdfe.receiver.bcjr import Decoded
-from torchdfe.receiver.blocks import Blocks
-from torchdfe.receiver.equalizer import Detection, map_tensors
 
 # A block has converged when each of its bits claims an error probability below 1e-5.
 CONVERGED_LLR = 11.5

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.checks import check_length, value_checks
+from torchdfe.equalizers.blocks import Blocks, as_blocks
+from torchdfe.equalizers.equalizer import Detection, unflatten
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_ITERATIONS
 from torchdfe.link.frame import Frame
 from torchdfe.receiver.bcjr import BCJR, Decoded
-from torchdfe.receiver.blocks import Blocks, as_blocks
 from torchdfe.receiver.early_stopping import Pass, on_unconverged
-from torchdfe.receiver.equalizer import Detection, unflatten
 
 
 class Reception(NamedTuple):

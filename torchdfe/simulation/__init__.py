@@ -1,1 +1,1 @@
-"""Monte Carlo runs: stop rules, statistics, results, plots and TensorBoard."""
+"""Sweeps, their stop rules and statistics, and run folders."""

@@ -9,17 +9,18 @@ from pathlib import Path
 
 import torch
 
+from torchdfe.link.assembly import build_link, esn0_values, title, with_absolute_paths
 from torchdfe.ops.backend import backend_for, use_backend
 from torchdfe.processes import is_first_process
+from torchdfe.receiver import devices
 from torchdfe.receiver.catalog import build_receivers
+from torchdfe.report.board import Board
+from torchdfe.report.result import Result
+from torchdfe.report.tables import write_csv
 from torchdfe.settings.eval import EvalSettings
-from torchdfe.simulation import devices
-from torchdfe.simulation.assembly import build_link, esn0_values, title, with_absolute_paths
-from torchdfe.simulation.board import Board
 from torchdfe.simulation.folder import claim_folder, digest, identity
-from torchdfe.simulation.results import Result, load_progress, results, save_progress
+from torchdfe.simulation.results import load_progress, results, save_progress
 from torchdfe.simulation.sweep import StopRule, Sweep
-from torchdfe.simulation.tables import write_csv
 from torchdfe.simulation.team import Team
 
 _SAVE_SECONDS = 2.0
@@ -127,7 +128,7 @@ class _Recorder:
         rows = self._save()
         self.board.close()
         if rows and self.plot:
-            from torchdfe.simulation import ber_plot, style
+            from torchdfe.report import ber_plot, style
 
             figure = ber_plot.ber_figure(rows, title(self.settings), self.axis)
             style.save(figure, self.folder / "ber.png")

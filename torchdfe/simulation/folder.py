@@ -12,8 +12,8 @@ from filelock import FileLock, Timeout
 from torch import nn
 
 from torchdfe.atomic import atomic_path
+from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.errors import InputError
-from torchdfe.receiver.calibration_file import CALIBRATION
 from torchdfe.settings.base import Settings, flag
 
 VERSION = 1

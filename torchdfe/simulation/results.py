@@ -1,31 +1,12 @@
 """A sweep's results as rows, and its progress as a file."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 from torchdfe.errors import InputError
+from torchdfe.report.result import Result
 from torchdfe.simulation.folder import read_json, write_json
 from torchdfe.simulation.sweep import Sweep
 from torchdfe.simulation.tally import Errors, Tally, ber_interval
-
-
-class Result(NamedTuple):
-    """A row of `results.csv`."""
-
-    receiver: str
-    esn0_db: float
-    ebn0_db: float
-    iteration: int
-    blocks: int
-    bits: int
-    bit_errors: int
-    block_errors: int
-    ber: float
-    ber_low: float
-    ber_high: float
-    bler: float
-    seconds: float  #: in the receiver, for all iterations of the point
-    complete: bool  #: whether the stop rule has ended the point
 
 
 def results(sweep: Sweep) -> list[Result]:

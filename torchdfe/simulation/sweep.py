@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchdfe.checks import value_checks
+from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.errors import RunError
 from torchdfe.link.link import Link, Transmission, random_stream
-from torchdfe.receiver.blocks import as_blocks
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.simulation.tally import Tally, block_errors, summarize
 from torchdfe.simulation.team import Team

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from torch import Tensor, nn
 
-from torchdfe.receiver.perceptron import Perceptron
+from torchdfe.prediction.perceptron import Perceptron
 
 
 @contextmanager

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from torchdfe.checks import value_checks
 from torchdfe.errors import squash
+from torchdfe.link.assembly import build_channel, build_frame
 from torchdfe.link.constellation import CONSTELLATIONS
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Transmission, random_stream, send
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.settings.train import TrainSettings
 from torchdfe.settings.values import words
-from torchdfe.simulation.assembly import build_channel, build_frame
 
 # `torchdfe eval` draws from the purpose 0, so it never sees these blocks.
 _TRAINING, _VALIDATION = 1, 2

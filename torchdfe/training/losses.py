@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss, softplus
 
+from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.link.link import Transmission
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.blocks import as_blocks
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 
 # Past this cross-entropy a block counts by its logarithm. Otherwise the blocks that no setting

@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from torchdfe.analysis.prediction_plane import draw_plane
-from torchdfe.receiver.calibration_file import CALIBRATION, write
-from torchdfe.receiver.learned_tuning import LearnedTuning
+from torchdfe.calibration.calibration_file import CALIBRATION, write
+from torchdfe.calibration.learned_tuning import LearnedTuning
 from torchdfe.training.losses import Losses, measure_losses
 from torchdfe.training.task import CalibrationTask
 

@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 
 from torchdfe.errors import InputError
+from torchdfe.link.assembly import with_absolute_paths
 from torchdfe.ops.backend import use_backend
 from torchdfe.processes import (
     is_first_process,
@@ -18,9 +19,8 @@ from torchdfe.processes import (
     launched_processes,
     quiet_lightning,
 )
+from torchdfe.receiver import devices
 from torchdfe.settings.train import TrainSettings
-from torchdfe.simulation import devices
-from torchdfe.simulation.assembly import with_absolute_paths
 from torchdfe.simulation.folder import claim_folder, digest, identity
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.data import BlockSource

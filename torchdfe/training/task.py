@@ -7,10 +7,10 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from torchdfe.calibration.calibration import Calibration
 from torchdfe.checks import value_checks
+from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.errors import InputError
-from torchdfe.receiver.calibration import Calibration
-from torchdfe.receiver.iv_dfe import IVDFE
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.train import TrainSettings
 from torchdfe.training.block_clipping import clip_each_block

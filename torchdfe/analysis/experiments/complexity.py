@@ -10,9 +10,9 @@ from torchdfe.analysis.benchmarks.timing import race
 from torchdfe.analysis.experiments.recipe import Job, Outcome
 from torchdfe.analysis.information import gaussian_llr
 from torchdfe.analysis.study import Study
+from torchdfe.link.assembly import esn0_values
+from torchdfe.report import style
 from torchdfe.settings.analysis import ExitSettings
-from torchdfe.simulation import style
-from torchdfe.simulation.assembly import esn0_values
 from torchdfe.simulation.sweep import draw_batch
 
 

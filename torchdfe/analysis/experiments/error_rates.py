@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from torchdfe.analysis.crossing import snr_at_ber
 from torchdfe.analysis.experiments.recipe import Job, Outcome
+from torchdfe.report import style
+from torchdfe.report.ber_plot import draw_curve, log_scale
+from torchdfe.report.crossing import snr_at_ber
+from torchdfe.report.result import Result
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.values import count, several
-from torchdfe.simulation import style
-from torchdfe.simulation.ber_plot import draw_curve, log_scale
 from torchdfe.simulation.evaluation import evaluate
-from torchdfe.simulation.results import Result
 
 _TARGET = 1e-3
 

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchdfe.analysis.experiments.recipe import Job, Outcome
+from torchdfe.equalizers.blocks import as_blocks
+from torchdfe.equalizers.static_filters import Window, design_filters
+from torchdfe.link.assembly import build_channel, build_constellation
 from torchdfe.ops.definitions.prediction import ep_variance
-from torchdfe.receiver.blocks import as_blocks
-from torchdfe.receiver.predictor import SymbolPredictor
-from torchdfe.receiver.static_filters import Window, design_filters
+from torchdfe.prediction.predictor import SymbolPredictor
+from torchdfe.report import style
 from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.values import count, number, several, sweep, text
-from torchdfe.simulation import style
-from torchdfe.simulation.assembly import build_channel, build_constellation
 
 _SETTLED = 200  # steps that stand for infinitely many
 _CLOSE = 0.01

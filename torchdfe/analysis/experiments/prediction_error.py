@@ -10,14 +10,14 @@ import torch
 from torchdfe import ops
 from torchdfe.analysis.experiments.recipe import Job, Outcome
 from torchdfe.analysis.information import gaussian_llr
+from torchdfe.link.assembly import build_constellation
 from torchdfe.link.link import random_bits
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.ops.definitions.prediction import ep_variance
-from torchdfe.receiver.predictor import BitPredictor, BlockStatistics, SymbolPredictor
+from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolPredictor
+from torchdfe.report import style
 from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.values import count, number, several, sweep, text
-from torchdfe.simulation import style
-from torchdfe.simulation.assembly import build_constellation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 from torchdfe.errors import InputError, choose
 from torchdfe.settings.base import read_yaml
 
-_PACKAGE = Path(__file__).parents[2]
-# A wheel carries a copy of the checkout's `eval/`.
-_FOLDERS = (_PACKAGE / "recipes", _PACKAGE.parent / "eval")
+_FOLDER = Path(__file__).parents[2] / "recipes" / "eval"
 
 
 @dataclass(frozen=True)
@@ -49,8 +47,7 @@ class Outcome(NamedTuple):
 
 
 def shipped() -> dict[str, Path]:
-    folder = next(folder for folder in _FOLDERS if folder.is_dir())
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    return {path.stem: path for path in sorted(_FOLDER.glob("*.yaml"))}
 
 
 def find(name: str) -> Path:

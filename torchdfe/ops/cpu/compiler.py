@@ -1,7 +1,9 @@
 """Compiles kernels, and keeps them between runs."""
 
+import contextlib
 import functools
 import hashlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 from filelock import FileLock
+from numba.core.caching import FunctionCache
 from torch import Tensor
 
 from torchdfe.cache import cache_folder
@@ -17,28 +20,68 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @functools.cache
-def _folder() -> Path | None:
+def _source(module: str) -> str:
+    path = Path(__file__).parents[3].joinpath(*module.split(".")).with_suffix(".py")
+    return path.read_text(encoding="utf-8") if path.is_file() else ""
+
+
+@functools.cache
+def _folder(module: str) -> Path | None:
     # Numba notices a change in a kernel's own file, but not in the files whose code it inlines.
-    digest, here = hashlib.sha256(), Path(__file__).parent
-    for path in sorted([*here.glob("*.py"), *(here.parent / "definitions").glob("*.py")]):
-        digest.update(path.read_bytes())
+    modules = [module]
+    for name in modules:
+        for source, first in re.findall(r"^from (torchdfe\S*) import (\w*)", _source(name), re.M):
+            modules += [found for found in (source, f"{source}.{first}") if found not in modules]
+    digest = hashlib.sha256("".join(map(_source, modules)).encode())
     return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
+
+
+class _Cache(FunctionCache):
+    """A cache that may be damaged or full: a kernel is then compiled without it."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling a damaged file can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except Exception:
+            # The index is written first, and must not name code that is not there.
+            with contextlib.suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
 
 
 def kernel(function: Callable[..., None], **options: Any) -> Any:
     """Compile an entry point on first use, for `threads.launch`."""
-    folder, before = _folder(), numba.config.CACHE_DIR
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+    folder, before = _folder(function.__module__), numba.config.CACHE_DIR
+    if folder is None:
+        return dispatcher
     numba.config.CACHE_DIR = str(folder)
     try:
-        dispatcher = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS, **options)(
-            function
-        )
+        dispatcher._cache = _Cache(function)
+    except (OSError, RuntimeError):  # RuntimeError: Numba found no folder to write to
+        return dispatcher
     finally:
         numba.config.CACHE_DIR = before
-    if folder is not None:
-        # Two processes that add signatures to one index at once can file code under the wrong one.
-        lock = FileLock(folder / f"{function.__module__}.{function.__name__}.lock")
-        dispatcher.compile = lock(dispatcher.compile)
+    # Two processes that add signatures to one index at once can file code under the wrong one.
+    lock = FileLock(folder / f"{function.__module__}.{function.__name__}.lock")
+    unlocked = dispatcher.compile
+
+    def compile_alone(signature: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(lock)
+            except OSError:
+                dispatcher._cache.disable()
+            return unlocked(signature)
+
+    dispatcher.compile = compile_alone
     return dispatcher
 
 

@@ -210,13 +210,17 @@ def lanewise(parts: int | None = None, bits: int | None = None) -> Callable[...,
     return decorate
 
 
+def _dot(a: list[Vector], b: list[Vector]) -> list[Vector]:
+    return [a[0] * b[0] + a[1] * b[1] if len(a) == len(b) == 2 else a[0] * b[0]]
+
+
 #: Of each part of the first argument, and a real second one.
 maximum = lanewise()(lambda a, b: [part.at_least(b[0]) for part in a])
 minimum = lanewise()(lambda a, b: [part.at_most(b[0]) for part in a])
-conj = lanewise(2)(lambda a: [a[0], -a[1]])
+conj = lanewise()(lambda a: [a[0], *(-part for part in a[1:])])
 #: Re(conj(a)·b), the dot product of a and b as points of the plane.
-dot = lanewise(1)(lambda a, b: [a[0] * b[0] + a[1] * b[1]])
-squared = lanewise(1)(lambda a: [a[0] * a[0] + a[1] * a[1]])
+dot = lanewise(1)(_dot)
+squared = lanewise(1)(lambda a: _dot(a, a))
 #: The second argument, a scalar, in every lane of the first one's precision.
 splat = lanewise()(lambda a, b: b + [a[0].like(0.0)] * (len(a) - len(b)))
 real = lanewise(1)(lambda a: a[:1])

@@ -1,0 +1,147 @@
+import json
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import sigmf
+
+import torchdfe as td
+from tests.helpers import TAPS, read_rows
+from torchdfe.modem import decoding, packets
+
+MESSAGE = np.random.default_rng(0).bytes(700) + bytes(100)
+
+
+@pytest.fixture
+def sent(cli):
+    Path("message").write_bytes(MESSAGE)
+    cli("transmit message --out tx.npy")
+    return np.load("tx.npy")
+
+
+def through(samples, taps, esn0_db, delay=0, gain=1):
+    rng, taps = np.random.default_rng(1), np.array(taps) / np.linalg.norm(taps)
+    clean = np.convolve(np.pad(samples, (delay, 0)), taps)
+    return gain * (
+        clean + 10 ** (-esn0_db / 20) * rng.normal(size=(len(clean), 2)) @ [1, 1j] / 2**0.5
+    )
+
+
+def payload():
+    return Path("runs/decode/payload.bin").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "length", "gain"),
+    [
+        ("uwb_hardest.csv", 16, 3e-6j),
+        ("backplane_53GBd.csv", 24, 4e4 - 2e4j),
+        ("uwb_36_links.npy", 12, -1),
+    ],
+)
+def test_measured_channels_with_unknown_delay_gain_and_phase(name, length, gain, sent, cli, shared):
+    channels = np.atleast_2d(td.read_taps(shared / "channels" / name))
+    bursts = sent.reshape(-1, 448)
+    parts = [
+        through(x, channels[i % len(channels)], 16, 37 * i, gain) for i, x in enumerate(bursts)
+    ]
+    np.concatenate(parts).astype(np.complex64).tofile("rx.cf32")
+    assert not cli(f"decode rx.cf32 --channel-length {length} --plot").err
+    assert payload() == MESSAGE
+    bits, llr = np.load("runs/decode/bits.npy"), np.load("runs/decode/llr.npy")
+    assert np.packbits(bits).tobytes() == np.packbits(llr < 0).tobytes() == MESSAGE
+    snr = [float(row["esn0_db"]) for row in read_rows("runs/decode/frames.csv")]
+    assert np.mean(snr) == pytest.approx(15.5, abs=0.6)
+    assert Path("runs/decode/constellation.png").exists()
+
+
+@pytest.mark.parametrize("suffix", ["sigmf-meta", "cf32", "mat"])
+def test_formats_hold_the_same_samples_and_decode(suffix, sent, cli):
+    cli(f"transmit message --out tx.{suffix}")
+    readers = {
+        "sigmf-meta": lambda path: sigmf.fromfile(path).read_samples(),
+        "cf32": lambda path: np.fromfile(path, np.complex64),
+        "mat": lambda path: scipy.io.loadmat(path)["samples"][:, 0],
+    }
+    np.testing.assert_array_equal(readers[suffix](f"tx.{suffix}"), sent)
+    assert not cli(f"decode tx.{suffix}").err
+    assert payload() == MESSAGE
+
+
+def test_sigmf_with_integer_samples(sent, cli):
+    (8000 * through(sent, TAPS, 20, 5)).view(float).astype("<i2").tofile("rx.sigmf-data")
+    meta = {
+        "global": {"core:datatype": "ci16_le", "core:version": "1.0.0"},
+        "captures": [],
+        "annotations": [],
+    }
+    Path("rx.sigmf-meta").write_text(json.dumps(meta))
+    cli("decode rx.sigmf-data")
+    assert payload() == MESSAGE
+
+
+def test_raw_bits_with_known_taps(cli):
+    Path("bits.txt").write_text("# five bits\n1, 0, 1.000e+00\n11")
+    flags = "--raw --preamble 0 --guard 2 --modulation 16qam --code 13,15 --block-size 8"
+    cli(f"transmit bits.txt --bits {flags} --out tx.npy")
+    np.save("rx.npy", np.convolve(np.pad(np.load("tx.npy"), (3, 0)), [2, -1 + 2j, 0.5]))
+    assert not cli(f"decode rx.npy {flags} --channel 2,-1+2j,0.5 --noise-var 0 --offset 3").err
+    assert np.load("runs/decode/bits.npy").tolist() == [1, 0, 1, 1, 1] + [0] * 8
+
+
+@pytest.mark.parametrize("chunk", [97, 448, 1000])
+def test_frames_across_chunks(chunk, sent, cli, monkeypatch):
+    monkeypatch.setattr(decoding, "_CHUNK", chunk)
+    np.save("rx.npy", through(sent, TAPS, 14, 1234))
+    assert not cli("decode rx.npy").err
+    assert payload() == MESSAGE
+
+
+def test_cut_off_missing_and_damaged_frames_are_reported(sent, cli):
+    for lost, flags in [(100, ""), (400, ""), (100, "--channel 1 --noise-var 0.01")]:
+        np.save("rx.npy", sent[:-lost])
+        assert "cut off" in cli(f"decode rx.npy {flags}").err
+        assert payload() == MESSAGE[: 19 * 41]
+    sent[448 * 2 : 448 * 3], sent[448 * 5 + 200 : 448 * 5 + 400] = 0, 1
+    np.save("rx.npy", sent)
+    warnings = cli("decode rx.npy").err
+    assert "at least 1 frames are missing" in warnings
+    assert "1 of 19 frames fail their CRC" in warnings
+
+
+def test_memory_does_not_grow_with_the_recording(sent, cli, monkeypatch):
+    monkeypatch.setattr(decoding, "_CHUNK", 1 << 14)
+    peaks = []
+    for copies in (1, 30, 120):
+        np.tile(sent, copies).tofile("rx.cf32")
+        tracemalloc.start()
+        cli("decode rx.cf32 --iterations 0 --channel-length 2")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert payload() == copies * MESSAGE
+    assert peaks[2] < 1.3 * peaks[1]
+
+
+def test_bad_recordings_leave_earlier_results_whole(sent, cli):
+    cli("decode tx.npy")
+    np.save("noise.npy", through(0 * sent, [1], 0))
+    assert "no whole frame" in cli("decode noise.npy", 2).err
+    sent[5000] = np.nan
+    np.save("nan.npy", sent)
+    assert "sample 5,000 is NaN" in cli("decode nan.npy", 2).err
+    for text in ("1,,0", "1\n#N/A", "1 0.5"):
+        Path("bits.csv").write_text(text)
+        assert "is not a bit" in cli("transmit bits.csv --bits --out tx.npy", 2).err
+    assert "overwrite" in cli("transmit tx.npy --out tx.npy", 2).err
+    assert "no known format" in cli("decode tx.wav", 2).err
+    assert payload() == MESSAGE
+
+
+def test_the_header_never_changes():
+    bits = packets.pack(np.array([1, 0, 1], np.uint8), 258, True, 60)
+    assert np.packbits(bits[16:]).tobytes().hex() == "02300003a000"
+    assert packets.unpack(bits) == (slice(48, 51), True, 2, True)
+    bits[59] ^= 1
+    assert not packets.unpack(bits).intact

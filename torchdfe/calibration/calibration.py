@@ -1,0 +1,134 @@
+"""Learned settings for the IV DFE with EP feedback."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchdfe.calibration import calibration_file
+from torchdfe.calibration.learned_tuning import LearnedTuning, Scales, Weights
+from torchdfe.errors import InputError, check_count, choose
+from torchdfe.limits import MAX_ITERATIONS, MAX_SELF_ITERATIONS
+from torchdfe.link.constellation import Constellation
+from torchdfe.prediction.neural_predictor import NeuralPredictor
+
+MODELS = ("beta", "predictor", "full")
+_MAX_MODULATIONS = 64
+
+
+class Calibration(Weights):
+    """What training changes in `IVDFE`. A new one acts as the analytic receiver does.
+
+    It refuses a constellation or a number of self-iterations that it was not made for. Past its
+    last turbo iteration, the settings of that one repeat.
+
+    Args:
+        constellations: The one or several that it serves.
+        model: `"beta"` learns β for each iteration; `"predictor"` a `NeuralPredictor`; `"full"`
+            both, and scales on LLRs and variances that depend on each block's statistics.
+        iterations: The turbo iterations that get settings of their own.
+        self_iterations: The equalizer's.
+        fit: Fit the predictors to the tables, which takes seconds. Skip it before loading weights.
+
+    >>> Calibration.load("proakis-c-8psk-r23-si2").self_iterations
+    2
+    """
+
+    def __init__(
+        self,
+        constellations: Constellation | Sequence[Constellation],
+        model: str = "full",
+        *,
+        iterations: int = 4,
+        self_iterations: int = 0,
+        fit: bool = True,
+    ) -> None:
+        super().__init__()
+        served = [constellations] if isinstance(constellations, Constellation) else constellations
+        count = check_count("the number of constellations", len(served), 1, _MAX_MODULATIONS)
+        if not all(isinstance(constellation, Constellation) for constellation in served):
+            raise InputError(f"constellations must be of the class Constellation, got {served!r}")
+        self.model = choose("model", model, MODELS)
+        self.iterations = check_count("iterations", iterations, 0, MAX_ITERATIONS)
+        self.self_iterations = check_count(
+            "self_iterations", self_iterations, 0, MAX_SELF_ITERATIONS
+        )
+        #: Notes on the training, as plain JSON values. They are saved with the weights.
+        self.trained_for: dict[str, Any] = {}
+        self._served = [_describe(constellation) for constellation in served]
+
+        # β passes here as a row [1, B], so that training can clip each block's gradient.
+        self.per_block = nn.Identity()
+        self.beta_logit = None
+        if self.model != "predictor":
+            self.beta_logit = nn.Parameter(torch.zeros(count, iterations + 1))
+        self.predictors = nn.ModuleList(
+            NeuralPredictor(
+                points if fit else None, iterations=iterations, self_iterations=self_iterations
+            )
+            for points in (served if self.model != "beta" else [])
+        )
+        self.scales = Scales(count, iterations, self_iterations) if self.model == "full" else None
+
+    def bind(self, constellation: Constellation, self_iterations: int | None) -> LearnedTuning:
+        """Return the settings for one equalizer, or say why there are none."""
+        if self_iterations not in (None, self.self_iterations):
+            raise InputError(
+                f"the calibration was trained with {self.self_iterations} self-iterations, not "
+                f"{self_iterations}; leave self_iterations out, or train another"
+            )
+        points = torch.tensor(_describe(constellation)["points"])
+        for index, served in enumerate(self._served):
+            known = torch.tensor(served["points"])
+            if known.shape == points.shape and torch.allclose(known, points, atol=1e-4):
+                return LearnedTuning(self, index)
+        names = ", ".join(served["name"] for served in self._served)
+        raise InputError(
+            f"the calibration was trained for the modulation {names}, not for this "
+            f"{constellation.name}; use the calibration 'general', or train one"
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a safetensors file, whole or not at all."""
+        calibration_file.write(path, self.state_dict(), self.description())
+
+    def description(self) -> dict[str, Any]:
+        """Return what a file holds beside the weights."""
+        return {
+            "model": self.model,
+            "iterations": self.iterations,
+            "self_iterations": self.self_iterations,
+            "modulations": self._served,
+            "trained_for": self.trained_for,
+        }
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str]) -> "Calibration":
+        """Read a file, or a shipped calibration by its name. Its parameters are frozen."""
+        weights, description = calibration_file.read(source)
+        try:
+            served = description["modulations"]
+            calibration = cls(
+                [Constellation([complex(*point) for point in one["points"]]) for one in served],
+                description["model"],
+                iterations=description["iterations"],
+                self_iterations=description["self_iterations"],
+                fit=False,
+            )
+            calibration._served = [{**one, "name": str(one["name"])} for one in served]
+            calibration.trained_for = dict(description["trained_for"])
+            calibration.to(next(iter(weights.values())).dtype).load_state_dict(weights)
+        except (KeyError, TypeError, ValueError, RuntimeError, StopIteration) as error:
+            cause = " ".join(str(error).split())[:200]
+            raise InputError(f"the calibration {source} is damaged: {cause}") from None
+        return calibration.requires_grad_(False)
+
+    def extra_repr(self) -> str:
+        return f"{self.model}, for {', '.join(served['name'] for served in self._served)}"
+
+
+def _describe(constellation: Constellation) -> dict[str, Any]:
+    points = torch.view_as_real(constellation.table.value(torch.float64))
+    return {"name": constellation.name, "points": points.tolist()}

@@ -1,0 +1,138 @@
+"""A calibration's settings for one modulation."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe import ops
+from torchdfe.calibration.tuning import (
+    DAMPING,
+    MEMORY,
+    PAPER_BETA,
+    Blend,
+    Heard,
+    Priors,
+    Sweep,
+    Trust,
+    Tuning,
+)
+from torchdfe.link.frame import PRIOR_LIMIT
+from torchdfe.prediction.perceptron import Perceptron
+from torchdfe.prediction.predictor import BlockStatistics
+
+_HIDDEN = 16
+_MAX_ECHO = 0.6
+_MAX_DISTANCE = 1e6  # so that its square is finite
+_MAX_LOG_FACTOR = 2.0
+
+
+class Scales(nn.Module):
+    """The networks of a full calibration. Modulations share their weights, not their biases."""
+
+    def __init__(self, modulations: int, iterations: int, self_iterations: int) -> None:
+        super().__init__()
+        sweeps = (modulations, iterations + 1, self_iterations + 1)
+        # Iteration 0 has no priors to scale.
+        self.priors = Perceptron(4, _HIDDEN, 2, (modulations, iterations)) if iterations else None
+        self.trust = Perceptron(4, _HIDDEN, 2, sweeps)
+        self.blend = Perceptron(7, _HIDDEN, 5 if self_iterations else 2, sweeps)
+
+
+class Weights(nn.Module):
+    """All that the IV DFE can learn, for one or more modulations."""
+
+    self_iterations: int
+    beta_logit: nn.Parameter | None  #: [modulations, iterations + 1]
+    per_block: nn.Module
+    predictors: nn.ModuleList
+    scales: Scales | None
+
+
+class LearnedTuning(Tuning):
+    """Departs from `Tuning` by learned amounts, all of which start at zero."""
+
+    def __init__(self, calibration: Weights, modulation: int) -> None:
+        super().__init__()
+        self.calibration, self.modulation = calibration, modulation
+        #: While this is a dictionary, it collects the mean of every learned value.
+        self.record: dict[str, float] | None = None
+
+    @property
+    def predictor(self) -> nn.Module | None:
+        predictors = self.calibration.predictors
+        return predictors[self.modulation] if predictors else None
+
+    def beta(self, noise_var: Tensor, iteration: int) -> float | Tensor:
+        logits = self.calibration.beta_logit
+        if logits is None:
+            return super().beta(noise_var, iteration)
+        logit = logits[self.modulation, min(iteration, logits.shape[1] - 1)]
+        logit = self.calibration.per_block(logit.expand(1, len(noise_var)))[0]
+        beta = _share(2 * logit.to(noise_var.dtype), PAPER_BETA)
+        self._note(iteration, beta=beta)
+        return beta
+
+    def priors(self, llr: Tensor, noise_var: Tensor, iteration: int, last: Heard | None) -> Priors:
+        scales = self.calibration.scales
+        if scales is None or scales.priors is None or not iteration or last is None:
+            return super().priors(llr, noise_var, iteration, last)
+        flat = llr.flatten(1)
+        power = ops.mean_square(flat, flat[:, :0].detach(), PRIOR_LIMIT)
+        inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
+        scale, echo = scales.priors(inputs, (self.modulation, iteration - 1))
+        scale, echo = _factor(scale), _MAX_ECHO * (echo / 3).tanh()
+        self._note(iteration, decoder_scale=scale, echo=echo)
+        # The equalizer forgets all between turbo iterations, so an echo of its last output helps
+        # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
+        weighed = ops.weigh(flat, last.llr, scale, echo, PRIOR_LIMIT)
+        return Priors(*(values.view_as(llr) for values in weighed))
+
+    def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
+        if self.calibration.scales is None:
+            return super().trust(statistics, feedback_var)
+        inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, feedback_var]
+        case = self._case(statistics)
+        trust = Trust(*_factor(self.calibration.scales.trust(inputs, case)))
+        self._note(*case[1:], future_var=trust.future, decision_var=trust.decision)
+        return trust
+
+    def blend(self, statistics: BlockStatistics, sweep: Sweep) -> Blend:
+        analytic = super().blend(statistics, sweep)
+        if self.calibration.scales is None:
+            return analytic
+        ve, vc, posterior_var = sweep.equalized_var, sweep.feedback_var, sweep.posterior_var.mean(1)
+        # E|xe - x|² as the posteriors see it, over what the filters promised: above 1, errors
+        # have propagated. The feedback lies (1 + vc/ve) times as far from xe as the mean does.
+        parts = (torch.view_as_real(x).flatten(1) for x in (sweep.symbols, sweep.feedback))
+        distance = 2 * ops.mean_square(next(parts), next(parts), _MAX_DISTANCE)
+        surprise = (distance / (1 + vc / ve).square() + posterior_var) / ve
+        inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
+        inputs += [posterior_var, surprise.clamp(max=10) ** 4]
+        outputs = self.calibration.scales.blend(inputs, self._case(statistics))
+        demap_var, llr_scale, *next_var = _factor(outputs[:3])
+        blend = analytic._replace(demap_var=demap_var, llr_scale=analytic.llr_scale * llr_scale)
+        if self.calibration.self_iterations:
+            damping, memory = _share(outputs[3], DAMPING), _share(outputs[4], MEMORY)
+            blend = blend._replace(damping=damping, memory=memory, next_var=next_var[0])
+        self._note(statistics.iteration, statistics.self_iteration, **blend._asdict())
+        return blend
+
+    def _note(self, *place: int, **values: float | Tensor) -> None:
+        if self.record is not None:
+            for name, value in values.items():
+                if isinstance(value, Tensor):
+                    self.record[f"{name}/{'.'.join(map(str, place))}"] = value.mean().item()
+
+    def _case(self, statistics: BlockStatistics) -> tuple[int, int, int]:
+        return self.modulation, statistics.iteration, statistics.self_iteration
+
+
+def _factor(output: Tensor) -> Tensor:
+    """A bounded factor that is 1 at 0."""
+    return (_MAX_LOG_FACTOR * (output / _MAX_LOG_FACTOR).tanh()).exp()
+
+
+def _share(output: Tensor, start: float) -> Tensor:
+    """A value between 0 and 1 that is `start` at 0."""
+    return (output + math.log(start / (1 - start))).sigmoid()

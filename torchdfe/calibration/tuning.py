@@ -1,0 +1,73 @@
+"""The places where the IV DFE can be tuned, and their analytic settings."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from torchdfe.prediction.predictor import BlockStatistics
+
+PAPER_BETA = 0.2
+# For self-iterations, set by trial on Proakis C and measured radio channels. Calibration files
+# store departures from these constants and from PAPER_BETA, so a change needs a new file version.
+DAMPING = 0.5
+MEMORY = 0.3
+SELF_ITERATED_SCALE = 0.8
+
+
+class Heard(NamedTuple):
+    """What the equalizer made of the last turbo iteration."""
+
+    llr: Tensor  #: extrinsic, [B, K·Q]
+    equalized_var: Tensor  #: ve, [B]
+    prior_var: Tensor  #: va, [B]
+
+
+class Priors(NamedTuple):
+    """LLRs [B, K, Q]."""
+
+    demapper: Tensor  #: for the extrinsic output
+    equalizer: Tensor  #: for the symbols that are cancelled
+
+
+class Trust(NamedTuple):
+    """Factors on variances for one sweep over the block: numbers, or [B]."""
+
+    future: float | Tensor = 1.0  #: on the anti-causal variance, in the filters
+    decision: float | Tensor = 1.0  #: on ve, in the feedback's posterior
+
+
+class Sweep(NamedTuple):
+    """The outcome of one sweep of the feedback loop."""
+
+    symbols: Tensor  #: xe, [B, K]
+    equalized_var: Tensor  #: ve, [B]
+    feedback: Tensor  #: [B, K]
+    feedback_var: Tensor  #: vc, [B]
+    posterior_var: Tensor  #: γ, [B, K]
+
+
+class Blend(NamedTuple):
+    """What is made of a sweep: numbers, or [B]."""
+
+    damping: float | Tensor  #: the share of the old anti-causal estimates that stays
+    memory: float | Tensor  #: the share of the earlier sweeps in the equalized symbols
+    next_var: float | Tensor = 1.0  #: a factor on the next anti-causal variance
+    demap_var: float | Tensor = 1.0  #: a factor on ve, in the demapper
+    llr_scale: float | Tensor = 1.0  #: a factor on the extrinsic LLRs
+
+
+class Tuning(nn.Module):
+    """The paper's receiver, which leaves everything as it is. A calibration overrides this."""
+
+    def priors(self, llr: Tensor, noise_var: Tensor, iteration: int, last: Heard | None) -> Priors:
+        return Priors(llr, llr)
+
+    def beta(self, noise_var: Tensor, iteration: int) -> float | Tensor:
+        return PAPER_BETA
+
+    def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
+        return Trust()
+
+    def blend(self, statistics: BlockStatistics, sweep: Sweep) -> Blend:
+        scale = SELF_ITERATED_SCALE if statistics.self_iteration else 1.0
+        return Blend(DAMPING, MEMORY, llr_scale=scale)

@@ -1,0 +1,1 @@
+"""The equalizer interface, one file for each equalizer, and the static filters."""

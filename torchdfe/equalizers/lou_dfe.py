@@ -1,0 +1,28 @@
+"""The receiver of Lou et al., reconstructed from the paper's description of it."""
+
+from torch import Tensor
+
+from torchdfe.equalizers.blocks import Blocks
+from torchdfe.equalizers.classic_dfe import ClassicDFE
+from torchdfe.equalizers.equalizer import Detection, Turn
+from torchdfe.equalizers.iv_le import IVLE
+from torchdfe.link.constellation import Constellation
+
+
+class LouDFE(ClassicDFE):
+    """A linear equalizer first; then an APP DFE whose vc comes from the last posterior LLRs."""
+
+    def __init__(self, constellation: Constellation) -> None:
+        super().__init__(constellation)
+        self.first = IVLE(constellation)
+
+    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+        if turn.previous is None:
+            return self.first.detect(blocks, turn)
+        return super().detect(blocks, turn)
+
+    def feedback_var(self, blocks: Blocks, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
+        last = turn.previous
+        if last is None or last.prior_llr is None:
+            return prior_var
+        return self.soft_map((last.llr + last.prior_llr).view_as(turn.prior_llr))[1]

@@ -1,0 +1,1 @@
+"""Streams of samples: recordings, their frames, and finding those again."""

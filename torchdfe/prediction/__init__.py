@@ -1,0 +1,1 @@
+"""The predictor interface, the look-up tables and the neural predictor."""

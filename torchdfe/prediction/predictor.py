@@ -1,0 +1,72 @@
+"""The predictor interface, and the paper's two look-up tables."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe import ops
+from torchdfe.link.constant import Constant
+from torchdfe.link.constellation import Constellation
+from torchdfe.ops.definitions.prediction import TINY, interpolate, table_posterior
+from torchdfe.prediction.prediction_table import MAX_LLR_MEAN, prediction_table
+
+
+class BlockStatistics(NamedTuple):
+    """What the receiver knows of each block before it equalizes."""
+
+    prior_var: Tensor  #: va, [B]
+    prior_llr: Tensor  #: [B, K, Q]
+    noise_var: Tensor  #: σ²/‖h‖², [B]
+    future_var: Tensor  #: the anti-causal variance: va, until a self-iteration improves it, [B]
+    iteration: int
+    self_iteration: int
+
+
+class SymbolPredictor(nn.Module):
+    """φ_DEM, looked up by the mean prior variance.
+
+    Any module is a predictor if it maps ve [B] and `BlockStatistics` to the mean posterior
+    variance γ [B] of the symbols, with 0 ≤ γ < ve.
+    """
+
+    def __init__(self, constellation: Constellation) -> None:
+        super().__init__()
+        points = constellation.table.value(torch.float64)
+        self.ratio = Constant(prediction_table(points).ratio.to(points.device))
+
+    def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
+        return self.look_up(equalized_var, statistics.prior_var)
+
+    def look_up(self, equalized_var: Tensor, prior_var: Tensor) -> Tensor:
+        """Return γ for ve and va, both [B]."""
+        return table_posterior(equalized_var, prior_var, self.ratio.value(prior_var.dtype))
+
+    def operands(self, statistics: BlockStatistics) -> list[Tensor | None]:
+        """Describe this predictor to `ops.prediction`."""
+        known = torch.stack([statistics.prior_var, statistics.noise_var, statistics.future_var])
+        return [known, self.ratio.value(known.dtype), None, None, None]
+
+
+class BitPredictor(nn.Module):
+    """φ_DEM, looked up by the mean μ_p of consistent Gaussian prior LLRs."""
+
+    def __init__(self, constellation: Constellation) -> None:
+        super().__init__()
+        points = constellation.table.value(torch.float64)
+        # μ_p fixes va one to one, so both tables are one surface on different axes.
+        self.surface = SymbolPredictor(constellation)
+        self.log_prior_var = Constant(prediction_table(points).log_prior_var.to(points.device))
+
+    def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
+        llr = statistics.prior_llr.flatten(1)
+        power = ops.mean_square(llr, llr[:, :0].detach(), 1e4)
+        # sqrt(1 + mean L²) - 1, in a form that does not cancel.
+        return self.look_up(equalized_var, power / ((1 + power).sqrt() + 1))
+
+    def look_up(self, equalized_var: Tensor, llr_mean: Tensor) -> Tensor:
+        """Return γ for ve and μ_p, both [B]."""
+        column = (llr_mean / MAX_LLR_MEAN + TINY).sqrt()
+        curve = self.log_prior_var.value(column.dtype)[None]
+        prior_var = interpolate(curve, torch.zeros_like(column), column).exp()
+        return self.surface.look_up(equalized_var, prior_var)

@@ -1,0 +1,1 @@
+"""What people read: plots, tables, TensorBoard and progress bars."""
