@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._subclasses.fake_tensor import FakeTensor
 
-from torchdfe.errors import InputError
+from torchdfe.errors import InputError, wrong_type
 
 _COMPLEX_OF = {torch.float32: torch.complex64, torch.float64: torch.complex128}
 _REAL_OF = {torch.complex64: torch.float32, torch.complex128: torch.float64}
@@ -43,7 +43,18 @@ def readable(tensor: Tensor) -> bool:
     """Whether the values of `tensor` exist and are to be checked."""
     if torch.compiler.is_compiling() or not _state.enabled:
         return False
+    if _is_vmapped(tensor):
+        return False
     return not (tensor.is_meta or isinstance(tensor, FakeTensor)) and tensor.numel() > 0
+
+
+def _is_vmapped(tensor: Tensor) -> bool:
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        if functorch.is_batchedtensor(tensor):
+            return True
+        tensor = functorch.get_unwrapped(tensor)
+    return False
 
 
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -104,6 +115,13 @@ def as_complex(name: str, value: Any, like: Tensor | None = None) -> Tensor:
 
 def as_llr(name: str, value: Any, like: Tensor | None = None, length: int | None = None) -> Tensor:
     """Return real LLRs [..., length]. They may be infinite, but not NaN."""
+    if not isinstance(value, Tensor | int | float):
+        value = _from_python(name, value).to(like.device if like is not None else None)
+    if isinstance(value, Tensor) and not value.dtype.is_signed:
+        raise InputError(
+            f"{name} is of the unsigned type {value.dtype}, in which 1 - 2 * bits wraps around; "
+            "convert first, as in 1 - 2 * bits.float()"
+        )
     llr = as_real(name, value, like)
     check_length(name, llr, length)
     if readable(llr) and not _sum_is_finite(llr) and llr.isnan().any():
@@ -126,6 +144,21 @@ def as_bits(name: str, value: Any, length: int | None = None) -> Tensor:
     if readable(bits) and ((bits != 0) & (bits != 1)).any():
         raise InputError(f"{name} must hold only 0 and 1")
     return bits.to(torch.uint8)
+
+
+def as_generator(value: Any, device: torch.device) -> torch.Generator | None:
+    """Return None or a generator that can draw on `device`."""
+    if value is None or (isinstance(value, torch.Generator) and device.type == "meta"):
+        return value
+    made = f'torch.Generator("{device.type}").manual_seed(0)'
+    if not isinstance(value, torch.Generator) or value.device.type != device.type:
+        raise wrong_type("generator", f"None or a generator such as {made}", value)
+    return value
+
+
+def check_module(name: str, value: Any, kind: type = nn.Module) -> None:
+    if not isinstance(value, kind):
+        raise wrong_type(name, f"{'an nn.' if kind is nn.Module else 'a '}{kind.__name__}", value)
 
 
 def check_length(name: str, tensor: Tensor, length: int | None) -> None:

@@ -42,6 +42,11 @@ def check_count(what: str, value: object, low: int, high: int | None = None) -> 
     return count
 
 
+def wrong_type(what: str, expected: str, value: object) -> InputError:
+    shown = " ".join(repr(value).split())
+    return InputError(f"{what} must be {expected}, got {shown if len(shown) < 60 else type(value)}")
+
+
 def printable(text: str) -> str:
     """Spell out control characters, so that a user's text cannot steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torchdfe import ops
 from torchdfe.checks import as_llr, broadcast
 from torchdfe.equalizers.blocks import Blocks, as_blocks
-from torchdfe.errors import InputError, check_count
-from torchdfe.link.constellation import Constellation
+from torchdfe.errors import check_count
+from torchdfe.link.constellation import Constellation, as_constellation
 
 
 class Detection(NamedTuple):
@@ -41,9 +41,7 @@ class Equalizer(nn.Module):
 
     def __init__(self, constellation: Constellation) -> None:
         super().__init__()
-        if not isinstance(constellation, Constellation):
-            raise InputError(f"constellation must be a Constellation, got {constellation!r}")
-        self.constellation = constellation
+        self.constellation = as_constellation(constellation)
 
     def forward(
         self,

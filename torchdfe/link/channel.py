@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
-from torchdfe.checks import as_complex, readable, shape
+from torchdfe.checks import as_complex, as_generator, readable, shape
 from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_TAPS
-from torchdfe.link.constant import Constant
+from torchdfe.link.trainable import hold
 from torchdfe.ops.definitions.metrics import squared
 
 CHANNELS = {
@@ -27,7 +27,8 @@ class Channel(nn.Module):
     Args:
         taps: `awgn`, `proakis-a`, `proakis-b`, `proakis-c`; `rayleigh:L` for L equally strong
             taps drawn anew for each block; your own taps [L]; or many channels [C, L], of which
-            each block draws one.
+            each block draws one. A column [L, 1] is one channel. An `nn.Parameter` trains, and
+            is scaled anew on each use.
 
     >>> Channel([3, 4j])(blocks=10)
     tensor([0.6000+0.0000j, 0.0000+0.8000j])
@@ -45,22 +46,19 @@ class Channel(nn.Module):
                 if self.name not in CHANNELS:
                     raise InputError("give the channel its number of taps, as in rayleigh:5")
                 taps = CHANNELS[self.name]
-        values = as_taps(taps).detach().to(torch.complex128)
-        if values.dim() > 2 or not values.numel():
-            raise InputError(f"taps must have shape [L] or [channels, L], got {shape(values)}")
-        self.length = values.shape[-1]
-        # The largest tap first, so that the energy neither overflows nor underflows.
-        values = (values / values.abs().amax(-1, keepdim=True)).reshape(-1, self.length)
-        self.table = Constant(values / squared(values).sum(-1, keepdim=True).sqrt())
+        values = _checked(taps)
+        self.length = _as_rows(values).shape[1]
+        self.table = hold(taps, values, _unit_energy)
 
     @property
     def taps(self) -> Tensor:
         """Every channel, [C, L]; for Rayleigh, the standard deviations of the taps."""
-        return self.table.value()
+        return self.table.value().clone()
 
     def forward(self, blocks: int, generator: torch.Generator | None = None) -> Tensor:
         """Return taps: [L] if all blocks share them, else [blocks, L]."""
-        taps = self.taps
+        taps, generator = self.taps, as_generator(generator, self.table.device)
+        check_count("blocks", blocks, 0)
         if self.fading:
             return taps * torch.randn(
                 blocks, self.length, generator=generator, dtype=taps.dtype, device=taps.device
@@ -71,6 +69,25 @@ class Channel(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.name}, {self.length} taps"
+
+
+def _checked(taps: Any) -> Tensor:
+    values = as_complex("taps", taps).detach()
+    if values.squeeze().dim() > 2 or not values.numel():
+        raise InputError(f"taps must have shape [L] or [channels, L], got {shape(values)}")
+    return as_taps(_as_rows(values))
+
+
+def _as_rows(taps: Tensor) -> Tensor:
+    # One tap scaled to unit energy is only a phase, so nobody means a column as many channels.
+    return torch.atleast_2d(taps.squeeze())
+
+
+def _unit_energy(taps: Tensor) -> Tensor:
+    # The largest tap first, so that the energy neither overflows nor underflows.
+    rows = _as_rows(taps)
+    rows = rows / rows.detach().abs().amax(-1, keepdim=True)
+    return rows / squared(rows).sum(-1, keepdim=True).sqrt()
 
 
 def as_taps(value: Any, like: Tensor | None = None) -> Tensor:

@@ -1,32 +1,111 @@
-"""Module state that keeps every digit."""
+"""Fixed structure of a module: values that no cast, optimizer or weight average touches."""
+
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchdfe.checks import real_dtype
+from torchdfe.checks import complex_dtype, real_dtype, shape
+
+# An average of equal `state_dict`s, even in single precision, stays this close to each of them.
+_ROUNDING = 1e-6
 
 
 class Constant(nn.Module):
-    """Real or complex values that follow `.to()`, `.double()` and `state_dict()`.
+    """Real, complex or whole values that follow `.to()`, `.double()` and `state_dict()`.
 
-    A plain buffer would not do: `.double()` skips a complex one, `.to(torch.float64)` drops its
-    imaginary part, and a float32 one has lost the digits that `.double()` should bring. So the
-    values are stored as the bits of their float64 form, which no cast touches.
+    A buffer would not do. `.double()` skips a complex one, `.to(torch.float64)` drops its
+    imaginary part, a float32 one has lost the digits that `.double()` should bring, and weight
+    averaging rounds every buffer, indices too. So only an empty marker is a buffer.
+
+    In a `state_dict` the values are float64 under `values`. Version 1 had their bits under `bits`.
     """
 
-    bits: Tensor
+    _version = 2
     precision: Tensor
 
-    def __init__(self, values: Tensor) -> None:
+    def __init__(self, values: Tensor, *, persistent: bool = True) -> None:
         super().__init__()
         self.shape, self.is_complex = values.shape, values.is_complex()
-        exact = values.detach().to(torch.complex128 if self.is_complex else torch.float64)
-        exact = torch.view_as_real(exact.resolve_conj()) if self.is_complex else exact
-        self.register_buffer("bits", exact.contiguous().view(torch.int64).clone())
+        self.is_whole = not (self.is_complex or values.is_floating_point())
+        self.persistent = persistent
         self.register_buffer("precision", torch.zeros(1, device=values.device), persistent=False)
+        self.assign(values)
+
+    @property
+    def device(self) -> torch.device:
+        return self.precision.device
 
     def value(self, dtype: torch.dtype | None = None) -> Tensor:
-        """Return the values in the precision of `dtype`; by default, in the module's."""
+        """Return the values in the precision of `dtype`; by default, in the module's.
+
+        The tensor is shared, so do not change it.
+        """
         real = real_dtype(dtype or self.precision.dtype)
-        values = self.bits.view(torch.float64).to(real, copy=True)
-        return torch.view_as_complex(values) if self.is_complex else values
+        values = self._copies[real == torch.float32]
+        if not self.is_whole and real not in (torch.float32, torch.float64):
+            values = values.to(complex_dtype(real) if self.is_complex else real)
+        # The devices differ only in a replica that `nn.DataParallel` made.
+        return values if values.device == self.device else values.to(self.device)
+
+    @torch.inference_mode(False)
+    def assign(self, values: Tensor) -> None:
+        exact = torch.complex128 if self.is_complex else torch.float64
+        kept = values.detach().to("cpu", torch.int64 if self.is_whole else exact, copy=True)
+        self._exact = kept.resolve_conj().contiguous().numpy()
+        self._place()
+
+    @torch.inference_mode(False)
+    def _place(self) -> None:
+        wide = torch.from_numpy(self._exact).to(self.device)
+        single = torch.complex64 if self.is_complex else torch.float32
+        self._copies = wide, wide if self.is_whole else wide.to(single)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        if self._copies[0].device != self.device:
+            self._place()
+        return self
+
+    def _stored(self) -> Tensor:
+        values = torch.from_numpy(self._exact)
+        return (torch.view_as_real(values) if self.is_complex else values).to(float, copy=True)  # type: ignore[call-overload]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        if self.persistent:
+            destination[prefix + "values"] = self._stored().to(self.device)
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        _metadata: Any,
+        _strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        key = prefix + ("bits" if prefix + "bits" in state_dict else "values")
+        unexpected_keys += [name for name in state_dict if name.startswith(prefix) and name != key]
+        if not self.persistent:
+            return
+        if key not in state_dict:
+            missing_keys.append(key)
+            return
+        own, found = self._stored(), state_dict[key].detach()
+        if found.is_meta:
+            return
+        if key.endswith("bits"):
+            if found.dtype != torch.int64:
+                return  # an average of bits means nothing, so the module's own values stand
+            found = found.view(torch.float64)
+        found = found.to("cpu", torch.float64).contiguous()
+        if found.shape != own.shape:
+            error_msgs.append(f"size mismatch for {key}: {shape(found)}, not {shape(own)}")
+        elif self.is_whole and not torch.allclose(found, found.round(), _ROUNDING, 0):
+            error_msgs.append(f"{key} must be whole numbers; unlike modules cannot be averaged")
+        elif self.is_whole:
+            self.assign(found.round())
+        elif not torch.allclose(found, own, _ROUNDING, torch.finfo(torch.float32).tiny):
+            self.assign(torch.view_as_complex(found) if self.is_complex else found)

@@ -1,5 +1,6 @@
 """Constellations, with points in the order of their labels."""
 
+import cmath
 import math
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.checks import as_bits, as_complex, shape
-from torchdfe.errors import InputError, check_count, choose
+from torchdfe.errors import InputError, check_count, choose, wrong_type
 from torchdfe.limits import MAX_POINTS
 from torchdfe.link.constant import Constant
+from torchdfe.link.trainable import Trainable, hold
 from torchdfe.ops.definitions.metrics import label_bits, squared
 
 
@@ -56,32 +58,43 @@ class Constellation(nn.Module):
     Args:
         points: A name (`bpsk`, `qpsk`, `8psk`, `16psk`, `16qam`, `64qam`, `256qam`, `4pam`), or
             your own points, which are scaled to unit power. Point i has the label i, first bit
-            most significant.
+            most significant. An `nn.Parameter` trains, and is scaled anew on each use.
 
     >>> Constellation("bpsk")(torch.tensor([0, 1]))
     tensor([ 1.+0.j, -1.+0.j])
     """
 
+    _axis: complex | None
+
     def __init__(self, points: str | Any) -> None:
         super().__init__()
+        self.table: Constant | Trainable
         if isinstance(points, str):
             self.name = choose("modulation", points, CONSTELLATIONS)
             values = CONSTELLATIONS[self.name]()
+            self.table = Constant(_unit_power(values))
         else:
             self.name, values = "custom", _checked(points)
-        self.bits_per_symbol = len(values).bit_length() - 1
-        self.table = Constant(values / squared(values).mean().sqrt())
+            self.table = hold(points, values, _scaled)
+        self.bits_per_symbol = values.numel().bit_length() - 1
+        _find_axis(self)
+        self.register_load_state_dict_post_hook(_find_axis)
 
     @property
     def points(self) -> Tensor:
         """The points [M], in the module's precision."""
-        return self.table.value()
+        return self.table.value().clone()
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the points lie on one line through 0, as those of BPSK and PAM do."""
+        return self._axis is not None
 
     def points_like(self, tensor: Tensor) -> Tensor:
         """Return the points [M] in the precision of `tensor`, which shares the module's device."""
-        if tensor.device != self.table.bits.device:
+        if tensor.device != self.table.device:
             raise InputError(
-                f"the input is on {tensor.device}, but the module is on {self.table.bits.device}; "
+                f"the input is on {tensor.device}, but the module is on {self.table.device}; "
                 "move one of them with .to()"
             )
         return self.table.value(tensor.dtype)
@@ -101,18 +114,48 @@ class Constellation(nn.Module):
         labels = first.to(torch.int32)
         for bit in others:
             labels = torch.add(bit, labels, alpha=2)
-        return self.points.index_select(0, labels.flatten()).view(labels.shape)
+        return self.table.value().index_select(0, labels.flatten()).view(labels.shape)
 
     def extra_repr(self) -> str:
         return f"{self.name}, {2**self.bits_per_symbol} points"
 
 
+def as_constellation(value: Any) -> Constellation:
+    """Return a constellation, or the one that `value` names."""
+    if isinstance(value, str):
+        return Constellation(value)
+    if not isinstance(value, Constellation):
+        raise wrong_type("constellation", "a Constellation or its name", value)
+    return value
+
+
 def _checked(points: Any) -> Tensor:
     values = as_complex("points", points).detach()
     count = check_count("the number of points", values.numel(), 2, MAX_POINTS)
-    if values.dim() != 1 or count & (count - 1):
+    if count != max(values.shape) or count & (count - 1):
         raise InputError(f"points must be a vector of 2, 4, 8, … values, got {shape(values)}")
-    values = values.to(torch.complex128)
-    if len(set(values.tolist())) < count:
+    if len(set(values.flatten().tolist())) < count:
         raise InputError("points must all differ, but one of them is repeated")
-    return values / values.abs().max()
+    return values
+
+
+def _scaled(points: Tensor) -> Tensor:
+    return _unit_power(points.flatten() / points.detach().abs().max())
+
+
+def _unit_power(points: Tensor) -> Tensor:
+    return points / squared(points).mean().sqrt()
+
+
+def _find_axis(constellation: Constellation, *_: Any) -> None:
+    """Set `_axis` to the direction of the points' line, of length 1, or to None."""
+    table = constellation.table
+    if table.device.type == "meta":
+        return
+    if isinstance(table, Trainable):
+        # Training would move complex points off their line.
+        constellation._axis = None if table.values.is_complex() else 1 + 0j
+        return
+    points = table.value(torch.float64)
+    axis = cmath.exp(0.5j * cmath.phase(complex(points.square().sum())))
+    constellation._axis = axis if (points / axis).imag.abs().max() < 1e-6 else None

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torchdfe import ops
 from torchdfe.checks import as_complex, as_llr, as_variance, broadcast, shape
 from torchdfe.errors import InputError
-from torchdfe.link.constellation import Constellation
+from torchdfe.link.constellation import Constellation, as_constellation
 
 # Keeps the gradient with respect to a variance, which goes as its inverse square, in float32.
 MIN_VARIANCE = 1e-12
@@ -23,9 +23,9 @@ class Demapper(nn.Module):
     tensor([8.])
     """
 
-    def __init__(self, constellation: Constellation, *, max_log: bool = False) -> None:
+    def __init__(self, constellation: Constellation | str, *, max_log: bool = False) -> None:
         super().__init__()
-        self.constellation, self.max_log = constellation, max_log
+        self.constellation, self.max_log = as_constellation(constellation), max_log
 
     def forward(
         self, symbols: Tensor, noise_var: float | Tensor, prior_llr: Tensor | None = None

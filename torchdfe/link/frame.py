@@ -1,6 +1,7 @@
 """The layout of a block: encode, puncture, pad, interleave, map."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +11,10 @@ from torchdfe import ops
 from torchdfe.checks import as_bits, as_llr
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BLOCK_SIZE
-from torchdfe.link.constellation import Constellation
+from torchdfe.link.constant import Constant
+from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.link.convolutional_code import ConvolutionalCode
+from torchdfe.link.interleaver import random_permutation
 from torchdfe.link.puncturing import Pattern, kept_bits, puncturing_pattern
 
 PRIOR_LIMIT = 30.0
@@ -27,7 +30,7 @@ class Frame(nn.Module):
     the block. Known zeros pad the rest, and a seeded random interleaver follows.
 
     Args:
-        constellation: The points.
+        constellation: The points, or their name.
         code: None, a `ConvolutionalCode`, or your own module that has the attributes
             `info_bits` and `coded_bits` and encodes [..., info_bits] into [..., coded_bits].
         rate: `"1/2"`, `"2/3"`, `"3/4"` or `"5/6"`. By default nothing is punctured.
@@ -39,14 +42,11 @@ class Frame(nn.Module):
     510
     """
 
-    # For each bit of the block, its place in the codeword; and the reverse. Padding and
-    # punctured bits point one past the end.
-    codeword_index: Tensor
-    block_index: Tensor
+    _version = 2
 
     def __init__(
         self,
-        constellation: Constellation,
+        constellation: Constellation | str,
         code: nn.Module | None = None,
         *,
         rate: str | None = None,
@@ -55,23 +55,39 @@ class Frame(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(constellation, Constellation):
-            raise InputError(f"constellation must be a Constellation, got {constellation!r}")
-        self.constellation, self.code = constellation, code
+        self.constellation, self.code = as_constellation(constellation), code
         self.block_size = check_count("block_size", block_size, 1, MAX_BLOCK_SIZE)
-        self.block_bits = self.block_size * constellation.bits_per_symbol
+        self.block_bits = self.block_size * self.constellation.bits_per_symbol
         self.info_bits, kept = self._fit(rate, puncture)
         self.coded_bits = len(kept)
 
         sent = kept.nonzero()[:, 0]
         codeword_index = pad(sent, (0, self.block_bits - len(sent)), value=self.coded_bits)
         if code is not None:
-            generator = torch.Generator().manual_seed(check_count("seed", seed, 0, 2**63 - 1))
-            codeword_index = codeword_index[torch.randperm(self.block_bits, generator=generator)]
-        block_index = torch.full((self.coded_bits + 1,), self.block_bits)
-        block_index[codeword_index] = torch.arange(self.block_bits)
-        self.register_buffer("codeword_index", codeword_index)
-        self.register_buffer("block_index", block_index[:-1].clone())
+            seed = check_count("seed", seed, 0, 2**63 - 1)
+            codeword_index = codeword_index[random_permutation(self.block_bits, seed)]
+        self.interleaver = Constant(codeword_index)
+        self.deinterleaver = Constant(self._inverse(codeword_index), persistent=False)
+        self.register_load_state_dict_pre_hook(_from_version_1)
+        self.register_load_state_dict_post_hook(_invert_loaded)
+
+    @property
+    def codeword_index(self) -> Tensor:
+        """Each bit of the block's place in the codeword; for padding, one past the end."""
+        return self.interleaver.value()
+
+    @property
+    def block_index(self) -> Tensor:
+        """Each bit of the codeword's place in the block; if it is punctured, one past the end."""
+        return self.deinterleaver.value()
+
+    def _inverse(self, codeword_index: Tensor) -> Tensor:
+        sent = codeword_index[codeword_index != self.coded_bits]
+        if not 0 <= sent.min() <= sent.max() < self.coded_bits or len(sent.unique()) < len(sent):
+            raise InputError("the interleaver is no permutation; unlike frames cannot be averaged")
+        block_index = codeword_index.new_full((self.coded_bits + 1,), self.block_bits)
+        block_index[codeword_index] = torch.arange(self.block_bits, device=block_index.device)
+        return block_index[:-1]
 
     def _fit(self, rate: str | None, puncture: Pattern | None) -> tuple[int, Tensor]:
         """Return the number of information bits, and which bits of the codeword are sent."""
@@ -137,6 +153,17 @@ class Frame(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.info_bits} bits in {self.block_size} symbols"
+
+
+def _from_version_1(_frame: Frame, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    if prefix + "codeword_index" in state:
+        state[prefix + "interleaver.values"] = state.pop(prefix + "codeword_index")
+        state.pop(prefix + "block_index", None)
+
+
+def _invert_loaded(frame: Frame, *_: Any) -> None:
+    if not frame.codeword_index.is_meta:
+        frame.deinterleaver.assign(frame._inverse(frame.codeword_index))
 
 
 def _rearrange(llr: Tensor, index: Tensor, fill: float, limit: float) -> Tensor:

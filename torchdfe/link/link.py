@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdfe.checks import as_real, broadcast, readable, value_checks
-from torchdfe.errors import InputError, check_count
+from torchdfe.checks import as_generator, as_real, broadcast, check_module, readable, value_checks
+from torchdfe.errors import InputError, check_count, wrong_type
 from torchdfe.limits import MAX_SNR_DB
 from torchdfe.link.channel import Channel, convolve
 from torchdfe.link.frame import Frame
@@ -29,9 +29,12 @@ class Link(nn.Module):
     The batch has the module's precision and device.
     """
 
-    def __init__(self, frame: Frame, channel: Channel) -> None:
+    def __init__(self, frame: Frame, channel: Channel | str) -> None:
         super().__init__()
-        self.frame, self.channel = frame, channel
+        check_module("frame", frame, Frame)
+        self.frame, self.channel = frame, Channel(channel) if isinstance(channel, str) else channel
+        if not callable(self.channel):
+            raise wrong_type("channel", "a Channel or its name, as in Channel([1, 0.5j])", channel)
 
     def forward(
         self,
@@ -40,6 +43,7 @@ class Link(nn.Module):
         generator: torch.Generator | None = None,
     ) -> Transmission:
         """Send `blocks` blocks at Es/N0 = 1/σ², given for the batch or for each block."""
+        generator = as_generator(generator, self.frame.interleaver.device)
         taps = self.channel(check_count("blocks", blocks, 1), generator)
         return send(self.frame, taps, blocks, esn0_db, generator)
 
@@ -57,7 +61,7 @@ def send(
         raise InputError(f"esn0_db must be at least -{MAX_SNR_DB} and not NaN")
     bits = random_bits(blocks, frame.info_bits, generator, taps.device)
     with value_checks(False):
-        symbols = frame(bits)
+        symbols = frame(bits).to(taps.dtype)
     clean = convolve(symbols, taps)
     deviation = 10 ** (-esn0 / 20)
     noise = torch.randn(*clean.shape, 2, generator=generator, dtype=esn0.dtype, device=clean.device)

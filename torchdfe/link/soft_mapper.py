@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.checks import as_llr
-from torchdfe.link.constellation import Constellation
+from torchdfe.link.constellation import Constellation, as_constellation
 
 
 class SoftSymbols(NamedTuple):
@@ -24,9 +24,9 @@ class SoftMapper(nn.Module):
     SoftSymbols(mean=tensor([ 0.+0.j, -1.+0.j]), variance=tensor([1., 0.]))
     """
 
-    def __init__(self, constellation: Constellation) -> None:
+    def __init__(self, constellation: Constellation | str) -> None:
         super().__init__()
-        self.constellation = constellation
+        self.constellation = as_constellation(constellation)
 
     def forward(self, prior_llr: Tensor) -> SoftSymbols:
         llr = self.constellation.group("prior_llr", as_llr("prior_llr", prior_llr))

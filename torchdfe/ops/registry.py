@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchdfe.ops.backend import backend_for
 from torchdfe.ops.fallback import or_definition
@@ -78,7 +79,8 @@ def fuse(
     def differentiate(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (backend, *inputs), results = _restore(context)
         wanted = [i for i, needed in enumerate(context.needs_input_grad[1:]) if needed]
-        if torch.is_grad_enabled() or not set(wanted) <= set(positions):
+        plain = not (torch.is_grad_enabled() or transformed() or _vectorized(gradients))
+        if not (plain and set(wanted) <= set(positions)):
             found = _definition_gradients(definition, inputs, wanted, gradients)
         else:
             values = backward(list(gradients), results, backend, *inputs)
@@ -90,11 +92,23 @@ def fuse(
     @functools.wraps(definition)
     def operation(*inputs: Any) -> Any:
         backend = backend_for(inputs[0].device)
-        if backend not in backends:
+        if backend not in backends or transformed():
             return definition(*inputs)
         return (run_forward if _unobserved(inputs) else forward)(backend, *inputs)
 
     return cast(Definition, operation)
+
+
+def transformed() -> bool:
+    """Whether `torch.func` or forward-mode AD is at work. Only the definitions follow those."""
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def _vectorized(gradients: Sequence[Tensor]) -> bool:
+    """Whether these come from `autograd.grad(..., is_grads_batched=True)`."""
+    return any(map(torch._C._functorch.is_legacy_batchedtensor, gradients))
 
 
 def _unobserved(inputs: Sequence[Any]) -> bool:
@@ -104,7 +118,7 @@ def _unobserved(inputs: Sequence[Any]) -> bool:
     """
     if torch.compiler.is_compiling() or torch.is_grad_enabled() or torch.jit.is_tracing():
         return False
-    if torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active():
+    if torch._C._len_torch_dispatch_stack():
         return False
     if torch.autograd.profiler._is_profiler_enabled:
         return False

@@ -28,7 +28,7 @@ class NeuralPredictor(nn.Module):
 
     def __init__(
         self,
-        constellation: Constellation | None = None,
+        constellation: Constellation | str | None = None,
         *,
         iterations: int = 4,
         self_iterations: int = 0,

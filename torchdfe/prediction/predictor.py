@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.link.constant import Constant
-from torchdfe.link.constellation import Constellation
+from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.ops.definitions.prediction import TINY, interpolate, table_posterior
 from torchdfe.prediction.prediction_table import MAX_LLR_MEAN, prediction_table
 
@@ -30,9 +30,9 @@ class SymbolPredictor(nn.Module):
     variance γ [B] of the symbols, with 0 ≤ γ < ve.
     """
 
-    def __init__(self, constellation: Constellation) -> None:
+    def __init__(self, constellation: Constellation | str) -> None:
         super().__init__()
-        points = constellation.table.value(torch.float64)
+        points = as_constellation(constellation).table.value(torch.float64).detach()
         self.ratio = Constant(prediction_table(points).ratio.to(points.device))
 
     def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
@@ -51,9 +51,9 @@ class SymbolPredictor(nn.Module):
 class BitPredictor(nn.Module):
     """φ_DEM, looked up by the mean μ_p of consistent Gaussian prior LLRs."""
 
-    def __init__(self, constellation: Constellation) -> None:
+    def __init__(self, constellation: Constellation | str) -> None:
         super().__init__()
-        points = constellation.table.value(torch.float64)
+        points = as_constellation(constellation).table.value(torch.float64).detach()
         # μ_p fixes va one to one, so both tables are one surface on different axes.
         self.surface = SymbolPredictor(constellation)
         self.log_prior_var = Constant(prediction_table(points).log_prior_var.to(points.device))

@@ -6,7 +6,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from torchdfe.ops.definitions.filters import filters
 from torchdfe.ops.definitions.perceptron import perceptron
@@ -31,9 +30,20 @@ def posterior_variance(extrinsic_var: Tensor, equalized_var: Tensor) -> Tensor:
 
 def interpolate(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
     """Read `table` bilinearly at coordinates from 0 to 1; beyond them it is flat."""
-    grid = torch.stack([column, row], dim=-1)[None, None] * 2 - 1
-    values = grid_sample(table[None, None], grid, padding_mode="border", align_corners=True)
-    return values.view(row.shape)
+    # Not `grid_sample`, which has neither forward-mode nor second derivatives.
+    (rows, columns), flat = table.shape, table.flatten()
+    (i, down), (j, across) = _cell(row, rows), _cell(column, columns)
+    upper, lower = (
+        flat[start].lerp(flat[start + 1], across)
+        for start in (i * columns + j, (i + 1).clamp(max=rows - 1) * columns + j)
+    )
+    return upper.lerp(lower, down)
+
+
+def _cell(coordinate: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    place = coordinate.clamp(0, 1) * (count - 1)
+    index = place.detach().long().clamp(0, max(count - 2, 0))
+    return index, place - index
 
 
 def table_posterior(equalized_var: Tensor, prior_var: Tensor, table: Tensor) -> Tensor:
