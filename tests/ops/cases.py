@@ -68,6 +68,26 @@ def channel_trellis(g, dtype, blocks, size, bits, length):
     return samples, taps, _variance(g, blocks, dtype=dtype), priors, _points(g, bits, dtype)
 
 
+def whiten(g, dtype, blocks, size, length, branches=1, changing="", draw=complex_normal):
+    """`changing` holds h for the taps, n for the noise and v for the Gaussians' variances."""
+    count = size + length - 1
+    samples = draw(g, blocks, branches, count, dtype=dtype)
+    taps = draw(g, blocks, branches, count if "h" in changing else 1, length, dtype=dtype)
+    noise_var = _variance(g, blocks, branches, count if "n" in changing else 1, dtype=dtype)
+    variances = _variance(g, blocks, size if "v" in changing else 1, dtype=dtype)
+    return samples, taps, noise_var, draw(g, blocks, size, dtype=dtype), variances
+
+
+def list_search(g, dtype, blocks, size, bits, length, survivors, shared=False, draw=complex_normal):
+    filtered, means = draw(g, 2, blocks, size, dtype=dtype) / 2
+    causal = draw(g, blocks, size, length - 1, dtype=dtype) / 3
+    precision = _variance(g, blocks, size, dtype=dtype)
+    variances = 1 + _variance(g, blocks, 1 if shared else size, dtype=dtype)
+    priors = normal(g, blocks, size, bits, dtype=dtype), normal(g, blocks, dtype=dtype)
+    points = draw(g, 2**bits, dtype=dtype)
+    return filtered, causal, precision, means, variances, *priors, points, survivors
+
+
 def _layers(g, dtype, inputs, outputs):
     return [
         normal(g, *shape, dtype=dtype) / 2
@@ -134,6 +154,17 @@ CASES = [
     (channel_trellis, 1, 1, 3, 2),
     (channel_trellis, 65, 5, 3, 3),
     (channel_trellis, 2, 2, 3, 4),
+    (whiten, 1, 1, 1),
+    (whiten, 65, 9, 4),
+    (whiten, 17, 7, 3, 2, "hnv"),
+    (whiten, 2, 2, 6, 3, "h"),
+    (whiten, 2, 5, 2, 1, "n"),
+    (list_search, 1, 1, 1, 1, 1),
+    (list_search, 19, 9, 3, 4, 8),
+    (list_search, 3, 7, 2, 3, 5, True),
+    (list_search, 2, 6, 1, 3, 7),
+    (list_search, 2, 4, 5, 2, 3),
+    (list_search, 3, 5, 2, 6, 1),
     (perceptron, 1, 1, 1),
     (perceptron, 65, 4, 3),
     (prediction, 1, 1, 0, True, False),

@@ -27,6 +27,8 @@ SMALL = [
     (cases.mean_square, 2, 3, True),
     (cases.time_varying, 2, 2, 1, 2, "ep"),
     (cases.channel_trellis, 2, 2, 1, 2),
+    (cases.whiten, 2, 2, 2),
+    (cases.list_search, 2, 2, 1, 2, 1),
 ]
 
 

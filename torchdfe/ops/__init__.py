@@ -10,6 +10,7 @@ from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
+from torchdfe.ops.definitions import list_search as _list_search
 from torchdfe.ops.definitions import mean_square as _mean_square
 from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
@@ -17,6 +18,7 @@ from torchdfe.ops.definitions import rearrange as _rearrange
 from torchdfe.ops.definitions import soft_map as _soft_map
 from torchdfe.ops.definitions import time_varying as _time_varying
 from torchdfe.ops.definitions import weigh as _weigh
+from torchdfe.ops.definitions import whiten as _whiten
 from torchdfe.ops.registry import fuse
 
 _CPU, _BOTH = ("numba",), ("numba", "triton")
@@ -33,6 +35,12 @@ feedback = fuse(
 filters = fuse(
     _filters.filters, _filters.outputs, _CPU, ["taps", "noise_var", "causal_var", "anticausal_var"]
 )
+list_search = fuse(
+    _list_search.list_search,
+    _list_search.outputs,
+    _CPU,
+    ["filtered", "causal", "precision", "means", "variances", "prior_llr", "pruned"],
+)
 mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _CPU, ["values", "centres"])
 perceptron = fuse(
     _perceptron.perceptron,
@@ -43,6 +51,9 @@ perceptron = fuse(
 rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _CPU, ["values"])
 soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
 weigh = fuse(_weigh.weigh, _weigh.outputs, _CPU, ["llr", "heard", "scale", "echo"])
+whiten = fuse(
+    _whiten.whiten, _whiten.outputs, _CPU, ["samples", "taps", "noise_var", "means", "variances"]
+)
 
 # These have no backward kernels: their gradients come from the definitions.
 channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])

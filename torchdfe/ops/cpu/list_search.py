@@ -1,0 +1,137 @@
+"""Kernels for `definitions.list_search`. They keep a few numbers for each survivor and step."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdfe.ops.cpu.claims import claims
+from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.list_adjoints import Bars, backward_pass_adjoint, forward_pass_adjoint
+from torchdfe.ops.cpu.list_passes import Given, Lists, Sizes, Work, backward_pass, forward_pass
+from torchdfe.ops.cpu.metrics import split_members
+from torchdfe.ops.cpu.selection import networks
+from torchdfe.ops.cpu.threads import launch
+from torchdfe.ops.cpu.tiles import clear, load, store, tile
+from torchdfe.ops.definitions.list_search import outputs
+from torchdfe.ops.definitions.metrics import label_bits
+
+
+@kernel
+def _run(
+    queue: Any, count: int, inputs: Any, points: Any, tables: Any, results: Any, gradients: Any
+) -> None:
+    """Fill `results`; or, given `gradients` to fill, read the results' gradients from there."""
+    filtered, causal, like, means, variances, prior_llr, pruned = inputs
+    (pairs, members), size, choices = tables, filtered.shape[1], len(points)
+    band, bits, spreads = causal.shape[1], prior_llr.shape[1], variances.shape[1]
+    betas, steps = 0 if gradients is None else count, size * count
+    sizes = Sizes(size, band // size, bits // size, count, spreads, betas)
+    given = Given(
+        tile(points, size),
+        tile(points, band),
+        tile(like, size),
+        tile(points, size),
+        tile(like, spreads),
+        tile(like, bits),
+        tile(like, 1),
+    )
+    lists = Lists(
+        tile(like, steps + count),
+        tile(like, size * betas + count),
+        tile(points, steps),
+        tile(like, steps),
+        tile(like, steps),
+    )
+    work = Work(
+        tile(points, choices),
+        tile(like, choices),
+        tile(like, choices),
+        tile(like, choices),
+        tile(like, choices),
+        tile(like, max(choices, count)),
+        tile(like, choices * count),
+        tile(like, 2 * count),
+        tile(points, 2 * count * sizes.reach),
+    )
+    llr, estimates, doubt = tile(like, bits), tile(points, size), tile(like, size)
+    for m in range(choices):
+        work.points[m] = points[m]
+    if gradients is not None:
+        llr_bar = tile(like, bits)
+        bars = Bars(
+            tile(like, steps + count),
+            tile(points, steps),
+            tile(like, count),
+            tile(like, choices * count),
+            tile(like, choices),
+            tile(like, choices),
+        )
+        out = Given(
+            tile(points, size),
+            tile(points, band),
+            tile(like, size),
+            tile(points, size),
+            tile(like, spreads),
+            tile(like, bits),
+            tile(like, 1),
+        )
+    for first in claims(queue):
+        load(given.filtered, filtered, first, size)
+        load(given.causal, causal, first, band)
+        load(given.precision, like, first, size)
+        load(given.means, means, first, size)
+        load(given.variances, variances, first, spreads)
+        load(given.llr, prior_llr, first, bits)
+        load(given.pruned, pruned, first, 1)
+        forward_pass(sizes, given, lists, work, pairs, doubt)
+        backward_pass(sizes, given, lists, work, members, (llr, estimates, doubt))
+        if gradients is None:
+            store(llr, results[0], first, bits)
+            store(estimates, results[1], first, size)
+            store(doubt, results[2], first, size)
+        else:
+            load(llr_bar, results[0], first, bits)
+            load(estimates, results[1], first, size)
+            load(doubt, results[2], first, size)
+            clear(out.filtered, size)
+            clear(out.causal, band)
+            clear(out.precision, size)
+            clear(out.means, size)
+            clear(out.variances, spreads)
+            clear(out.llr, bits)
+            clear(out.pruned, 1)
+            ends = llr, llr_bar, estimates, doubt
+            backward_pass_adjoint(sizes, given, lists, work, members, ends, bars, out)
+            forward_pass_adjoint(sizes, given, lists, work, doubt, bars, out)
+            store(out.filtered, gradients[0], first, size)
+            store(out.causal, gradients[1], first, band)
+            store(out.precision, gradients[2], first, size)
+            store(out.means, gradients[3], first, size)
+            store(out.variances, gradients[4], first, spreads)
+            store(out.llr, gradients[5], first, bits)
+            store(out.pruned, gradients[6], first, 1)
+
+
+def _rows(tensors: Any) -> Any:
+    return tensors and tuple(x.unsqueeze(-1).flatten(1) for x in tensors)
+
+
+def _launch(arguments: Any, results: Any, gradients: Any) -> None:
+    *inputs, points, survivors = arguments
+    members = split_members(label_bits(points).numpy(), np.arange(len(points)))
+    rest = points, (networks(survivors), members), _rows(results), _rows(gradients)
+    launch(_run, len(inputs[0]), survivors, _rows(inputs), *rest)
+
+
+def forward(*arguments: Any) -> tuple[Tensor, ...]:
+    results = outputs(*arguments)
+    _launch(arguments, results, None)
+    return results
+
+
+def backward(gradients: list[Tensor], _: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
+    outs = tuple(torch.empty_like(tensor) for tensor in arguments[:-2])
+    _launch(arguments, gradients, outs)
+    return outs
