@@ -1,0 +1,72 @@
+"""The places where the list DFE can be tuned, and their analytic settings."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from torchdfe.calibration.tuning import Heard
+
+# Set by trial, for a list no longer than the constellation. Calibration files store departures
+# from these constants, so a change needs a new file version.
+ECHO = 0.25
+LOOK_AHEAD = 1.2
+PRUNED = 1.1
+LLR_SCALE = 0.75
+MEMORY = 0.25
+
+
+class ListStatistics(NamedTuple):
+    """What is known of a pass before it starts."""
+
+    prior_llr: Tensor  #: [B, K·Q]
+    noise_var: Tensor  #: relative to the channel's energy, [B]
+    iteration: int
+    last: Heard | None
+    crowding: float  #: points over survivors, M/N; 0 if the list holds every state
+
+
+class Outlook(NamedTuple):
+    """The settings of a search, each [B]."""
+
+    decoder_scale: Tensor  #: a factor on the priors that make the Gaussians
+    echo: Tensor  #: the share of the last pass's LLRs that is added to those priors
+    look_ahead: Tensor  #: a factor on the Gaussians' variances
+    pruned: Tensor  #: ln β of a pruned branch
+
+
+class Outcome(NamedTuple):
+    """What a search tells of itself, as means over a block [B]."""
+
+    prior_var: Tensor  #: the Gaussians' variance
+    equalized_var: Tensor
+    doubt: Tensor  #: -ln of the posterior share that a step kept
+
+
+class Verdict(NamedTuple):
+    """What is made of a search, each [B]."""
+
+    llr_scale: Tensor  #: a factor on its extrinsic LLRs
+    memory: Tensor  #: the share of the last pass's LLRs that is added to them
+
+
+class ListTuning(nn.Module):
+    """Constants that fade as the list grows. A calibration overrides this."""
+
+    def outlook(self, statistics: ListStatistics) -> Outlook:
+        values = 1.0, ECHO, LOOK_AHEAD, math.log(PRUNED) * _need(statistics)
+        return Outlook(*_for_each_block(values, statistics))
+
+    def verdict(self, statistics: ListStatistics, outcome: Outcome) -> Verdict:
+        need = _need(statistics)
+        memory = MEMORY * need if statistics.last else 0.0
+        scale = (1 - (1 - LLR_SCALE) * need) * (1 - memory)
+        return Verdict(*_for_each_block((scale, memory), statistics))
+
+
+def _need(statistics: ListStatistics) -> float:
+    return min(statistics.crowding, 1.0) ** 0.5
+
+
+def _for_each_block(values: tuple[float, ...], statistics: ListStatistics) -> list[Tensor]:
+    return [statistics.noise_var.new_full(statistics.noise_var.shape, value) for value in values]

@@ -1,0 +1,141 @@
+"""The list DFE: the MMSE DFE with N survivors in place of one decision."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from torchdfe import ops
+from torchdfe.calibration.list_tuning import ListStatistics, ListTuning, Outcome, Outlook
+from torchdfe.calibration.tuning import Heard
+from torchdfe.equalizers.blocks import Blocks
+from torchdfe.equalizers.equalizer import Detection, Equalizer, Turn
+from torchdfe.equalizers.list_search import (
+    Beliefs,
+    Found,
+    Received,
+    search,
+    search_axes,
+    search_line,
+)
+from torchdfe.errors import InputError, check_count
+from torchdfe.limits import MAX_LIST_BRANCHES, MAX_LIST_TRELLIS, MAX_SURVIVORS
+from torchdfe.link.constellation import Constellation
+from torchdfe.link.frame import PRIOR_LIMIT
+
+# The least variance of a Gaussian, so that a wrong prior cannot hide the right path.
+_VARIANCE_FLOOR = 0.01
+# For 16-QAM, two steps of 4 branches cost nearly as much as one of 16, and prune twice.
+_SEARCHED_BY_AXIS = ("64qam", "256qam")
+
+
+class ListDFE(Equalizer):
+    """A BCJR equalizer over a short list of paths, behind the filters of the MMSE DFE.
+
+    One survivor is a DFE, and M^(L-1) of them are the MAP equalizer. Gradients hold the choice of
+    survivors fixed.
+
+    Args:
+        constellation: The points.
+        survivors: N. By default as many as there are points, but from 8 to 128.
+
+    >>> ListDFE("16qam").survivors
+    16
+    """
+
+    def __init__(self, constellation: Constellation | str, survivors: int | None = None) -> None:
+        super().__init__(constellation)  # type: ignore[arg-type]
+        self._points = 2**self.constellation.bits_per_symbol
+        self._steps = 2 if self.constellation.name in _SEARCHED_BY_AXIS else 1
+        self._choices = 2 ** (self.constellation.bits_per_symbol // self._steps)
+        most = min(MAX_LIST_BRANCHES // self._choices, MAX_SURVIVORS)
+        if survivors is None:
+            survivors = min(max(self._points, 8), 128, most)
+        self.survivors = check_count("survivors", survivors, 1, most)
+        self.tuning = ListTuning()
+
+    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+        received, length = _received(blocks), blocks.taps.shape[-1]
+        self.branches(length, blocks.size)
+        exact = self.survivors >= self._states(length)
+        statistics = ListStatistics(
+            turn.prior_llr.flatten(1),
+            blocks.noise_var / blocks.energy,
+            turn.iteration,
+            _heard(turn),
+            0.0 if exact else self._points / self.survivors,
+        )
+        outlook = self.tuning.outlook(statistics)
+        beliefs, prior_var = self._beliefs(turn, outlook)
+
+        # Paths are lost in the direction of a search, so the reverse one loses different ones.
+        run = self._search(length, outlook.pruned)
+        if turn.iteration % 2:
+            found = run(received.backwards(), Beliefs(*(x.flip(1) for x in beliefs)))
+            found = Found(*(x.flip(1) for x in found))
+        else:
+            found = run(received, beliefs)
+
+        outcome = Outcome(prior_var, found.variances.mean(1), found.doubt.mean(1))
+        verdict = self.tuning.verdict(statistics, outcome)
+        llr = found.llr.flatten(1) * verdict.llr_scale[:, None]
+        if turn.previous is not None:
+            remembered = turn.previous.llr.clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
+            llr = llr.addcmul(remembered, verdict.memory[:, None])
+        return Detection(llr, found.symbols, outcome.equalized_var, prior_var=prior_var)
+
+    def branches(self, length: int, size: int) -> int:
+        """Return the size of the search for L taps and K symbols, or refuse them."""
+        survivors = min(self.survivors, self._states(length))
+        # A survivor, and a causal tap, take about as much memory as 16 branches.
+        count = self._steps * size * (survivors * max(self._choices, 16) + 16 * length)
+        if count > MAX_LIST_TRELLIS:
+            raise InputError(
+                f"the list DFE would store {count:,} values for {survivors:,} survivors, {length} "
+                f"taps and {size:,} symbols, past the limit of {MAX_LIST_TRELLIS:,}; use fewer "
+                "survivors or a smaller block size"
+            )
+        return count
+
+    def _states(self, length: int) -> int:
+        return int(self._points ** (length - 1))
+
+    def _beliefs(self, turn: Turn, outlook: Outlook) -> tuple[Beliefs, Tensor]:
+        """Return the Gaussians that look ahead, and their mean variance [B] before tuning."""
+        llr = turn.prior_llr
+        if turn.previous is not None:
+            # The search divides the Gaussians out, so they may know what the last pass found.
+            factors = outlook.decoder_scale, outlook.echo
+            llr = ops.weigh(llr.flatten(1), turn.previous.llr, *factors, PRIOR_LIMIT)[1]
+        points = self.constellation.points_like(llr)
+        means, variances = ops.soft_map(llr.view_as(turn.prior_llr), points)
+        widened = variances * outlook.look_ahead[:, None] + _VARIANCE_FLOOR
+        return Beliefs(means, widened, turn.prior_llr), variances.mean(1)
+
+    def _search(self, length: int, pruned: Tensor) -> Callable[[Received, Beliefs], Found]:
+        points, axis = self.constellation.points_like(pruned), self.constellation._axis
+        states = self._states(length)
+        survivors = min(self.survivors, states)
+        settings: dict[str, Any] = {"pruned": pruned, "points": points, "survivors": survivors}
+        if axis is not None:
+            return partial(search_line, axis=axis, **settings)
+        # Half a step has more states than a whole one, so a complete list takes whole symbols.
+        complete = states <= min(self.survivors, MAX_LIST_BRANCHES // self._points)
+        return partial(search_axes if self._steps == 2 and not complete else search, **settings)
+
+    def extra_repr(self) -> str:
+        return f"survivors={self.survivors}"
+
+
+def _received(blocks: Blocks) -> Received:
+    return Received(
+        blocks.samples[:, None], blocks.taps[:, None, None], blocks.noise_var[:, None, None]
+    )
+
+
+def _heard(turn: Turn) -> Heard | None:
+    last = turn.previous
+    if last is None or last.equalized_var is None or last.prior_var is None:
+        return None
+    return Heard(last.llr, last.equalized_var, last.prior_var)
