@@ -14,13 +14,21 @@ from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
+# Public too, but outside `__all__`: `import *` must not wait for Lightning.
+_ON_LIGHTNING = {"LinkData": "link_data", "ReceiverTask": "receiver_task"}
+
 if TYPE_CHECKING:
     from torchdfe._api import *  # noqa: F403
+    from torchdfe.training.link_data import LinkData as LinkData
+    from torchdfe.training.receiver_task import ReceiverTask as ReceiverTask
 else:
     # Loaded on first use, so that `torchdfe --help` does not wait for PyTorch.
     def __getattr__(name: str) -> object:
         import importlib.util
 
+        if name in _ON_LIGHTNING:
+            module = importlib.import_module(f"torchdfe.training.{_ON_LIGHTNING[name]}")
+            return getattr(module, name)
         if name == "__all__" or not (
             name.startswith("_") or importlib.util.find_spec(f"torchdfe.{name}")
         ):
@@ -30,4 +38,4 @@ else:
         raise AttributeError(f"module 'torchdfe' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *__getattr__("__all__")})
+        return sorted({*globals(), *_ON_LIGHTNING, *__getattr__("__all__")})

@@ -27,6 +27,8 @@ from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolP
 from torchdfe.receiver.bcjr import BCJR, Decoded
 from torchdfe.receiver.channel_estimator import ChannelEstimate, ChannelEstimator
 from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
+from torchdfe.report.sweep_result import SweepResult
+from torchdfe.simulation.own_sweep import sweep
 
 __all__ = [
     "BCJR",
@@ -55,6 +57,7 @@ __all__ = [
     "Reception",
     "SoftMapper",
     "SoftSymbols",
+    "SweepResult",
     "SymbolPredictor",
     "TVEqualizer",
     "TaoDFE",
@@ -68,6 +71,7 @@ __all__ = [
     "matched_filter_bound",
     "read_points",
     "read_taps",
+    "sweep",
     "use_backend",
     "value_checks",
 ]

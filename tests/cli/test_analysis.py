@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ from torchdfe.settings.base import read_yaml
 
 def test_compare(cli):
     done = cli(
-        "compare --calibration proakis-c-8psk-r23 --rate 2/3 --esn0 16:19:1 --max-blocks 400 "
+        "compare --calibration proakis-c-8psk-r23 --esn0 16:19:1 --max-blocks 400 "
         "--target-ber 0.03 --out a"
     )
     (gain,) = read_rows("a/gain.csv")
@@ -24,7 +25,9 @@ def test_compare(cli):
     first = rows["symbol-wise", "19.0", "0"]
     assert float(first["predicted_var"]) == pytest.approx(float(first["measured_var"]), rel=0.03)
     assert {"plane.png", "prediction.png", "tensorboard"} <= {x.name for x in Path("a").iterdir()}
-    assert "No gain" in cli("compare --esn0 5 --max-blocks 2 --iterations 0 --out b").out
+    general = cli("compare --esn0 5 --max-blocks 2 --iterations 0 --out b").out
+    assert "No gain" in general
+    assert re.search("general is not for one link.*--channel proakis-c", general)
 
 
 def test_exit_and_rates(cli):
@@ -43,6 +46,20 @@ def test_exit_and_rates(cli):
         "No information rate"
         in cli("rates --channel proakis-a --esn0 6 --blocks 2 --bound-blocks 2 --out b").out
     )
+
+
+def test_entries_with_options_in_other_commands(cli):
+    flags = "--receiver iv-dfe-ep,iv-dfe-ep:beta=2 --esn0 12 --blocks 8 --points 2 --block-size 16"
+    assert "iv-dfe-ep:predictor=bit" in cli(f"exit {flags} --predictor bit").out
+    assert "iv-dfe-ep:beta=2" in {row["name"] for row in read_rows("runs/exit/exit.csv")}
+    assert "runs/exit-2" in cli(f"exit {flags}").out
+    cli(f"rates {flags} --bound-blocks 2 --channel proakis-b")
+    plain, floored, *_ = read_rows("runs/rates/rates.csv")
+    assert float(floored["rate"]) < float(plain["rate"])
+    Path("a.txt").write_text("entries")
+    cli("transmit a.txt --out a.cf32")
+    cli("decode a.cf32 --receiver iv-dfe-ep:calibration=general:iterations=1 --out a")
+    assert Path("a/payload.bin").read_text() == "entries"
 
 
 def shrink(part):

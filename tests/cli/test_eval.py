@@ -10,14 +10,10 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.cli.sweeps import SMALL, counts
 from tests.helpers import command_line, read_rows, run_command
 
-SMALL = "eval --block-size 32 --iterations 1 --batch-size 32 --device cpu"
 LONG = f"{SMALL} --receiver iv-dfe-ep,iv-le --esn0 8,14 --max-blocks 4000 --target-errors 3000"
-
-
-def counts(folder):
-    return [{**row, "seconds": None} for row in read_rows(Path(folder, "results.csv"))]
 
 
 def test_measured_channels(cli, shared):
@@ -57,6 +53,31 @@ def test_a_sweep_without_errors_still_draws(cli):
     assert not cli(f"{SMALL} --code none --channel awgn --esn0 60 --max-blocks 1").err
     assert [row["bit_errors"] for row in counts("runs/eval")] == ["0"]
     assert "Resuming" in cli("eval --config runs/eval/config.yaml").out
+
+
+def test_each_entry_has_its_own_options_and_each_curve_its_name(cli):
+    flags, entry = f"{SMALL} --esn0 14 --max-blocks 64", "iv-dfe-ep:calibration=general"
+    cli(f"{flags} --receiver iv-dfe-ep,{entry},iv-le:iterations=3 --out all")
+    cli(f"{flags} --out plain")
+    assert entry in cli(f"{flags} --calibration general --out learned").out
+    cli(f"{flags} --receiver iv-le --iterations 3 --out linear")
+    names = [row["receiver"] for row in counts("all")]
+    assert names == ["iv-dfe-ep"] * 2 + [entry] * 2 + ["iv-le:iterations=3"] * 4
+    alone = [row["bit_errors"] for x in ("plain", "learned", "linear") for row in counts(x)]
+    assert [row["bit_errors"] for row in counts("all")] == alone
+    assert alone[:2] != alone[2:4]
+    assert (counts("learned")[0]["receiver"], counts("learned")[0]["label"]) == ("iv-dfe-ep", entry)
+    assert [path.name for path in Path("learned/tensorboard").iterdir()] == [entry]
+
+
+def test_a_receiver_that_gets_worse_is_pointed_out(cli):
+    entries = "iv-le,iv-le:llr-scale=100"
+    out = cli(
+        f"{SMALL} --receiver {entries} --iterations 4 --rate 5/6 --esn0 22 --max-blocks 512"
+    ).out
+    (line,) = [line for line in out.splitlines() if "worse" in line]
+    assert "iv-le:llr-scale=100 ends worse" in line
+    assert "a lower --llr-scale" in line
 
 
 def start_and_wait_for_progress(*flags):
@@ -109,6 +130,11 @@ def test_two_processes_fail_together_and_resume_to_the_counts_of_one(cli):
         ("", "--esn0"),
         ("--esn0 1 --reciever map", "Did you mean --receiver?"),
         ("--esn0 1 --receiver iv-dfe", "unknown receiver"),
+        ("--esn0 1 --receiver iv-le:beta=1", "unknown option of iv-le 'beta'"),
+        ("--esn0 1 --receiver iv-le:llr-scale", "needs a value"),
+        ("--esn0 1 --receiver iv-le:llr-scale=0", "iv-le:llr-scale=0: llr-scale: expected"),
+        ("--esn0 1 --receiver iv-le:iterations=1:iterations=2", "given twice"),
+        ("--esn0 1 --receiver iv-le:iterations=1,mpa", "unknown receiver 'mpa'"),
         ("--esn0 1 --channel nowhere/h.csv", "no file nowhere/h.csv"),
         ("--esn0 1 --channel 1,x", "'x' is not a number"),
         ("--esn0 1 --channel 0,0", "all zero"),
@@ -132,7 +158,7 @@ def test_a_mistake_gives_one_line_and_no_files(cli, flags, message):
     assert not list(Path().iterdir())
 
 
-@pytest.mark.parametrize("command", ["", "eval", "train", "decode", "reproduce", "bench"])
+@pytest.mark.parametrize("command", ["", "eval", "plot", "train", "decode", "reproduce", "bench"])
 def test_help_does_not_import_pytorch(command):
     done = run_command(*command.split(), "--help", PYTHONPROFILEIMPORTTIME="1")
     assert done.stdout.startswith("usage: torchdfe")

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -6,7 +7,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchdfe as td
 from tests.helpers import run_command
-from torchdfe.training import task
+from torchdfe.settings.base import read_yaml
+from torchdfe.training import receiver_task, task
 from torchdfe.training.checkpoint import SafeCheckpointIO
 
 SMALL = (
@@ -20,11 +22,12 @@ def weights(folder):
 
 
 def test_a_short_run_lowers_the_validation_loss_and_its_file_works(cli):
-    cli(f"{SMALL} --steps 50 --validate-every 30 --out a")
+    done = cli(f"{SMALL} --steps 50 --validate-every 30 --out a")
     board = EventAccumulator("a/tensorboard").Reload()
     losses = board.Scalars("validation/loss")
     assert [point.step for point in losses] == [0, 30, 50]
     assert losses[-1].value < 0.95 * losses[0].value
+    assert f"Kept step {min(losses, key=lambda point: point.value).step} " in done.out
     expected = {"loss/total", "learned/beta/2", "ber_at_esn0_17.5_dB/iteration_2_analytic"}
     assert expected <= set(board.Tags()["scalars"])
     assert board.Tags()["images"]
@@ -47,15 +50,47 @@ def test_resumes_to_the_weights_of_an_unbroken_run(cli, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(task.CalibrationTask, "training_step", interrupted)
         cli(f"{flags} --out broken", 130)
-    assert "Resuming" in cli(f"{flags} --out broken").out
+    assert re.findall(r"step (\d+) of 9", cli(f"{flags} --out broken").out) == ["6", "9"]
     torch.testing.assert_close(weights("broken"), weights("whole"), rtol=0, atol=0)
-    assert "different --steps" in cli(f"{flags} --steps 10 --out broken", 2).err
+    assert "different --steps" in cli(f"{flags} --steps 8 --out broken", 2).err
     Path("broken/checkpoint.safetensors").write_bytes(b"cut")
     assert "cannot resume" in cli(f"{flags} --out broken", 2).err
 
 
+def test_more_steps_continue_the_run(cli):
+    flags = f"{SMALL} --model beta --validate-every 2 --validation-blocks 8"
+    cli(f"{flags} --steps 3")
+    before = weights("runs/train")["beta_logit"]
+    assert re.findall(r"step (\d+) of", cli(f"{flags} --steps 4").out) == ["4"]
+    assert not torch.equal(weights("runs/train")["beta_logit"], before)
+    assert re.findall(r"step (\d+) of", cli(f"{flags} --steps 9").out) == ["6", "8", "9"]
+    assert "runs/train-2" in cli(f"{flags} --steps 1").out
+
+
+def test_a_recipe_by_name_and_a_run_that_gains_nothing(cli):
+    flags = "--model beta --steps 1 --block-size 16 --validation-blocks 4 --learning-rate 0"
+    assert "no step beat the start" in cli(f"train --config proakis-c-8psk-r56 {flags}").err
+    assert td.Calibration.load("runs/train").trained_for["rate"] == "5/6"
+    assert "Resuming" in cli(f"train --config train/proakis-c-8psk-r56.yaml {flags}").out
+    assert "Did you mean 'general'" in cli("train --config generl", 2).err
+
+
+def test_compare_takes_its_link_from_the_calibration(cli):
+    Path("far").mkdir()
+    Path("far/h.txt").write_text("1\n0.5j")
+    link = "--channel far/h.txt --modulation qpsk --code 13,15 --rate 3/4 --block-size 16"
+    cli(f"train {link} --esn0 3:5 --model beta --steps 1 --validation-blocks 4 --out a")
+    small = "compare --max-blocks 2 --iterations 0 --calibration"
+    assert "--modulation qpsk" in cli(f"{small} a --rate 2/3 --out b").out
+    found = read_yaml(Path("b/config.yaml"))
+    assert [found[key] for key in ("code", "rate", "block_size")] == ["13,15", "2/3", "16"]
+    assert (found["channel"], len(found["esn0"])) == (str(Path("far/h.txt").absolute()), 3)
+    Path("far/h.txt").unlink()
+    assert "h.txt, which is not here; give --channel" in cli(f"{small} a", 2).err
+
+
 def test_a_loss_that_is_not_finite_stops_the_run(cli, monkeypatch):
-    measure = task.measure_losses
+    measure = receiver_task.measure_losses
 
     def poisoned(receiver, sent):
         losses = measure(receiver, sent)
@@ -63,7 +98,7 @@ def test_a_loss_that_is_not_finite_stops_the_run(cli, monkeypatch):
             variance=losses.variance * (torch.nan if torch.is_grad_enabled() else 1)
         )
 
-    monkeypatch.setattr(task, "measure_losses", poisoned)
+    monkeypatch.setattr(receiver_task, "measure_losses", poisoned)
     assert "step 0: the loss is not finite" in cli(f"{SMALL} --model beta --out a", 2).err
     assert not td.Calibration.load("a").beta_logit.any()
 

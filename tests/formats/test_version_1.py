@@ -1,5 +1,6 @@
 """Files that the first release wrote. They never change, and every release must open them."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 import torchdfe as td
+from tests.cli.sweeps import counts
 from tests.helpers import TAPS, read_rows
 from torchdfe.cli.main import main
 
@@ -18,12 +20,31 @@ def _in_a_copy(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "v1"))
 
 
-def test_a_finished_sweep_resumes_to_its_results():
+def test_a_finished_sweep_resumes_to_its_results(capsys):
     assert main(["eval", "--config", "eval/config.yaml"]) == 0
     for found, stored in zip(
         *(read_rows(x / "eval/results.csv") for x in (Path(), STORED)), strict=True
     ):
         assert all(found[name] == stored[name] for name in ("blocks", "bit_errors", "seconds"))
+    assert "earlier revision" in capsys.readouterr().out
+
+
+def test_a_sweep_of_a_changed_receiver_is_set_aside_to_grow(capsys):
+    for out in ("eval", "fresh"):
+        assert main(["eval", "--config", "eval/config.yaml", "--max-blocks=40", "--out", out]) == 0
+    assert "computed afresh" in capsys.readouterr().err
+    assert counts("eval") == counts("fresh")
+    assert [row["bit_errors"] for row in read_rows("eval/set-aside.csv")] == ["12", "14"]
+
+
+def test_a_sweep_plots(capsys):
+    assert main(["plot", "eval", "--target", "0.01"]) == 0
+    assert "above 3.00" in capsys.readouterr().out
+
+
+def test_a_checkpoint_takes_more_steps(capsys):
+    assert main(["train", "--config", "train/config.yaml", "--steps", "4"]) == 0
+    assert re.findall(r"step (\d+) of", capsys.readouterr().out) == ["4"]
 
 
 def test_a_checkpoint_resumes(capsys):

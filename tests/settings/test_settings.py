@@ -3,8 +3,8 @@ import pytest
 import torchdfe as td
 from torchdfe.cli.flags import parse
 from torchdfe.link.assembly import build_link
-from torchdfe.receiver.catalog import EQUALIZERS
-from torchdfe.settings.eval import RECEIVER_HELP, EvalSettings
+from torchdfe.settings.entries import parse_entry
+from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.values import sweep
 
 
@@ -42,8 +42,40 @@ def test_a_sweep_includes_its_stop_without_rounding_errors():
     assert sweep("3:1:-1") == sweep("1:3") == (1, 2, 3)
 
 
-def test_the_help_lists_every_receiver():
-    assert set(RECEIVER_HELP.removeprefix("one or more of ").split(", ")) == set(EQUALIZERS)
+@pytest.mark.parametrize(
+    "receiver",
+    [
+        "iv-le, iv-dfe-ep:beta=0.1,0.3:early-stop",
+        "[iv-le, iv-dfe-ep:beta=0.1,0.3:early_stop=yes]",
+        "\n- IV_LE\n- iv-dfe-ep: {beta: [0.1, 0.3], early-stop: true}",
+        "\n- name: iv-le\n- name: iv-dfe-ep\n  beta: 0.1,0.3\n  early_stop: on",
+        "\n  iv-le:\n  iv-dfe-ep: beta=0.1,0.3:early-stop",
+    ],
+)
+def test_entries_in_yaml(receiver, tmp_path):
+    found = settings_of("--esn0 1", f"receiver: {receiver}", tmp_path)
+    assert [parse_entry(entry)[1:] for entry in found.receiver] == [
+        ("iv-le", {}),
+        ("iv-dfe-ep", {"beta": (0.1, 0.3), "early_stop": True}),
+    ]
+    found.save(tmp_path / "saved.yaml")
+    assert settings_of(f"--config {tmp_path / 'saved.yaml'}") == found
+
+
+@pytest.mark.parametrize("path", ["C:\\my runs\\a.safetensors", "/a,b/c=d", "C:/x"])
+def test_an_entry_may_name_any_path(path):
+    given = {"esn0": 1, "receiver": f"iv-dfe-ep:calibration={path}:iterations=1,map"}
+    first, second = EvalSettings.parse(given).receiver
+    assert (parse_entry(first).own, second) == ({"calibration": path, "iterations": 1}, "map")
+
+
+def test_files_may_lie_beside_the_config(tmp_path):
+    for name in ("h.mat", "c.safetensors"):
+        (tmp_path / name).touch()
+    yaml = "channel: h.mat:pulse\nreceiver: iv-dfe-ep:calibration=c.safetensors"
+    found = settings_of("--esn0 1", yaml, tmp_path)
+    assert found.channel == f"{tmp_path / 'h.mat'}:pulse"
+    assert found.receiver == (f"iv-dfe-ep:calibration={tmp_path / 'c.safetensors'}",)
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,10 @@ import torchdfe as td
 from tests.helpers import block_error_rates, make_link, receive
 from torchdfe.atomic import atomic_path
 from torchdfe.errors import RunError
+from torchdfe.receiver import devices
 from torchdfe.report.tables import write_csv
 from torchdfe.simulation.sweep import StopRule, Sweep, draw_batch
-from torchdfe.simulation.tally import Errors, ber_interval
+from torchdfe.simulation.tally import Errors, Tally, ber_interval
 
 
 def make_sweep(stop, esn0_db=(5.0,), kinds=(td.IVLE, td.IVDFE)):
@@ -22,7 +23,12 @@ def make_sweep(stop, esn0_db=(5.0,), kinds=(td.IVLE, td.IVDFE)):
 
 def counts(sweep):
     list(sweep.run())
-    return {key: (tally.blocks, tally.errors) for key, tally in sweep.tallies.items()}
+    return {
+        (name, point): (own[snr].blocks, own[snr].errors)
+        for name, own in sweep.tallies.items()
+        for point, snr in enumerate(sweep.esn0_db)
+        if snr in own
+    }
 
 
 def test_counts_are_those_of_the_batches():
@@ -40,6 +46,39 @@ def test_stop_rules_are_each_receivers_own():
     assert [both["IVDFE", point][0] for point in (0, 2)] == [16, 160]
     assert ("IVDFE", 3) not in both
     assert counts(make_sweep(stop, snrs, [td.IVDFE])).items() <= both.items()
+
+
+@pytest.mark.parametrize("stride", [16, 4])
+def test_a_sweep_that_grows_in_any_steps_counts_as_one_run(stride, monkeypatch):
+    monkeypatch.setattr(Sweep, "_stride", lambda *_: stride)
+    rng = np.random.default_rng(stride)
+    for _ in range(6):
+        tallies, targets = {}, sorted(rng.integers(1, 30, 3))
+        for blocks, target in zip(sorted(rng.integers(1, 70, 3)), targets, strict=True):
+            stop = StopRule(int(blocks), int(target))
+            grown = make_sweep(stop, (3.0, 6.0), [td.IVLE])
+            grown.tallies = tallies
+            found = counts(grown)
+        assert found == counts(make_sweep(stop, (3.0, 6.0), [td.IVLE]))
+
+
+def test_a_batch_that_was_never_counted_is_not_subtracted():
+    stored, other = (Tally(n, n, 1.0, (Errors(bits, 1, bits**2),)) for n, bits in [(20, 3), (4, 5)])
+    assert stored.without(other) == Tally()
+
+
+def test_a_batch_in_parts_counts_the_same(monkeypatch):
+    def fading():
+        sweep = make_sweep(StopRule(32), kinds=[td.IVLE])
+        sweep.link = make_link(channel="rayleigh:3")
+        return sweep
+
+    whole = counts(fading())
+    monkeypatch.setattr(devices, "blocks_per_call", lambda *_: 8)
+    sweep, sizes = fading(), []
+    sweep.receivers["IVLE"].register_forward_pre_hook(lambda _, x: sizes.append(len(x[1])))
+    assert counts(sweep) == whole
+    assert sizes == [8] * 4
 
 
 def test_a_nan_is_never_counted_as_a_zero_bit():

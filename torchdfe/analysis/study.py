@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from matplotlib.figure import Figure
@@ -21,6 +21,7 @@ from torchdfe.receiver import devices
 from torchdfe.receiver.catalog import build_receivers
 from torchdfe.report import style
 from torchdfe.settings.analysis import ExitSettings, RatesSettings
+from torchdfe.settings.entries import parse_entry
 
 _PURPOSE = 3
 INFORMATION_RATE, MATCHED = "information rate", "matched-filter bound"
@@ -48,6 +49,9 @@ class Rate(NamedTuple):
     ber: float | None = None  #: of the link's own code, for the matched-filter bound
 
 
+Row = TypeVar("Row", ExitPoint, Rate)
+
+
 class Study:
     def __init__(self, settings: ExitSettings) -> None:
         self.settings, self.device = settings, devices.choose_device(settings)
@@ -58,6 +62,11 @@ class Study:
             devices.fit_batch_size(needed, self.device, settings.blocks, "--blocks")
             receiver.to(self.device)
         self.link.to(self.device)
+
+    def labelled(self, rows: Sequence[Row]) -> list[Row]:
+        """Name each receiver's rows by what it is, for tables and plots."""
+        labels = {name: parse_entry(name).label(self.settings) for name in self.receivers}
+        return [row._replace(name=labels.get(row.name, row.name)) for row in rows]
 
     def _stream(self) -> torch.Generator:
         return random_stream(self.device, self.settings.seed, _PURPOSE)
@@ -133,7 +142,9 @@ def exit_figure(rows: Sequence[ExitPoint], title: str) -> Figure:
     for index, key in enumerate(curves):
         own, look = [row for row in rows if (row.name, row.esn0_db) == key], style.series(index, 0)
         curve = [row[3:] for row in own if row.kind == "curve"]
-        axis.plot(*zip(*curve, strict=True), **look, label=f"{key[0]} at {key[1]:.4g} dB")
+        axis.plot(
+            *zip(*curve, strict=True), **look, label=style.literal(f"{key[0]} at {key[1]:.4g} dB")
+        )
         if path := [row[3:] for row in own if row.kind == "trajectory"]:
             look |= {"linestyle": ":", "markerfacecolor": look["color"], "markersize": 3.5}
             axis.plot(*zip(*path, strict=True), drawstyle="steps-post", **look)
@@ -156,7 +167,7 @@ def rates_figure(rows: Sequence[Rate], title: str) -> Figure:
             {"color": "0.3", "linestyle": bounds[name]} if name in bounds else style.series(index)
         )
         snr = [row.esn0_db for row in own]
-        axes[0].plot(snr, [row.rate for row in own], **look, label=name)
+        axes[0].plot(snr, [row.rate for row in own], **look, label=style.literal(name))
         plain = [row.rate if name in bounds else row.rate_without_iterations for row in own]
         axes[1].plot(snr, plain, **look)  # type: ignore[arg-type]
     axes[0].set(title="with turbo iterations", xlabel=style.ESN0, ylabel="bits a symbol")

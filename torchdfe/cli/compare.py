@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchdfe.settings.analysis import CompareSettings as Settings
 from torchdfe.settings.groups import ReceiverSettings
@@ -12,6 +12,13 @@ if TYPE_CHECKING:
     from torchdfe.analysis.comparison import Comparison, Gain
 
 log = logging.getLogger("torchdfe")
+
+
+def complete(given: dict[str, Any]) -> dict[str, Any]:
+    """Take what the user left out of the link from the calibration."""
+    from torchdfe.analysis.trained_link import with_trained_link
+
+    return with_trained_link(given)
 
 
 def run(settings: Settings) -> None:
@@ -66,7 +73,7 @@ def _save(comparison: "Comparison", gain: "Gain", settings: Settings, folder: Pa
         noise_var=10 ** (-snrs[len(snrs) // 2] / 10),
     )
     style.save(plane, folder / "plane.png")
-    with contextlib.closing(Board(folder)) as board:
+    with contextlib.closing(Board(folder / "tensorboard", afresh=True)) as board:
         for row in comparison.rows:
             for run, quantity, value in [
                 (f"{row.predictor} predicted", "feedback_var", row.predicted_var),

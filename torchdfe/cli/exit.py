@@ -19,6 +19,7 @@ def run(settings: Settings) -> None:
         with progress_bar("measuring") as show:
             rows = study.exit_points(show)
         write_csv(folder / "exit.csv", rows)
+        rows = study.labelled(rows)
         style.save(exit_figure(rows, title(settings)), folder / "exit.png")
     ends: dict[tuple[str, ...], list[float]] = {}
     for row in rows:

@@ -4,15 +4,16 @@ import argparse
 import dataclasses
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
-from torchdfe.errors import InputError
+from torchdfe.errors import InputError, choose
 from torchdfe.io.text import plain
 from torchdfe.settings.base import Settings, flag, read_yaml
+from torchdfe.settings.entries import entries, parse_entry
 from torchdfe.settings.groups import ALTERNATIVES, FILE_KEYS
-from torchdfe.settings.values import switch, text
+from torchdfe.settings.values import paths, switch, text
 
 AnySettings = TypeVar("AnySettings", bound=Settings)
 
@@ -22,46 +23,82 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see `{self.prog} --help`")
 
 
-def parse(kind: type[AnySettings], command: str, about: str, argv: Sequence[str]) -> AnySettings:
-    """Read `argv`. The field that the class names as POSITIONAL comes without a flag."""
+def parse(
+    kind: type[AnySettings],
+    command: str,
+    about: str,
+    argv: Sequence[str],
+    complete: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+) -> AnySettings:
+    """Read `argv`. The field that the class names as POSITIONAL comes without a flag.
+
+    `complete` may add to the values that the user gave, before the defaults do.
+    """
     parser = _Parser(prog=f"torchdfe {command}", description=about, allow_abbrev=False)
-    parser.add_argument("--config", metavar="FILE", help="YAML with these keys; flags override it")
+    recipes = {path.stem: path for path in _recipes(kind)}
+    named = f"; or a recipe: {', '.join(recipes)}" * bool(recipes)
+    parser.add_argument(
+        "--config", metavar="FILE", help=f"YAML with these keys, which flags override{named}"
+    )
     positional = getattr(kind, "POSITIONAL", None)
     for field in dataclasses.fields(kind):
         shown = field.default not in (None, ()) and field.default is not False
         about_field = field.metadata["help"] + (f" (default: {text(field.default)})" * shown)
         options: dict[str, Any] = {"help": about_field.replace("%", "%%")}
         if field.name == positional:
-            parser.add_argument(field.name, nargs="?", **options)
+            many = field.metadata["read"] is paths
+            parser.add_argument(field.name, nargs="*" if many else "?", **options)
         elif field.metadata["read"] is switch:
             parser.add_argument(flag(field.name), action=argparse.BooleanOptionalAction, **options)
         else:
             parser.add_argument(flag(field.name), metavar="X", **options)
-    namespace, unknown = parser.parse_known_args(_attach_negative_values(argv))
+    namespace, unknown = parser.parse_known_intermixed_args(_attach_negative_values(argv))
     if unknown:
         flags = [flag(name) for name in vars(namespace)]
         close = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
         hint = f"Did you mean {close[0]}?" if close else f"See `{parser.prog} --help`."
         raise InputError(f"unknown argument {unknown[0]!r}. {hint}")
 
-    given = {name: value for name, value in vars(namespace).items() if value is not None}
-    values = _read_config(Path(given.pop("config")).expanduser()) if "config" in given else {}
+    given = {name: value for name, value in vars(namespace).items() if value not in (None, [])}
+    values = _read_config(_find_config(given.pop("config"), recipes)) if "config" in given else {}
     for group in ALTERNATIVES:
         if given.keys() & set(group):
             values = {name: value for name, value in values.items() if name not in group}
     if text(given.get("code", "")).lower() == "none":
         values = {name: x for name, x in values.items() if name not in ("rate", "puncture")}
-    return kind.parse(values | given)
+    return kind.parse(complete(values | given))
+
+
+def _recipes(kind: type[Settings]) -> list[Path]:
+    folder = getattr(kind, "RECIPES", None)
+    return sorted((Path(__file__).parents[1] / "recipes" / folder).glob("*.yaml")) if folder else []
+
+
+def _find_config(name: str, recipes: dict[str, Path]) -> Path:
+    """Return the user's file; or else the recipe that `general` or `train/general.yaml` names."""
+    path = Path(name).expanduser()
+    if not recipes or (path.exists() and not path.is_dir()):
+        return path
+    if len(path.parts) == 1 and not path.suffix:
+        return recipes[choose("recipe", name, recipes)]
+    return next((x for x in recipes.values() if path == Path(*x.parts[-2:])), path)
 
 
 def _read_config(path: Path) -> dict[str, Any]:
+    def find(spec: str) -> str:
+        """A file that is not in the working folder may lie beside the config."""
+        from torchdfe.io.arrays import split_variable  # loads NumPy, which `--help` does without
+
+        file = split_variable(spec)[0]
+        is_file = re.fullmatch(r"\.[A-Za-z][\w-]*", file.suffix) and (path.parent / file).is_file()
+        return str(path.parent / spec) if is_file and not file.exists() else spec
+
     values = read_yaml(path)
-    # A file that is not in the working folder may lie beside the config.
     for name in FILE_KEYS:
-        value = values.get(name)
-        if isinstance(value, str) and re.search(r"\.[A-Za-z]\w*$", value):
-            beside = path.parent / value
-            values[name] = str(beside) if beside.is_file() and not Path(value).exists() else value
+        if isinstance(values.get(name), str):
+            values[name] = find(values[name])
+    if values.get("receiver"):
+        values["receiver"] = [parse_entry(x).with_files(find) for x in entries(values["receiver"])]
     return values
 
 

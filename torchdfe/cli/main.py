@@ -1,19 +1,23 @@
 """The entry point. It imports a command only to run it, so that `--help` is quick."""
 
+import errno
 import gc
 import importlib
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torchdfe
+from torchdfe.cli import interrupts
 from torchdfe.errors import InputError, RunError, choose, printable
 from torchdfe.processes import is_first_process
 
 COMMANDS = {
     "eval": "measure BER and BLER over a sweep of SNRs",
+    "plot": "draw the error rates of stored runs, and find the SNR at a target",
     "train": "learn a calibration through the unrolled receiver",
     "compare": "set learned and analytic predictions beside the measured variance",
     "exit": "draw EXIT curves, with the measured trajectory",
@@ -61,18 +65,20 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _run(choose("command", argv[0], COMMANDS), argv[1:])
     except KeyboardInterrupt:
-        return _fail("interrupted; the same command takes up what was saved", 130)
+        return _fail(interrupts.MESSAGE, interrupts.STATUS)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except RunError as error:
         return _fail(f"error: {error}", 1)
     except BrokenPipeError:
         return 141
-    except OSError as error:
+    except (MemoryError, OSError, RuntimeError) as error:
+        if _is_out_of_memory(error):
+            return _fail("error: out of memory; lower --batch-size, --blocks or --block-size", 1)
+        if not isinstance(error, OSError):
+            raise
         where = f": {error.filename}" if error.filename else ""
         return _fail(f"error: {error.strerror or error}{where}", 2)
-    except MemoryError:
-        return _fail("error: out of memory; lower --batch-size or --block-size", 1)
     finally:
         log.removeHandler(notes)
     return 0
@@ -83,6 +89,7 @@ def program() -> int:
     # Importing PyTorch, Numba and Matplotlib makes a million objects that live to the end. The
     # collector would spend most of a second on them, during the imports and again at exit.
     gc.set_threshold(200_000)
+    interrupts.answer_promptly()
     try:
         return main()
     finally:
@@ -93,7 +100,16 @@ def _run(name: str, argv: Sequence[str]) -> None:
     from torchdfe.cli.flags import parse
 
     command = importlib.import_module(f"torchdfe.cli.{name}")
-    command.run(parse(command.Settings, name, COMMANDS[name], argv))
+    complete = getattr(command, "complete", dict)
+    command.run(parse(command.Settings, name, COMMANDS[name], argv, complete))
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    # PyTorch has a class only for its CUDA allocator; the rest are RuntimeErrors.
+    words = "out of memory|DefaultCPUAllocator|bad_alloc|ALLOC_FAILED|not enough memory"
+    return isinstance(error, MemoryError) or bool(re.search(words, str(error), re.IGNORECASE))
 
 
 def _fail(message: str, status: int) -> int:

@@ -19,6 +19,7 @@ def run(settings: Settings) -> None:
         with progress_bar("measuring") as show:
             rows = study.rates(settings, show)
         write_csv(folder / "rates.csv", rows)
+        rows = study.labelled(rows)
         style.save(rates_figure(rows, title(settings)), folder / "rates.png")
     lines = [
         [

@@ -1,69 +1,54 @@
-"""The receivers by name. A new receiver is one new file and one line in `EQUALIZERS`."""
+"""Builds the receivers of the table in `settings.receivers`."""
 
+import importlib
 from collections.abc import Callable, Iterable
-
-from torch import nn
+from typing import Any
 
 from torchdfe.calibration.calibration import Calibration
-from torchdfe.equalizers.classic_dfe import ClassicDFE
-from torchdfe.equalizers.iv_dfe import IVDFE
-from torchdfe.equalizers.iv_le import IVLE
-from torchdfe.equalizers.lou_dfe import LouDFE
-from torchdfe.equalizers.map_equalizer import MAPEqualizer
-from torchdfe.equalizers.tao_dfe import TaoDFE
-from torchdfe.equalizers.tv_equalizer import TVEqualizer
-from torchdfe.errors import InputError, choose
+from torchdfe.errors import InputError
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
 from torchdfe.prediction.predictor import BitPredictor, SymbolPredictor
 from torchdfe.receiver.turbo_receiver import TurboReceiver
+from torchdfe.settings.base import flag
+from torchdfe.settings.entries import Entry, parse_entry
 from torchdfe.settings.groups import ReceiverSettings
+from torchdfe.settings.receivers import EQUALIZERS, LOOP_OPTIONS
 
 _PREDICTORS = {"symbol": SymbolPredictor, "bit": BitPredictor}
-
-
-def _iv_dfe(points: Constellation, settings: ReceiverSettings, feedback: str) -> IVDFE:
-    source = settings.calibration if feedback == "ep" else None
-    return IVDFE(
-        points,
-        feedback=feedback,
-        beta=settings.beta,
-        predictor=_PREDICTORS[settings.predictor](points) if settings.predictor else None,
-        prediction_steps=settings.prediction_steps,
-        self_iterations=settings.self_iterations if feedback == "ep" else 0,
-        calibration=Calibration.load(source) if source else None,
-    )
-
-
-EQUALIZERS: dict[str, Callable[[Constellation, ReceiverSettings], nn.Module]] = {
-    "iv-dfe-ep": lambda points, settings: _iv_dfe(points, settings, "ep"),
-    "iv-dfe-app": lambda points, settings: _iv_dfe(points, settings, "app"),
-    "iv-dfe-perfect": lambda points, _: ClassicDFE(points),
-    "iv-dfe-hard": lambda points, _: ClassicDFE(points, hard=True),
-    "iv-le": lambda points, _: IVLE(points),
-    "tv-le": lambda points, _: TVEqualizer(points, feedback="prior"),
-    "tv-dfe-app": lambda points, _: TVEqualizer(points, feedback="app"),
-    "tv-dfe-ep": lambda points, _: TVEqualizer(points, feedback="ep"),
-    "lou": lambda points, _: LouDFE(points),
-    "tao": lambda points, _: TaoDFE(points),
-    "map": lambda points, _: MAPEqualizer(points),
+# Options that name a module. All others reach the equalizer as they are.
+_MODULES: dict[str, Callable[[str, Constellation], Any]] = {
+    "predictor": lambda name, points: _PREDICTORS[name](points),
+    "calibration": lambda source, _: Calibration.load(source),
 }
 
 
 def build_receivers(
     names: Iterable[str], frame: Frame, settings: ReceiverSettings
 ) -> dict[str, TurboReceiver]:
-    """Return the turbo receivers that `--receiver` names, by their proper names."""
-    chosen = list(dict.fromkeys(choose("receiver", name, EQUALIZERS) for name in names))
-    if (settings.calibration or settings.self_iterations) and "iv-dfe-ep" not in chosen:
-        raise InputError("--calibration and --self-iterations apply only to --receiver iv-dfe-ep")
-    return {
-        name: TurboReceiver(
-            frame,
-            EQUALIZERS[name](frame.constellation, settings),
-            iterations=settings.iterations,
-            llr_scale=settings.llr_scale,
-            early_stop=settings.early_stop,
-        )
-        for name in chosen
+    """Return the turbo receivers of `--receiver`'s entries, under those entries."""
+    chosen = {entry.text: entry for entry in map(parse_entry, names)}
+    for option in ("calibration", "self_iterations"):
+        takers = [name for name, kind in EQUALIZERS.items() if option in kind.options]
+        if getattr(settings, option) and not any(x.name in takers for x in chosen.values()):
+            raise InputError(f"{flag(option)} applies only to --receiver {' and '.join(takers)}")
+    return {text: _build(entry, frame, settings) for text, entry in chosen.items()}
+
+
+def revision(name: str, constellation: Constellation) -> int:
+    """Return a number that rises whenever a release changes this receiver's counts."""
+    kind = EQUALIZERS[name]
+    return kind.revision + kind.real_revision * bool(getattr(constellation, "is_real", False))
+
+
+def _build(entry: Entry, frame: Frame, settings: ReceiverSettings) -> TurboReceiver:
+    kind, options, points = EQUALIZERS[entry.name], entry.options(settings), frame.constellation
+    file, name = kind.equalizer.split(".")
+    equalizer = getattr(importlib.import_module(f"torchdfe.equalizers.{file}"), name)
+    arguments = {
+        key: _MODULES[key](value, points) if key in _MODULES else value
+        for key in kind.options
+        if (value := options[key]) not in (None, "")
     }
+    loop = {key: options[key] for key in LOOP_OPTIONS}
+    return TurboReceiver(frame, equalizer(points, **{**kind.fixed, **arguments}), **loop)

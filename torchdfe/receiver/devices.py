@@ -3,16 +3,22 @@
 import os
 
 import torch
+from torch import nn
 
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
+from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError
 from torchdfe.link.convolutional_code import ConvolutionalCode
+from torchdfe.link.frame import Frame
+from torchdfe.processes import memory_limit
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.groups import ComputeSettings
 
 # Larger batches gain nothing on a CPU. A constant keeps the counts the same on every machine.
 _CPU_BATCH, _CPU_BYTES = 1024, 1 << 30
 _CUDA_BATCH = 1 << 16
+# Products that one thread gets through in about a second; and the blocks that it takes together.
+_PROMPT_WORK, _LANES = 1 << 31, 16
 
 
 def choose_device(settings: ComputeSettings, count: int = 1) -> torch.device:
@@ -36,40 +42,72 @@ def choose_device(settings: ComputeSettings, count: int = 1) -> torch.device:
 
 def bytes_per_block(receiver: TurboReceiver, taps: int) -> int:
     """Estimate from above what a block needs without gradients, on the hungriest backend."""
-    frame = receiver.frame
+    return frame_bytes(receiver.frame, taps) + trellis_bytes(receiver, receiver.frame, taps)
+
+
+def frame_bytes(frame: Frame, taps: int) -> int:
+    """Return the part of `bytes_per_block` that every receiver needs."""
     points = 2**frame.constellation.bits_per_symbol
-    states = 2**frame.code.memory if isinstance(frame.code, ConvolutionalCode) else 0
     floats = frame.block_size * (5 * points + 30) + frame.block_bits * 10
-    floats += frame.info_bits * 14 * states + 16 * (4 * taps) ** 2
-    if isinstance(receiver.equalizer, MAPEqualizer):
-        floats += receiver.equalizer.states(taps, frame.block_size) * (
-            2 * frame.block_size + 8 * points
-        )
-    return 4 * floats
+    return 4 * (floats + frame.info_bits * 14 * _code_states(frame) + 16 * (4 * taps) ** 2)
+
+
+def trellis_bytes(receiver: nn.Module, frame: Frame, taps: int) -> int:
+    points = 2**frame.constellation.bits_per_symbol
+    return 4 * _channel_states(receiver, frame, taps) * (2 * frame.block_size + 8 * points)
 
 
 def fit_batch_size(
     block_bytes: int, device: torch.device, wanted: int | None = None, flag: str = "--batch-size"
 ) -> int:
     """Return a power of two that fits the device; or `wanted`, if it can fit."""
-    if device.type == "cuda":
-        # The total, not what is free: a resumed run must come to the same size.
-        memory = torch.cuda.get_device_properties(device).total_memory
-        budget, largest = memory // 2, _CUDA_BATCH
-    else:
-        memory, budget, largest = _physical_memory(), _CPU_BYTES, _CPU_BATCH
+    memory = _memory(device)
     if wanted is None:
-        return min(1 << max(budget // block_bytes, 1).bit_length() - 1, largest)
+        return min(usual_batch_size(block_bytes, device), _power_of_two(memory // block_bytes))
     # The fused kernels need only part of the estimate.
     if wanted * block_bytes > 3 * memory:
         raise InputError(
-            f"{flag} {wanted:,} needs up to {wanted * block_bytes / 2**30:,.0f} GiB, and the "
-            f"device has {memory / 2**30:.0f}; lower it"
+            f"{flag} {wanted:,} needs up to {wanted * block_bytes / 2**30:,.1f} GiB of memory, and "
+            f"this process may use {memory / 2**30:.1f}; lower it, or --block-size"
         )
     return wanted
 
 
-def _physical_memory() -> int:
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 64 << 30
+def usual_batch_size(block_bytes: int, device: torch.device) -> int:
+    """Return the default size of a batch. It decides the counts, so no `ulimit` changes it."""
+    on_gpu = device.type == "cuda"
+    budget, largest = (_memory(device) // 2, _CUDA_BATCH) if on_gpu else (_CPU_BYTES, _CPU_BATCH)
+    return min(_power_of_two(budget // block_bytes), largest)
+
+
+def blocks_per_call(receiver: nn.Module, frame: Frame, taps: int, device: torch.device) -> int:
+    """Return how many blocks fit the memory, and are equalized soon enough to hear Ctrl-C."""
+    needed = frame_bytes(frame, taps) + trellis_bytes(receiver, frame, taps)
+    fitting = _power_of_two(_memory(device) // needed)
+    if device.type == "cuda":
+        return fitting
+    points, filters = 2**frame.constellation.bits_per_symbol, 3 * taps**3
+    varying = any(isinstance(part, TVEqualizer) for part in receiver.modules())
+    work = frame.block_size * points * (4 + 4 * _channel_states(receiver, frame, taps))
+    work += filters * (frame.block_size if varying else 4) + frame.info_bits * _code_states(frame)
+    return min(fitting, max(_power_of_two(_PROMPT_WORK // work), _LANES) * torch.get_num_threads())
+
+
+def _code_states(frame: Frame) -> int:
+    return 2**frame.code.memory if isinstance(frame.code, ConvolutionalCode) else 0
+
+
+def _channel_states(receiver: nn.Module, frame: Frame, taps: int) -> int:
+    exact = [part for part in receiver.modules() if isinstance(part, MAPEqualizer)]
+    return sum(part.states(taps, frame.block_size) for part in exact)
+
+
+def _memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        # The total, not what is free: the same command must come to the same batch size.
+        return torch.cuda.get_device_properties(device).total_memory
+    return memory_limit()
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << max(most, 1).bit_length() - 1

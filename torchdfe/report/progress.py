@@ -1,22 +1,50 @@
-"""The progress bar, which shows only in a terminal."""
+"""The progress bar, which shows only in a terminal or a notebook."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from torchdfe.errors import printable
 from torchdfe.processes import is_first_process
 
 
 @contextmanager
-def progress_bar(start: str) -> Iterator[Callable[..., None]]:
+def progress_bar(start: str, hidden: bool = False) -> Iterator[Callable[..., None]]:
     """Yield a function that takes the share done, and optionally a few words."""
     console = Console(stderr=True)
-    columns = BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    hidden = not (console.is_terminal and is_first_process())
-    with Progress(
-        *columns, console=console, transient=True, disable=hidden, refresh_per_second=4
-    ) as bar:
-        task = bar.add_task(start, total=1)
-        yield lambda share, words=start: bar.update(task, completed=share, description=words)
+    if hidden or not ((console.is_terminal or console.is_jupyter) and is_first_process()):
+        yield lambda *_: None
+    elif console.is_jupyter:
+        with _line(start) as show:
+            yield show
+    else:
+        columns = BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+            task = bar.add_task(start, total=1)
+            yield lambda share, words=start: bar.update(
+                task, completed=share, description=printable(words)
+            )
+
+
+@contextmanager
+def _line(start: str) -> Iterator[Callable[..., None]]:
+    """A line that overwrites itself. Rich's bar would need ipywidgets in a notebook."""
+    begun, due, width = time.monotonic(), 0.0, 0
+
+    def show(share: float, words: str = start) -> None:
+        nonlocal due, width
+        if (now := time.monotonic()) >= due or share == 1:
+            bar = ("█" * round(24 * share)).ljust(24, "░")
+            line = f"{bar} {share:4.0%} {now - begun:.0f} s  {printable(words)}"
+            print("\r" + line.ljust(width), end="", flush=True)
+            due, width = now + 0.25, len(line)
+
+    show(0)
+    try:
+        yield show
+        show(1, "done")
+    finally:
+        print()

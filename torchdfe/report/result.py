@@ -1,6 +1,9 @@
 """What a sweep measured at one point, as plots and tables take it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+TAIL = 0.025  # of a 95 % interval
 
 
 class Result(NamedTuple):
@@ -20,3 +23,32 @@ class Result(NamedTuple):
     bler: float
     seconds: float  #: in the receiver, for all iterations of the point
     complete: bool  #: whether the stop rule has ended the point
+    label: str  #: what the curve is: `receiver`, with the command's flags that change it
+
+    def snr(self, axis: str) -> float:
+        return self.esn0_db if axis == "esn0" else self.ebn0_db
+
+    def interval(self, metric: str) -> tuple[float, float]:
+        """Return the 95 % interval of `"ber"`, or Clopper and Pearson's of `"bler"`."""
+        if metric == "ber":
+            return self.ber_low, self.ber_high
+        from scipy.special import betaincinv
+
+        wrong, right = self.block_errors, self.blocks - self.block_errors
+        low = betaincinv(wrong, right + 1, TAIL) if wrong else 0
+        high = betaincinv(wrong + 1, right, 1 - TAIL) if right else 1
+        return float(low), float(high)
+
+
+def by_label(rows: Sequence[Result]) -> dict[str, list[Result]]:
+    curves: dict[str, list[Result]] = {}
+    for row in rows:
+        curves.setdefault(row.label, []).append(row)
+    return curves
+
+
+def at_iteration(curve: Sequence[Result], iteration: int | None) -> list[Result]:
+    """Return a curve's points by SNR, at `iteration` or at its last if it has no later one."""
+    reached = [row.iteration for row in curve if iteration is None or row.iteration <= iteration]
+    shown = max(reached, default=curve[0].iteration)
+    return sorted((row for row in curve if row.iteration == shown), key=lambda row: row.esn0_db)

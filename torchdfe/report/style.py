@@ -10,6 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from torchdfe.atomic import atomic_path
+from torchdfe.errors import printable
 
 # Okabe and Ito's palette, which most colour-blind readers can tell apart.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9"]
@@ -57,8 +58,8 @@ def log_y(axis: Axes) -> None:
 
 
 def literal(text: str) -> str:
-    """Keep a user's dollar signs from starting a formula."""
-    return text.replace("$", r"\$")
+    """Keep a user's dollar signs from starting a formula, and an underscore from hiding a label."""
+    return " " * text.startswith("_") + printable(text).replace("$", r"\$")
 
 
 def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 4) -> None:

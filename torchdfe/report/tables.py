@@ -1,9 +1,10 @@
 """Rows of results as CSV and as a table in the terminal."""
 
 import csv
+import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from rich import box
 from rich.console import Console
@@ -30,13 +31,20 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def table_text(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    print_table(title, header, rows, file := io.StringIO())
+    return file.getvalue().strip("\n")
+
+
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], file: TextIO | None = None
+) -> None:
     """Print text as it is, and never cut a number short to fit the terminal."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for index, name in enumerate(header):
         table.add_column(Text(name), justify="right" if index else "left", no_wrap=True)
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
-    console = Console(width=1000, highlight=False)
+    console = Console(file=file, width=1000, highlight=False, force_jupyter=False)
     console.print(Text("\n" + printable(title), style="bold"))
     console.print(table)

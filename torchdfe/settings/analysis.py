@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torchdfe import limits
 from torchdfe.settings.base import Settings, setting
-from torchdfe.settings.eval import RECEIVER_HELP
+from torchdfe.settings.entries import entries
 from torchdfe.settings.groups import (
     ComputeSettings,
     LinkSettings,
@@ -13,6 +13,7 @@ from torchdfe.settings.groups import (
     RunSettings,
     SweepSettings,
 )
+from torchdfe.settings.receivers import RECEIVER_HELP
 from torchdfe.settings.values import count, number, one_of, several, switch, text, words
 
 
@@ -27,7 +28,7 @@ class CompareSettings(RunSettings, SweepSettings, LinkSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class ExitSettings(RunSettings, ReceiverSettings, SweepSettings, LinkSettings):
-    receiver: tuple[str, ...] = setting(("iv-dfe-ep",), words, RECEIVER_HELP)
+    receiver: tuple[str, ...] = setting(("iv-dfe-ep",), entries, RECEIVER_HELP)
     blocks: int = setting(256, count(1), "blocks for each point of a curve")
     points: int = setting(11, count(2, 201), "points on an EXIT curve")
 

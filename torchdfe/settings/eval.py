@@ -4,18 +4,15 @@ from dataclasses import dataclass
 
 from torchdfe import limits
 from torchdfe.settings.base import setting
+from torchdfe.settings.entries import entries
 from torchdfe.settings.groups import LinkSettings, ReceiverSettings, RunSettings, SweepSettings
-from torchdfe.settings.values import count, number, words
-
-RECEIVER_HELP = (
-    "one or more of iv-dfe-ep, iv-dfe-app, iv-dfe-perfect, iv-dfe-hard, iv-le, tv-le, "
-    "tv-dfe-app, tv-dfe-ep, lou, tao, map"
-)
+from torchdfe.settings.receivers import RECEIVER_HELP
+from torchdfe.settings.values import count, number
 
 
 @dataclass(frozen=True, kw_only=True)
 class EvalSettings(RunSettings, ReceiverSettings, SweepSettings, LinkSettings):
-    receiver: tuple[str, ...] = setting(("iv-dfe-ep",), words, RECEIVER_HELP)
+    receiver: tuple[str, ...] = setting(("iv-dfe-ep",), entries, RECEIVER_HELP)
     max_blocks: int = setting(20_000, count(1), "a point ends after this many blocks")
     target_errors: int = setting(
         200, count(0), "or after this many block errors in the last iteration; 0 for never"

@@ -67,7 +67,9 @@ class ComputeSettings(Settings):
 @dataclass(frozen=True, kw_only=True)
 class RunSettings(ComputeSettings):
     seed: int = setting(0, count(0), "the same seed gives the same result")
-    out: str | None = setting(None, text, "the folder for the results")
+    out: str | None = setting(
+        None, text, "the results' folder (default: runs/COMMAND, or the next free one)"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """The settings of `torchdfe train`."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torchdfe import limits
 from torchdfe.errors import InputError
@@ -11,6 +12,8 @@ from torchdfe.settings.values import count, interval, number, one_of, text
 
 @dataclass(frozen=True, kw_only=True)
 class TrainSettings(RunSettings, LinkSettings):
+    RECIPES: ClassVar[str] = "train"
+
     modulation: str = setting("8psk", text, "a name or a file of points; or several names")
     rate: str | None = setting(None, text, "1/2, 2/3, 3/4 or 5/6, or several of them")
     channel: str = setting("proakis-c", text, f"random (a broad family), {CHANNEL_HELP}")

@@ -30,6 +30,11 @@ def words(value: Any) -> tuple[str, ...]:
     return found
 
 
+def paths(value: Any) -> tuple[str, ...]:
+    """Read one path or a list of them, whatever characters they hold."""
+    return tuple(map(text, value if isinstance(value, list | tuple) else [value]))
+
+
 def _decimal(value: Any) -> Decimal:
     try:
         parsed = Decimal(plain(text(value)))

@@ -1,15 +1,14 @@
-"""One `torchdfe eval` run: builds the sweep, saves it as it goes, and resumes it."""
+"""One `torchdfe eval` run: builds the sweep, saves it as it goes, and resumes or grows it."""
 
 import contextlib
-import dataclasses
-import logging
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 
-from torchdfe.link.assembly import build_link, esn0_values, title, with_absolute_paths
+from torchdfe.link.assembly import build_link, esn0_values, title
 from torchdfe.ops.backend import backend_for, use_backend
 from torchdfe.processes import is_first_process
 from torchdfe.receiver import devices
@@ -18,90 +17,119 @@ from torchdfe.report.board import Board
 from torchdfe.report.result import Result
 from torchdfe.report.tables import write_csv
 from torchdfe.settings.eval import EvalSettings
-from torchdfe.simulation.folder import claim_folder, digest, identity
-from torchdfe.simulation.results import load_progress, results, save_progress
-from torchdfe.simulation.sweep import StopRule, Sweep
+from torchdfe.settings.groups import ReceiverSettings
+from torchdfe.simulation.folder import (
+    ConflictError,
+    choose_folder,
+    claim_folder,
+    digest,
+    identity,
+    stored_run,
+)
+from torchdfe.simulation.growth import Growth
+from torchdfe.simulation.sweep import StopRule, Sweep, default_batch_size
 from torchdfe.simulation.team import Team
 
 _SAVE_SECONDS = 2.0
+# These may differ between the commands that share a folder. Each curve keeps its own options.
+_GROWING = {"receiver", "esn0", "ebn0", "max_blocks", "target_errors", "min_ber"}
+_GROWING |= ReceiverSettings().as_mapping().keys()
 
-log = logging.getLogger("torchdfe")
+
+class Evaluation(NamedTuple):
+    folder: Path
+    rows: list[Result]  #: all that the folder holds
 
 
 def build_sweep(settings: EvalSettings, device: torch.device) -> Sweep:
     link = build_link(settings)
     receivers = build_receivers(settings.receiver, link.frame, settings)
-    needs = [devices.bytes_per_block(one, link.channel.length) for one in receivers.values()]
-    wanted = settings.batch_size and min(settings.batch_size, settings.max_blocks)
-    fitting = devices.fit_batch_size(max(needs), device, wanted)
+    for receiver in receivers.values():  # refuses what is too large, before any file is made
+        needed = devices.bytes_per_block(receiver, link.channel.length)
+        devices.fit_batch_size(needed, device, 1, "a batch of")
+    if settings.batch_size:
+        needed = devices.frame_bytes(link.frame, link.channel.length)
+        devices.fit_batch_size(needed, device, min(settings.batch_size, settings.max_blocks))
     return Sweep(
         link,
         receivers,
         esn0_values(settings, link.frame),
         StopRule(settings.max_blocks, settings.target_errors, settings.min_ber),
-        settings.batch_size or fitting,
+        settings.batch_size or default_batch_size(link, device),
         settings.seed,
     )
 
 
 def evaluate(
     settings: EvalSettings,
-    folder: Path,
-    watch: Callable[[Sweep, int], None] = lambda *_: None,
+    folder: Path | None = None,
+    watch: Callable[[float, str], None] = lambda *_: None,
     plot: bool = True,
-) -> list[Result]:
-    """Run or resume the sweep, calling `watch` after each round. Other ranks return no rows."""
-    settings = with_absolute_paths(settings)
+) -> Evaluation | None:
+    """Run, resume or grow the sweep, by default in `--out`. Other ranks return nothing."""
     device = devices.choose_device(settings, settings.devices)
     sweep = build_sweep(settings, device)
     with use_backend(settings.backend), contextlib.ExitStack() as stack:
         recorder = None
         if is_first_process():
-            stack.enter_context(_claim(settings, sweep, device, folder))
-            recorder = stack.enter_context(
-                contextlib.closing(_Recorder(settings, sweep, folder, plot))
-            )
+            growth = _claim(settings, sweep, device, folder, stack)
+            recorder = stack.enter_context(contextlib.closing(_Recorder(growth, plot)))
         team = Team(device, settings.devices)
-        sweep.tallies = team.from_first(sweep.tallies)
+        stored = team.from_first((sweep.tallies, sweep.extra, sweep.batch_size))
+        if not recorder:
+            sweep.tallies, sweep.extra, sweep.batch_size = stored
         for module in (sweep.link, *sweep.receivers.values()):
             module.to(team.device)
-        for point in sweep.run(team):
+        for progress in sweep.run(team):
             if recorder:
                 recorder.update()
-                watch(sweep, point)
-    return results(sweep) if recorder else []
+                watch(*progress)
+        for owed in sweep.extra.values():
+            owed.clear()
+    return Evaluation(recorder.folder, recorder.rows) if recorder else None
 
 
 def _claim(
-    settings: EvalSettings, sweep: Sweep, device: torch.device, folder: Path
-) -> contextlib.AbstractContextManager[None]:
-    learned = sweep.receivers["iv-dfe-ep"].equalizer.tuning if settings.calibration else None
-    run = identity(
+    settings: EvalSettings,
+    sweep: Sweep,
+    device: torch.device,
+    folder: Path | None,
+    stack: contextlib.ExitStack,
+) -> Growth:
+    def check_related(candidate: Path) -> None:
+        growth = Growth(settings, sweep, candidate)
+        if growth.others and not growth.found:
+            raise ConflictError("it holds only other receivers")
+
+    run: dict[str, Any] = identity(
         "eval",
         settings,
-        receiver=sorted(sweep.receivers),
+        _GROWING | {"batch_size"},
         channel=[digest(sweep.link.channel), sweep.link.channel.fading],
         modulation=digest(sweep.link.frame.constellation),
-        calibration=digest(learned) if isinstance(learned, torch.nn.Module) else None,
-        batch_size=sweep.batch_size,
         device=device.type,
         backend=backend_for(device),
+        **({"batch_size": settings.batch_size} if settings.batch_size else {}),
     )
-    repeatable = dataclasses.replace(settings, batch_size=sweep.batch_size)
-    return claim_folder(folder, run, repeatable)
+    folder = folder or choose_folder(settings.out, run, check_related)
+    # The blocks depend on the batch size, so a stored run keeps its own.
+    kept = stored_run(folder).get("batch_size")
+    if not settings.batch_size and isinstance(kept, int) and kept > 0:
+        sweep.batch_size = kept
+    stack.enter_context(claim_folder(folder, run | {"batch_size": sweep.batch_size}))
+    return Growth(settings, sweep, folder)
 
 
 class _Recorder:
     """Keeps the folder's files up with the sweep."""
 
-    def __init__(self, settings: EvalSettings, sweep: Sweep, folder: Path, plot: bool) -> None:
-        self.settings, self.sweep, self.folder, self.plot = settings, sweep, folder, plot
-        sweep.tallies = load_progress(folder / "progress.json")
-        if sweep.tallies:
-            log.info("Resuming the run in %s", folder)
-        self.board = Board(folder)
-        self.axis = "esn0_db" if settings.esn0 else "ebn0_db"
-        self._logged: set[tuple[str, float, int]] = set()
+    def __init__(self, growth: Growth, plot: bool) -> None:
+        self.growth, self.folder, self.plot = growth, growth.folder, plot
+        growth.begin()
+        self.rows = growth.save()
+        growth.config().save(self.folder / "config.yaml")
+        self.axis = "esn0" if growth.settings.esn0 else "ebn0"
+        self.board = Board(self.folder / "tensorboard", afresh=True)
         self._due = 0.0
 
     def update(self) -> None:
@@ -111,24 +139,17 @@ class _Recorder:
             # In a long sweep a save takes longer; it stays a small share of the time.
             self._due = time.monotonic() + max(_SAVE_SECONDS, 20 * (time.monotonic() - start))
 
-    def _save(self) -> list[Result]:
-        save_progress(self.sweep.tallies, self.folder / "progress.json")
-        rows = results(self.sweep)
-        write_csv(self.folder / "results.csv", rows, Result._fields)
-        for row in rows:
-            key = row.receiver, row.esn0_db, row.iteration
-            if row.complete and key not in self._logged:
-                self._logged.add(key)
-                for quantity in ("ber", "bler"):
-                    snr, value = getattr(row, self.axis), getattr(row, quantity)
-                    self.board.add(row.receiver, quantity, row.iteration, snr, value)
-        return rows
+    def _save(self) -> None:
+        self.rows = self.growth.save()
+        write_csv(self.folder / "results.csv", self.rows, Result._fields)
+        self.board.show(self.rows, self.axis)
 
     def close(self) -> None:
-        rows = self._save()
+        self._save()
         self.board.close()
-        if rows and self.plot:
+        if self.rows and self.plot:
             from torchdfe.report import ber_plot, style
 
-            figure = ber_plot.ber_figure(rows, title(self.settings), self.axis)
+            heading = title(self.growth.settings)
+            figure = ber_plot.error_rate_figure(self.rows, heading, axis=self.axis)
             style.save(figure, self.folder / "ber.png")

@@ -1,9 +1,10 @@
 """A run's output folder, which belongs to one configuration and one process at a time."""
 
 import hashlib
+import itertools
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,13 @@ from torchdfe.errors import InputError
 from torchdfe.settings.base import Settings, flag
 
 VERSION = 1
-_RECORD = "run.json"
+RECORD = "run.json"
 # These say where and how a run computes, not what.
 _FREE = ("out", "devices", "device", "backend")
+
+
+class ConflictError(InputError):
+    """A folder holds something that this run cannot add to."""
 
 
 def digest(module: nn.Module) -> str:
@@ -30,14 +35,48 @@ def digest(module: nn.Module) -> str:
     return sha.hexdigest()[:16]
 
 
-def identity(command: str, settings: Settings, **actual: Any) -> dict[str, Any]:
-    """Describe what a run computes. `actual` replaces settings by what they came to."""
-    values = {name: x for name, x in settings.as_mapping().items() if name not in _FREE}
+def identity(
+    command: str, settings: Settings, growing: Collection[str] = (), **actual: Any
+) -> dict[str, Any]:
+    """Describe what a run computes, but for the settings in which it may grow.
+
+    `actual` replaces settings by what they came to.
+    """
+    left_out = {*_FREE, *growing}
+    values = {name: x for name, x in settings.as_mapping().items() if name not in left_out}
     return json.loads(json.dumps({"command": command, **values, **actual}))
 
 
+def choose_folder(
+    out: str | None, run: Mapping[str, Any], check: Callable[[Path], object] = lambda _: None
+) -> Path:
+    """Return `out`; or else, of runs/eval, runs/eval-2, …, this run's folder or a free one."""
+    if out:
+        return Path(out).expanduser()
+    first = Path("runs", run["command"])
+    numbered = [
+        x for x in first.parent.glob(f"{first.name}-*") if x.name.split("-", 1)[1].isdigit()
+    ]
+    for folder in [first, *sorted(numbered, key=lambda path: (len(path.name), path.name))]:
+        with suppress(InputError):
+            if stored := stored_run(folder):
+                _compare(stored, run, folder)
+                check(folder)
+                return folder
+    folders = itertools.chain([first], (Path(f"{first}-{n}") for n in itertools.count(2)))
+    return next(folder for folder in folders if _is_free(folder))
+
+
+def stored_run(folder: Path) -> dict[str, Any]:
+    """Return the identity of the folder's run; nothing, if it has none."""
+    stored = read_json(folder / RECORD).get("run") if (folder / RECORD).is_file() else {}
+    if not isinstance(stored, dict):
+        raise InputError(f"{folder / RECORD} is damaged; restore it, or change --out")
+    return stored
+
+
 @contextmanager
-def claim_folder(folder: Path, run: Mapping[str, Any], settings: Settings) -> Iterator[None]:
+def claim_folder(folder: Path, run: Mapping[str, Any]) -> Iterator[None]:
     """Hold `folder` for the run with the identity `run`, or refuse if another has used it."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out {folder} is a file; give a folder")
@@ -48,14 +87,13 @@ def claim_folder(folder: Path, run: Mapping[str, Any], settings: Settings) -> It
     except Timeout:
         raise InputError(f"another run is writing to {folder}; wait, or change --out") from None
     try:
-        if (folder / _RECORD).exists():
-            _compare(read_json(folder / _RECORD).get("run", {}), run, folder)
+        if stored := stored_run(folder):
+            _compare(stored, run, folder)
         else:
             _check_unused(folder)
-            write_json(folder / _RECORD, {"run": run})
+            write_json(folder / RECORD, {"run": run})
         for leftover in folder.glob(".*.partial*"):
             leftover.unlink()
-        settings.save(folder / "config.yaml")
         yield
     finally:
         lock.release()
@@ -64,9 +102,16 @@ def claim_folder(folder: Path, run: Mapping[str, Any], settings: Settings) -> It
 @contextmanager
 def claim_output(command: str, settings: Any) -> Iterator[Path]:
     """Hold and yield the `--out` of a command that does not resume."""
-    folder = Path(settings.out or f"runs/{command}").expanduser()
-    with claim_folder(folder, identity(command, settings), settings):
+    run = identity(command, settings)
+    folder = choose_folder(settings.out, run)
+    with claim_folder(folder, run):
+        settings.save(folder / "config.yaml")
         yield folder
+
+
+def _is_free(folder: Path) -> bool:
+    # Hidden files are those of another rank of this run, which is just claiming the folder.
+    return not folder.exists() or (folder.is_dir() and not any(folder.glob("[!.]*")))
 
 
 def _check_unused(folder: Path) -> None:
@@ -77,27 +122,27 @@ def _check_unused(folder: Path) -> None:
 
 def _compare(stored: Mapping[str, Any], run: Mapping[str, Any], folder: Path) -> None:
     if stored.get("command") != run["command"]:
-        raise InputError(f"{folder} holds a run of `{stored.get('command')}`; change --out")
+        raise ConflictError(f"{folder} holds a run of `{stored.get('command')}`; change --out")
     # A setting that a later release adds is absent from older runs, which had its default.
     changed = [name for name in run if name in stored and stored[name] != run[name]]
     if changed:
-        raise InputError(
+        raise ConflictError(
             f"{folder} holds a run with a different {', '.join(map(flag, changed))}; to resume it, "
             f"use --config {folder / 'config.yaml'}; for a new run, change --out"
         )
 
 
-def write_json(path: Path, values: Mapping[str, Any]) -> None:
+def write_json(path: Path, values: Mapping[str, Any], version: int = VERSION) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_text(json.dumps({"version": VERSION, **values}), encoding="utf-8")
+        scratch.write_text(json.dumps({"version": version, **values}), encoding="utf-8")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, newest: int = VERSION) -> dict[str, Any]:
     try:
         values = json.loads(path.read_bytes())
         version = values["version"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged; restore it, or change --out") from None
-    if version != VERSION:
-        raise InputError(f"{path} has format version {version}; this torchdfe reads {VERSION}")
+    if version not in range(1, newest + 1):
+        raise InputError(f"{path} has format version {version}; this torchdfe reads {newest}")
     return values

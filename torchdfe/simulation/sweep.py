@@ -1,19 +1,19 @@
 """The Monte Carlo loop: receivers against a link, over a list of SNRs."""
 
-import math
+import functools
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdfe.checks import value_checks
-from torchdfe.equalizers.blocks import as_blocks
-from torchdfe.errors import RunError
+from torchdfe.checks import shape, value_checks
+from torchdfe.errors import InputError, RunError
 from torchdfe.link.link import Link, Transmission, random_stream
-from torchdfe.receiver.turbo_receiver import TurboReceiver
-from torchdfe.simulation.tally import Tally, block_errors, summarize
+from torchdfe.receiver import devices
+from torchdfe.simulation.tally import Errors, Tally, block_errors, summarize
 from torchdfe.simulation.team import Team
 
 _PURPOSE = 0  # training draws from others
@@ -26,6 +26,16 @@ def draw_batch(link: Link, blocks: int, esn0_db: float, seed: int, index: int) -
         return link(blocks, esn0_db, generator)
 
 
+def default_batch_size(link: Link, device: torch.device) -> int:
+    """Size a batch by the link alone, so that a further receiver changes no other's blocks."""
+    return devices.usual_batch_size(devices.frame_bytes(link.frame, link.channel.length), device)
+
+
+def as_points(esn0_db: Sequence[float]) -> list[float]:
+    """Sort SNRs, and round them so that a point is the same however it was given."""
+    return sorted({round(snr, 9) + 0.0 for snr in esn0_db})
+
+
 @dataclass(frozen=True)
 class StopRule:
     max_blocks: int
@@ -33,11 +43,20 @@ class StopRule:
     min_ber: float = 0.0
 
     def ends_point(self, tally: Tally) -> bool:
-        failed = tally.errors[-1].blocks if tally.errors else 0
-        return tally.blocks >= self.max_blocks or 0 < self.target_errors <= failed
+        return self.share(tally) >= 1
 
-    def ends_sweep(self, tally: Tally, block_bits: int) -> bool:
-        return tally.errors[-1].bits < self.min_ber * tally.blocks * block_bits
+    def share(self, tally: Tally) -> float:
+        """How far a point has come."""
+        of_errors = tally.failed / self.target_errors if self.target_errors else 0
+        return min(max(tally.blocks / self.max_blocks, of_errors), 1)
+
+
+class _Piece(NamedTuple):
+    """The blocks from `start` to `stop` of a point, out of the batch that ends at `drawn`."""
+
+    start: int
+    stop: int
+    drawn: int
 
 
 @dataclass
@@ -45,79 +64,161 @@ class Sweep:
     """Each receiver takes batches 0, 1, 2, … at each SNR until its own stop rule ends the point.
 
     So its counts depend neither on the other receivers, nor on the number of processes, nor on
-    where the run was interrupted.
+    where the run was interrupted or in how many steps it grew.
     """
 
     link: Link
-    receivers: Mapping[str, TurboReceiver]
+    receivers: Mapping[str, nn.Module]
     esn0_db: Sequence[float]
     stop: StopRule
     batch_size: int
     seed: int = 0
-    #: By receiver and by the index of the SNR. Fill it before `run` to resume.
-    tallies: dict[tuple[str, int], Tally] = field(default_factory=dict)
+    #: By receiver and by SNR. Fill it before `run` to resume; it may hold other SNRs too.
+    tallies: dict[str, dict[float, Tally]] = field(default_factory=dict)
+    #: Further SNRs for single receivers.
+    extra: dict[str, list[float]] = field(default_factory=dict)
 
-    def run(self, team: Team | None = None) -> Iterator[int]:
-        """Yield the index of the current SNR after each round of batches."""
+    def run(self, team: Team | None = None) -> Iterator[tuple[float, str]]:
+        """After each round of batches, yield the share done and a few words on it."""
         team = team or Team(self.link.frame.block_index.device)
-        for point in range(len(self.esn0_db)):
-            while names := self.unfinished(point):
-                first = min(self.tally(name, point).batches for name in names)
-                results = team.gather(self._measure(names, point, first + team.rank)).tolist()
-                for rank, counts in enumerate(results):
-                    self._add(names, point, first + rank, counts)
-                yield point
+        wanted = {name: self._review(name) for name in self.receivers}
+        strides = {name: self._stride(name, team.device) for name in self.receivers}
+        points = sorted(set().union(*wanted.values()))
+        for done, snr in enumerate(points):
+            while names := [x for x in wanted if snr in wanted[x] and self._is_open(x, snr)]:
+                for name in names:
+                    self._take_back(name, snr, team)
+                self._round({name: strides[name] for name in names}, snr, team)
+                name = min(names, key=lambda name: self.stop.share(self.tally(name, snr)))
+                tally = self.tally(name, snr)
+                words = f"{name} at {snr:g} dB: {tally.failed:,} of {tally.blocks:,} blocks wrong"
+                yield (done + self.stop.share(tally)) / len(points), words
 
-    def tally(self, name: str, point: int) -> Tally:
-        return self.tallies.get((name, point), Tally())
+    def tally(self, name: str, snr: float) -> Tally:
+        return self.tallies.get(name, {}).get(snr, Tally())
 
-    def unfinished(self, point: int) -> list[str]:
-        """Name the receivers that want more blocks at a point, once earlier points are done."""
-        return [
-            name
-            for name in self.receivers
-            if not self.stop.ends_point(self.tally(name, point)) and self._reaches(name, point)
-        ]
+    def has_work(self, name: str) -> bool:
+        return any(self._is_open(name, snr) for snr in self._review(name))
 
-    def _reaches(self, name: str, point: int) -> bool:
-        if point == 0:
-            return True
-        before = self.tally(name, point - 1)
-        return before.blocks > 0 and not self.stop.ends_sweep(before, self.link.frame.info_bits)
+    def _review(self, name: str) -> set[float]:
+        """Judge a receiver's stored points by this stop rule, and return the SNRs asked of it."""
+        wanted = set(as_points([*self.esn0_db, *self.extra.get(name, [])]))
+        for snr in wanted & self.tallies.get(name, {}).keys():
+            self._store(name, snr, self.tally(name, snr))
+        return wanted
 
-    def _blocks(self, index: int) -> int:
-        return max(min(self.batch_size, self.stop.max_blocks - index * self.batch_size), 0)
+    def _is_open(self, name: str, snr: float) -> bool:
+        last = last_point(self.tallies.get(name, {}), self.stop.min_ber, self.link.frame.info_bits)
+        return snr <= last and not self.tally(name, snr).complete
 
-    @torch.inference_mode()
-    def _measure(self, names: list[str], point: int, index: int) -> Tensor:
-        """Return for each receiver a row: microseconds, a flag for NaN, and the errors."""
-        device = self.link.frame.block_index.device
-        passes = max(self.receivers[name].iterations for name in names) + 1
-        rows = torch.zeros(len(names), 2 + 3 * passes, dtype=torch.int64, device=device)
-        if not self._blocks(index):
-            return rows
-        sent = draw_batch(self.link, self._blocks(index), self.esn0_db[point], self.seed, index)
-        with value_checks(False):
-            blocks = as_blocks(sent.samples, sent.taps, sent.noise_var)
-        for row, name in zip(rows, names, strict=True):
-            start, errors = _clock(device), []
-            for _, decoded in self.receivers[name].passes(blocks):
-                errors.append(block_errors(decoded.info_llr, sent.bits))
-            row[2 : 2 + 3 * len(errors)] = summarize(torch.stack(errors)).flatten()
-            row[1] = decoded.info_llr.sum().isnan()
-            row[0] = math.ceil(1e6 * (_clock(device) - start))
-        return rows
+    def _store(self, name: str, snr: float, tally: Tally) -> None:
+        complete = self.stop.ends_point(tally) and not self._is_cut_short(tally)
+        # One assignment, so that Ctrl-C cannot leave half a batch.
+        self.tallies.setdefault(name, {})[snr] = tally._replace(complete=complete)
 
-    def _add(self, names: list[str], point: int, index: int, rows: list[list[int]]) -> None:
-        for name, (microseconds, has_nan, *counts) in zip(names, rows, strict=True):
-            tally = self.tally(name, point)
-            if tally.batches != index or self.stop.ends_point(tally):
-                continue
-            if has_nan:
-                raise RunError(f"{name} gave NaN at Es/N0 = {self.esn0_db[point]:g} dB")
-            errors = [counts[3 * i : 3 * i + 3] for i in range(self.receivers[name].iterations + 1)]
-            # One assignment, so that Ctrl-C cannot leave half a batch.
-            self.tallies[name, point] = tally.plus(self._blocks(index), microseconds / 1e6, errors)
+    def _is_cut_short(self, tally: Tally) -> bool:
+        """Whether a lower `max_blocks` made the last batch smaller than it would be now."""
+        return tally.drawn % self.batch_size > 0 and tally.drawn < self.stop.max_blocks
+
+    def _take_back(self, name: str, snr: float, team: Team) -> None:
+        """Count a batch that was cut short out again: a larger one holds other blocks."""
+        tally = self.tally(name, snr)
+        if self._is_cut_short(tally):
+            start, whole = tally.drawn - tally.drawn % self.batch_size, Tally()
+            if start:
+                piece = _Piece(start, tally.blocks, tally.drawn)
+                last = team.from_first(self._measure(name, snr, piece, self._drawer(snr)))
+                whole = tally.without(last)
+            self._store(name, snr, whole)
+
+    def _stride(self, name: str, device: torch.device) -> int:
+        """Return the blocks between looks at the stop rule: fewer than a batch for a trellis."""
+        frame, taps = self.link.frame, self.link.channel.length
+        needed = devices.trellis_bytes(self.receivers[name], frame, taps)
+        own = devices.usual_batch_size(needed + devices.frame_bytes(frame, taps), device)
+        return own if own < default_batch_size(self.link, device) else self.batch_size
+
+    def _round(self, strides: dict[str, int], snr: float, team: Team) -> None:
+        """Let each process take one piece for each receiver, and add them up in their order."""
+        draw, own = self._drawer(snr), {}
+        for name, stride in strides.items():
+            tally = self.tally(name, snr)
+            piece = _Piece(0, tally.blocks, tally.drawn)
+            for _ in range(team.rank + 1):
+                piece = self._after(piece, stride)
+            if piece.start < piece.stop:
+                own[name] = self._measure(name, snr, piece, draw)
+        for measured in team.gather(own):
+            for name, more in measured.items():
+                if not (tally := self.tally(name, snr)).complete:
+                    if not more.errors:
+                        raise RunError(f"{name} gave NaN at Es/N0 = {snr:g} dB")
+                    self._store(name, snr, tally.plus(more))
+
+    def _after(self, piece: _Piece, stride: int) -> _Piece:
+        _, start, drawn = piece
+        if start == drawn:
+            drawn = max(min(start + self.batch_size, self.stop.max_blocks), start)
+        return _Piece(start, min(start + stride, drawn), drawn)
+
+    def _drawer(self, snr: float) -> Callable[[int, int], Transmission]:
+        """Receivers that have come equally far share one draw."""
+        return functools.lru_cache(1)(
+            lambda blocks, index: draw_batch(self.link, blocks, snr, self.seed, index)
+        )
+
+    @torch.no_grad()
+    def _measure(
+        self, name: str, snr: float, piece: _Piece, draw: Callable[[int, int], Transmission]
+    ) -> Tally:
+        """Count the errors of a piece. After a NaN, the tally has none."""
+        index, first = divmod(piece.start, self.batch_size)
+        sent = draw(piece.drawn - index * self.batch_size, index)
+        receiver, device = self.receivers[name], sent.bits.device
+        step = devices.blocks_per_call(receiver, self.link.frame, self.link.channel.length, device)
+        start, errors, end = _clock(device), [], first + piece.stop - piece.start
+        for row in range(first, end, step):
+            part = _rows(sent, slice(row, min(row + step, end)))
+            llr = information_llr(name, receiver, part)
+            if llr.sum().isnan() and llr.isnan().any():
+                return Tally()
+            errors.append(torch.stack([block_errors(one, part.bits) for one in llr.unbind(1)]))
+        counts = tuple(Errors(*row) for row in summarize(torch.cat(errors, 1)).tolist())
+        return Tally(end - first, piece.drawn, _clock(device) - start, counts)
+
+
+def last_point(tallies: Mapping[float, Tally], min_ber: float, block_bits: int) -> float:
+    """Return the SNR at which `min_ber` ends a curve, or infinity."""
+    ends = (
+        snr
+        for snr, tally in tallies.items()
+        if tally.complete and tally.errors[-1].bits < min_ber * tally.blocks * block_bits
+    )
+    return min(ends, default=float("inf"))
+
+
+def _rows(sent: Transmission, rows: slice) -> Transmission:
+    if rows == slice(0, len(sent.bits)):
+        return sent
+    shared = isinstance(sent.taps, Tensor) and sent.taps.dim() == 1
+    return type(sent)(*(x if shared and x is sent.taps else x[rows] for x in sent))
+
+
+def information_llr(name: str, receiver: nn.Module, sent: Transmission) -> Tensor:
+    """Return the information bits' LLRs, [B, passes, info_bits]."""
+    with value_checks(False):
+        output = receiver(sent.samples, sent.taps, sent.noise_var)
+    llr = getattr(output, "llr", output)
+    if isinstance(llr, Tensor) and llr.is_floating_point() and llr.dim() in (2, 3):
+        passes = llr[:, None] if llr.dim() == 2 else llr
+        if passes.shape[::2] == sent.bits.shape and passes.shape[1]:
+            return passes
+    blocks, bits = sent.bits.shape
+    found = f"{llr.dtype} {shape(llr)}" if isinstance(llr, Tensor) else type(llr).__name__
+    raise InputError(
+        f"{name} must return a Reception, or the information bits' LLRs [{blocks}, {bits}] or "
+        f"[{blocks}, passes, {bits}], got {found}; put an equalizer into a TurboReceiver"
+    )
 
 
 def _clock(device: torch.device) -> float:

@@ -1,12 +1,12 @@
 """Error counts of one receiver at one SNR, and their confidence intervals."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_TAIL = 0.025
+from torchdfe.errors import InputError
+from torchdfe.report.result import TAIL
 
 
 class Errors(NamedTuple):
@@ -18,17 +18,46 @@ class Errors(NamedTuple):
 
 
 class Tally(NamedTuple):
-    batches: int = 0
     blocks: int = 0
+    drawn: int = 0  #: the blocks up to the end of the last batch that was begun
     seconds: float = 0.0
     errors: tuple[Errors, ...] = ()
+    complete: bool = False  #: whether a stop rule has ended the point
 
-    def plus(self, blocks: int, seconds: float, errors: Sequence[Sequence[int]]) -> "Tally":
-        """Return the tally with one more batch."""
-        before = self.errors or [Errors(0, 0, 0)] * len(errors)
-        pairs = zip(before, errors, strict=True)
-        after = tuple(Errors(*map(sum, zip(*pair, strict=True))) for pair in pairs)
-        return Tally(self.batches + 1, self.blocks + blocks, self.seconds + seconds, after)
+    @property
+    def failed(self) -> int:
+        """The block errors of the last iteration."""
+        return self.errors[-1].blocks if self.errors else 0
+
+    def plus(self, more: "Tally") -> "Tally":
+        """Return the tally with the blocks that follow it."""
+        errors = self._combined(more, 1) if self.errors else more.errors
+        return Tally(self.blocks + more.blocks, more.drawn, self.seconds + more.seconds, errors)
+
+    def without(self, last: "Tally") -> "Tally":
+        """Return the tally before its last batch; an empty one, if that cannot be part of it."""
+        errors = self._combined(last, -1) if last.errors else ()
+        blocks = self.blocks - last.blocks
+        # Another processor may round its way to a few other errors.
+        if not errors or not all(_is_possible(one, blocks) for one in errors):
+            return Tally()
+        return Tally(blocks, blocks, self.seconds * blocks / self.blocks, errors)
+
+    def _combined(self, other: "Tally", sign: int) -> tuple[Errors, ...]:
+        if len(self.errors) != len(other.errors):
+            raise InputError(
+                f"a receiver returned {len(self.errors)} passes for one batch and "
+                f"{len(other.errors)} for another; it must always return the same number"
+            )
+        return tuple(
+            Errors(*(a + sign * b for a, b in zip(mine, theirs, strict=True)))
+            for mine, theirs in zip(self.errors, other.errors, strict=True)
+        )
+
+
+def _is_possible(errors: Errors, blocks: int) -> bool:
+    counts_fit = 0 <= errors.blocks <= min(blocks, errors.bits)
+    return counts_fit and errors.squares <= errors.bits**2 <= errors.blocks * errors.squares
 
 
 def block_errors(llr: Tensor, bits: Tensor) -> Tensor:
@@ -59,6 +88,6 @@ def ber_interval(errors: Errors, blocks: int, block_bits: int) -> tuple[float, f
     total = errors.bits
     variance = (blocks * errors.squares - total**2) / (blocks - 1) if blocks > 1 else total**2
     burst = errors.squares / total if total else max(block_bits / 2, 1)
-    low = quantile(total, variance, _TAIL)
-    high = quantile(total + burst, variance + burst**2, 1 - _TAIL)
+    low = quantile(total, variance, TAIL)
+    high = quantile(total + burst, variance + burst**2, 1 - TAIL)
     return low / (blocks * block_bits), min(high / (blocks * block_bits), 1.0)

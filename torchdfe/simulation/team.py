@@ -3,7 +3,6 @@
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
 
 from torchdfe.errors import RunError
 from torchdfe.processes import keep_on_loopback, launched_processes, quiet_lightning
@@ -32,16 +31,16 @@ class Team:
 
     def from_first(self, value: Shared) -> Shared:
         """Return rank 0's value on every rank."""
-        return self._collective("broadcast", value) if self._fabric else value
+        return self.gather(value)[0]
 
-    def gather(self, values: Tensor) -> Tensor:
-        """Return every rank's values, stacked in the order of the ranks."""
-        return self._collective("all_gather", values) if self._fabric else values[None]
-
-    def _collective(self, name: str, value: Any) -> Any:
+    def gather(self, value: Shared) -> list[Shared]:
+        """Return every rank's value, in the order of the ranks."""
+        values = [value] * self.size
         try:
-            return getattr(self._fabric, name)(value)
+            if self._fabric:
+                torch.distributed.all_gather_object(values, value)
         except RuntimeError as error:
             raise RunError(
                 "another process of this run has stopped; the same command resumes the run"
             ) from error
+        return values

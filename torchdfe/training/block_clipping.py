@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from torch import Tensor, nn
 
+from torchdfe.calibration.learned_tuning import Weights
 from torchdfe.prediction.perceptron import Perceptron
 
 
@@ -26,6 +27,7 @@ def clip_each_block(module: nn.Module, limit: float) -> Iterator[None]:
 
     with ExitStack() as hooks:
         for network in module.modules():
-            if isinstance(network, Perceptron | nn.Identity):
-                hooks.enter_context(network.register_forward_hook(watch))
+            if isinstance(network, Perceptron | Weights):
+                watched = network.per_block if isinstance(network, Weights) else network
+                hooks.enter_context(watched.register_forward_hook(watch))
         yield

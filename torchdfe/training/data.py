@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -29,26 +29,20 @@ class Batch(NamedTuple):
     sent: Transmission
 
 
-class BlockSource(nn.Module):
-    """Every modulation with every rate, taken in turn, through one channel or a family."""
+class Source(nn.Module):
+    """Draws SNRs within a range, and has a subclass send blocks of its frames at them."""
 
-    def __init__(self, settings: TrainSettings) -> None:
+    def __init__(
+        self,
+        frames: Iterable[Frame],
+        snr_range: tuple[float, float],
+        batch_size: int,
+        validation_blocks: int,
+        seed: int,
+    ) -> None:
         super().__init__()
-        self.settings = settings
-        modulations = words(settings.modulation)
-        if squash(modulations[0]) not in CONSTELLATIONS:  # a file, or the points themselves
-            modulations = (settings.modulation,)
-        rates = words(settings.rate) if settings.rate else [None]
-        self.frames = nn.ModuleList(
-            build_frame(dataclasses.replace(settings, modulation=modulation, rate=rate))
-            for rate in rates
-            for modulation in modulations
-        )
-        self.constellations = [self.frame(i).constellation for i in range(len(modulations))]
-        is_family = squash(settings.channel) == "random"
-        self.channel = None if is_family else build_channel(settings.channel)
-        self.range = settings.esn0 or settings.ebn0 or settings.margin or _DEFAULT_MARGIN
-        self.axis = "esn0" if settings.esn0 else "ebn0" if settings.ebn0 else "margin"
+        self.frames, self.range, self.seed = nn.ModuleList(frames), snr_range, seed
+        self.batch_size, self.validation_blocks = batch_size, validation_blocks
 
     def frame(self, index: int) -> Frame:
         return self.frames[index]  # type: ignore[return-value]
@@ -59,17 +53,21 @@ class BlockSource(nn.Module):
         return [low + (high - low) * (i + 0.5) / LEVELS for i in range(LEVELS)]
 
     def training_batch(self, step: int, rank: int) -> Batch:
-        blocks, (low, high) = self.settings.batch_size, self.range
+        blocks, (low, high) = self.batch_size, self.range
         generator = self._stream(_TRAINING, step, rank)
         level = low + (high - low) * torch.rand(
             blocks, generator=generator, device=generator.device
         )
         return self._draw(step % len(self.frames), level, generator, step + rank)
 
+    def validation_size(self) -> tuple[int, int]:
+        """Return the blocks of each frame at each level, and the batches that they come in."""
+        per_frame = math.ceil(self.validation_blocks / len(self.frames) / LEVELS)
+        return per_frame, math.ceil(per_frame / 128)
+
     def validation_batches(self) -> Iterator[Batch]:
         """Yield the fixed validation set. Block i of a batch is at the level i % LEVELS."""
-        per_frame = math.ceil(self.settings.validation_blocks / len(self.frames) / LEVELS)
-        pieces = math.ceil(per_frame / 128)
+        per_frame, pieces = self.validation_size()
         for index in range(pieces * len(self.frames)):
             generator = self._stream(_VALIDATION, index)
             level = torch.tensor(self.levels(), device=generator.device)
@@ -78,7 +76,32 @@ class BlockSource(nn.Module):
             )
 
     def _stream(self, *keys: int) -> torch.Generator:
-        return random_stream(self.frame(0).block_index.device, self.settings.seed, *keys)
+        return random_stream(self.frame(0).block_index.device, self.seed, *keys)
+
+    def _draw(self, index: int, level: Tensor, generator: torch.Generator, turn: int) -> Batch:
+        raise NotImplementedError
+
+
+class BlockSource(Source):
+    """Every modulation with every rate, taken in turn, through one channel or a family."""
+
+    def __init__(self, settings: TrainSettings) -> None:
+        modulations = words(settings.modulation)
+        if squash(modulations[0]) not in CONSTELLATIONS:  # a file, or the points themselves
+            modulations = (settings.modulation,)
+        rates = words(settings.rate) if settings.rate else [None]
+        frames = [
+            build_frame(dataclasses.replace(settings, modulation=modulation, rate=rate))
+            for rate in rates
+            for modulation in modulations
+        ]
+        snrs = settings.esn0 or settings.ebn0 or settings.margin or _DEFAULT_MARGIN
+        sizes = settings.batch_size, settings.validation_blocks
+        super().__init__(frames, snrs, *sizes, settings.seed)
+        self.constellations = [frame.constellation for frame in frames[: len(modulations)]]
+        is_family = squash(settings.channel) == "random"
+        self.channel = None if is_family else build_channel(settings.channel)
+        self.axis = "esn0" if settings.esn0 else "ebn0" if settings.ebn0 else "margin"
 
     def _draw(self, index: int, level: Tensor, generator: torch.Generator, turn: int) -> Batch:
         frame, blocks = self.frame(index), len(level)

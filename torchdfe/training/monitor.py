@@ -30,7 +30,11 @@ class Monitor(Callback):
             if trainer.global_step == 0:
                 self._validate(trainer)
 
-    def on_train_epoch_end(self, trainer: Trainer, _: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        # By steps, because Lightning's epochs shift when it resumes.
+        step, settings = trainer.global_step, self.task.settings
+        if step % settings.validate_every and step != settings.steps:
+            return
         if trainer.is_global_zero:
             self._validate(trainer)
         trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
@@ -40,7 +44,7 @@ class Monitor(Callback):
         losses = task.evaluate(task.learned)
         loss = float(losses.total(task.settings.variance_weight))
         task.keep_if_best(loss)
-        write(self.folder / CALIBRATION, task.best_weights, task.calibration.description())
+        write(self.folder / CALIBRATION, task.best.weights, task.calibration.description())
         log.info(
             "step %d of %d: validation loss %.4f, BER %.2e (analytic %.2e)",
             *(step, task.settings.steps, loss),

@@ -1,6 +1,7 @@
 """One training run, from settings to `calibration.safetensors`."""
 
 import contextlib
+import itertools
 import logging
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 
+from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.errors import InputError
 from torchdfe.link.assembly import with_absolute_paths
 from torchdfe.ops.backend import use_backend
@@ -21,17 +23,17 @@ from torchdfe.processes import (
 )
 from torchdfe.receiver import devices
 from torchdfe.settings.train import TrainSettings
-from torchdfe.simulation.folder import claim_folder, digest, identity
+from torchdfe.simulation.folder import ConflictError, choose_folder, claim_folder, digest, identity
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.data import BlockSource
 from torchdfe.training.monitor import CHECKPOINT, Monitor
-from torchdfe.training.task import CalibrationTask
+from torchdfe.training.task import Best, CalibrationTask
 
 log = logging.getLogger("torchdfe")
 
 
-def train(settings: TrainSettings, folder: Path) -> None:
-    """Train, or resume from the folder's checkpoint."""
+def train(settings: TrainSettings) -> None:
+    """Train; or resume or continue from the folder's checkpoint."""
     settings = with_absolute_paths(settings)
     device = devices.choose_device(settings, settings.devices)
     source = BlockSource(settings)
@@ -40,16 +42,20 @@ def train(settings: TrainSettings, folder: Path) -> None:
     run = identity(
         "train",
         settings,
+        {"steps"},
         channel=source.channel and digest(source.channel),
         modulation=[digest(constellation) for constellation in source.constellations],
         devices=nodes * processes,
     )
+    folder = choose_folder(settings.out, run, lambda one: _checkpoint(one, settings.steps))
     with contextlib.ExitStack() as stack:
         if is_first_process():
-            stack.enter_context(claim_folder(folder, run, settings))
+            stack.enter_context(claim_folder(folder, run))
         stack.enter_context(quiet_lightning())
         stack.enter_context(use_backend(settings.backend))
-        checkpoint = folder / CHECKPOINT if (folder / CHECKPOINT).exists() else None
+        checkpoint = _checkpoint(folder, settings.steps)
+        if is_first_process():
+            settings.save(folder / "config.yaml")
         if checkpoint:
             log.info("Resuming from %s", checkpoint)
         task = CalibrationTask(settings, source, fit=checkpoint is None)
@@ -72,7 +78,34 @@ def train(settings: TrainSettings, folder: Path) -> None:
             enable_model_summary=False,
             enable_progress_bar=False,
         )
-        trainer.fit(task, range(settings.validate_every), ckpt_path=checkpoint)
+        trainer.fit(task, itertools.count(), ckpt_path=checkpoint)
+    if is_first_process():
+        _report(task.best, settings.steps)
+        log.info("The calibration is in %s", folder / CALIBRATION)
+
+
+def _checkpoint(folder: Path, steps: int) -> Path | None:
+    """Return the checkpoint to go on from, if there is one."""
+    if not (path := folder / CHECKPOINT).exists():
+        return None
+    if (done := SafeCheckpointIO().load_checkpoint(path)["global_step"]) > steps:
+        raise ConflictError(
+            f"{folder} holds a run with a different --steps: it has taken {done:,} already; give "
+            "at least as many, or change --out"
+        )
+    return path
+
+
+def _report(best: Best, steps: int) -> None:
+    if best.step == 0:
+        log.warning(
+            "no step beat the start, so the calibration is the untrained one of step 0. Try more "
+            "--steps, a lower --learning-rate, or SNRs at which the receiver makes some errors"
+        )
+        return
+    kept = "an earlier step" if best.step is None else f"step {best.step}"
+    start = "" if best.start is None else f", from {best.start:.4f} at the start"
+    log.info("Kept %s (of %d): validation loss %.4f%s", kept, steps, best.loss, start)
 
 
 def _check(settings: TrainSettings, source: BlockSource, device: torch.device) -> None:

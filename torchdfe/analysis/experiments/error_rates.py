@@ -32,10 +32,9 @@ def _measure(job: Job) -> dict[str, dict[str, list[Result]]]:
                 k: x.replace("{tag}", tag) if isinstance(x, str) else x for k, x in values.items()
             }
             folder = job.folder / "runs" / f"{job.name}-{job.effort}" / f"panel-{p}-curve-{c}"
-            rows = evaluate(EvalSettings.parse({**values, **job.compute}), folder, plot=False)
-            found.setdefault(panel.get("label", ""), {})[curve.get("label", rows[0].receiver)] = (
-                rows
-            )
+            if done := evaluate(EvalSettings.parse({**values, **job.compute}), folder, plot=False):
+                label = curve.get("label", done.rows[0].label)
+                found.setdefault(panel.get("label", ""), {})[label] = done.rows
     return found
 
 
@@ -60,7 +59,7 @@ def against_snr(job: Job) -> Outcome:
         for index, (label, rows) in enumerate(found[panel].items()):
             drawn += (own := [row for row in rows if row.iteration == iteration])
             draw_curve(axis, own, **style.series(index), label=style.literal(label))
-        log_scale(axis, drawn)
+        log_scale(axis, [row.ber for row in drawn])
         axis.locator_params(axis="x", integer=True)
         words = [panel] * bool(panel) + [f"iteration {iteration}"] * (len(shown) > 1)
         axis.set(xlabel=style.ESN0, title=style.literal(", ".join(words)))
@@ -89,7 +88,7 @@ def against_iterations(job: Job) -> Outcome:
         for index, (label, rows) in enumerate(curves.items()):
             draw_curve(axis, rows, "iteration", **style.series(index), label=style.literal(label))
         axis.set(xlabel="turbo iteration", title=style.literal(panel))
-    log_scale(axes[0], _rows(found))
+    log_scale(axes[0], [row.ber for row in _rows(found)])
     axes[0].set_ylabel("bit error rate")
     figure.suptitle(style.literal(job.title), fontsize=11)
     style.legend_below(figure, axes, columns=3)

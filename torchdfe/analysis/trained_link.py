@@ -1,0 +1,72 @@
+"""The link that a calibration was trained for."""
+
+import contextlib
+import logging
+from pathlib import Path
+from typing import Any
+
+from torchdfe.calibration.calibration import Calibration
+from torchdfe.calibration.calibration_file import locate
+from torchdfe.errors import InputError, squash
+from torchdfe.link.assembly import build_channel, build_constellation, is_file
+from torchdfe.link.constellation import CONSTELLATIONS
+from torchdfe.settings.analysis import CompareSettings
+from torchdfe.settings.base import flag, read_yaml
+from torchdfe.settings.groups import ALTERNATIVES, LinkSettings
+from torchdfe.settings.values import interval, text, words
+
+_BUILDERS = {"channel": build_channel, "modulation": build_constellation}
+
+log = logging.getLogger("torchdfe")
+
+
+def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
+    """Add to `compare`'s values what the calibration says of the link, and tell the user."""
+    source = text(given.get("calibration") or CompareSettings.calibration)
+    notes, decided = Calibration.load(source).trained_for, set(given)
+    for group in ALTERNATIVES:
+        decided |= set(group) if decided & set(group) else set()
+    if text(given.get("code", "")).lower() in ("none", "uncoded"):
+        decided |= {"rate", "puncture"}
+
+    taken, unknown = {}, []
+    for key in (key for key in LinkSettings().as_mapping() if key not in decided):
+        if notes.get(key) is not None and not _is_family(key, text(notes[key])):
+            value = text(notes[key])
+            taken[key] = _with_folder(key, value, locate(source)) if key in _BUILDERS else value
+        elif notes.get(key) is not None or (not notes and key in ("channel", "modulation", "code")):
+            unknown.append(f"{flag(key)} {getattr(LinkSettings, key) or 'unpunctured'}")
+    for key in ("esn0", "ebn0"):
+        if key not in decided and notes.get(key):
+            low, high = interval(notes[key])
+            taken[key] = f"{low:g}:{high:g}:1" if high - low >= 1 else f"{low:g},{high:g}"
+    if taken:
+        flags = " ".join(f"{flag(key)} {value}" for key, value in taken.items())
+        log.info("From the calibration: %s", flags)
+    if unknown:
+        log.info("%s is not for one link; using the defaults %s", source, ", ".join(unknown))
+    return taken | given
+
+
+def _is_family(key: str, value: str) -> bool:
+    if key == "channel":
+        return squash(value) == "random"
+    names = key == "rate" or (key == "modulation" and squash(words(value)[0]) in CONSTELLATIONS)
+    return names and len(words(value)) > 1
+
+
+def _with_folder(key: str, name: str, calibration: Path) -> str:
+    """A calibration keeps only a file's name. Its training folder knows the path."""
+    places = [name, str(calibration.parent / name)]
+    with contextlib.suppress(InputError, OSError):
+        path = text(read_yaml(calibration.parent / "config.yaml").get(key))
+        places = [path] * (Path(path).name == name) + places
+    if found := next(filter(is_file, places), None):
+        return found
+    try:
+        _BUILDERS[key](name)
+    except InputError:
+        raise InputError(
+            f"the calibration was trained for the {key} {name}, which is not here; give {flag(key)}"
+        ) from None
+    return name

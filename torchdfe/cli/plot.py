@@ -1,0 +1,53 @@
+"""`torchdfe plot`."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchdfe.settings.plot import PlotSettings as Settings
+
+if TYPE_CHECKING:
+    from torchdfe.report.crossing import Crossing
+    from torchdfe.report.stored import Run
+
+
+def run(settings: Settings) -> None:
+    from torchdfe.report.stored import read_runs
+    from torchdfe.report.sweep_result import SweepResult
+    from torchdfe.report.tables import print_table
+
+    runs = read_runs(settings.runs)
+    titles = {_title(one) for one in runs}
+    uses = Counter(label for one in runs for label in {row.label for row in one.rows})
+    # A curve needs its run's name unless all share one link, and no label occurs twice.
+    apart = len(titles) > 1 or max(uses.values()) > 1
+    rows = [
+        row._replace(label=f"{one.name}: {row.label}") if apart else row
+        for one in runs
+        for row in one.rows
+    ]
+    result = SweepResult(rows, settings.title or (titles.pop() if len(titles) == 1 else ""))
+    view = {"metric": settings.metric, "axis": settings.axis, "iteration": settings.iteration}
+    result.plot(Path(settings.out).expanduser(), **view)  # type: ignore[arg-type]
+    crossings = result.snr_at(settings.target, **view)  # type: ignore[arg-type]
+    axis = "Es/N0" if settings.axis == "esn0" else "Eb/N0"
+    print_table(
+        f"{axis} in dB for a {settings.metric.upper()} of {settings.target:g}",
+        ["curve", axis, "95 % interval"],
+        [[label, *_cells(crossing)] for label, crossing in crossings.items()],
+    )
+    logging.getLogger("torchdfe").info("Wrote %s", settings.out)
+
+
+def _title(one: "Run") -> str:
+    from torchdfe.link.assembly import title
+
+    return title(one.settings) if one.settings else ""
+
+
+def _cells(crossing: "Crossing") -> list[str]:
+    snr, low, high = (None if x is None else f"{x:.2f}" for x in crossing)
+    if low and high:
+        return [snr or "-", f"{low} to {high}"]
+    return [snr or "-", f"above {low}" if low else f"below {high}" if high else "too few blocks"]

@@ -1,0 +1,30 @@
+"""The settings of `torchdfe plot`."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torchdfe import limits
+from torchdfe.errors import InputError
+from torchdfe.settings.base import Settings, setting
+from torchdfe.settings.values import count, number, one_of, paths, text
+
+METRICS, AXES = ("ber", "bler"), ("esn0", "ebn0")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotSettings(Settings):
+    POSITIONAL: ClassVar[str] = "runs"
+
+    runs: tuple[str, ...] = setting((), paths, "folders of `torchdfe eval`, or CSV files of sweeps")
+    metric: str = setting("ber", one_of(*METRICS), "ber or bler")
+    axis: str = setting("esn0", one_of(*AXES), "esn0 or ebn0")
+    iteration: int | None = setting(
+        None, count(0, limits.MAX_ITERATIONS), "the turbo iteration (default: each curve's last)"
+    )
+    target: float = setting(1e-3, number(1e-15, 1), "the error rate whose SNR is printed")
+    title: str | None = setting(None, text, "the plot's title (default: the link)")
+    out: str = setting("runs/plot.png", text, "the picture: .png, .pdf or .svg")
+
+    def __post_init__(self) -> None:
+        if not self.runs:
+            raise InputError("give one or more runs, as in: torchdfe plot runs/a runs/b")

@@ -1,0 +1,40 @@
+"""The receivers by name. A new receiver is one new file and one line in `EQUALIZERS`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Kind(NamedTuple):
+    """How to build a receiver. It names its class, so that `--help` needs no PyTorch."""
+
+    equalizer: str  #: `file.Class` in `torchdfe.equalizers`
+    fixed: Mapping[str, Any] = {}  #: its keyword arguments
+    options: tuple[str, ...] = ()  #: fields of `ReceiverSettings`, as further keyword arguments
+    #: Raise it when the receiver's counts change: stored sweeps then never add to the old ones.
+    revision: int = 1
+    real_revision: int = 1  #: the same on real constellations only, where it adds to `revision`
+
+
+#: Every receiver has these options. They go to `TurboReceiver`.
+LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop")
+_PREDICTION = ("beta", "predictor", "prediction_steps")
+_EP = (*_PREDICTION, "calibration", "self_iterations")
+
+EQUALIZERS = {
+    "iv-dfe-ep": Kind("iv_dfe.IVDFE", {"feedback": "ep"}, _EP, revision=2),
+    "iv-dfe-app": Kind("iv_dfe.IVDFE", {"feedback": "app"}, _PREDICTION, revision=2),
+    "iv-dfe-perfect": Kind("classic_dfe.ClassicDFE"),
+    "iv-dfe-hard": Kind("classic_dfe.ClassicDFE", {"hard": True}),
+    "iv-le": Kind("iv_le.IVLE"),
+    "tv-le": Kind("tv_equalizer.TVEqualizer", {"feedback": "prior"}),
+    "tv-dfe-app": Kind("tv_equalizer.TVEqualizer", {"feedback": "app"}),
+    "tv-dfe-ep": Kind("tv_equalizer.TVEqualizer", {"feedback": "ep"}),
+    "lou": Kind("lou_dfe.LouDFE"),
+    "tao": Kind("tao_dfe.TaoDFE"),
+    "map": Kind("map_equalizer.MAPEqualizer", real_revision=0),
+}
+
+RECEIVER_HELP = (
+    f"one or more of {', '.join(EQUALIZERS)}; options for one entry follow colons, as in "
+    "iv-le,iv-dfe-ep:calibration=general:iterations=2"
+)

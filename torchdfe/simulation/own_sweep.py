@@ -1,0 +1,132 @@
+"""The sweep of `torchdfe eval`, for a user's own modules."""
+
+import contextlib
+import numbers
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from torchdfe.checks import as_real
+from torchdfe.errors import InputError, check_count
+from torchdfe.limits import MAX_SNR_DB, MAX_SWEEP_POINTS
+from torchdfe.link.link import Link
+from torchdfe.report.board import Board
+from torchdfe.report.result import Result
+from torchdfe.report.sweep_result import SweepResult
+from torchdfe.settings.values import sweep as read_sweep
+from torchdfe.simulation.results import results
+from torchdfe.simulation.sweep import StopRule, Sweep, default_batch_size
+
+
+def sweep(
+    receivers: nn.Module | Mapping[str, nn.Module],
+    link: Link,
+    esn0_db: Any = None,
+    *,
+    ebn0_db: Any = None,
+    max_blocks: int = 20_000,
+    target_errors: int = 200,
+    min_ber: float = 0.0,
+    batch_size: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    tensorboard: str | os.PathLike[str] | None = None,
+) -> SweepResult:
+    """Measure BER and BLER over SNRs, with the blocks and the counts of `torchdfe eval`.
+
+    Args:
+        receivers: A module, or several by name, on the link's device. Each is called as
+            `TurboReceiver` is, in evaluation mode and without gradients. It returns a
+            `Reception`, or the information bits' LLRs, [B, info_bits] or [B, passes, info_bits].
+        link: What sends the blocks. All receivers get the same ones.
+        esn0_db: The SNRs: a number, several, or text such as `"10:16:2"`.
+        ebn0_db: The same as Eb/N0, in place of `esn0_db`.
+        max_blocks: A point ends after this many blocks,
+        target_errors: or after this many block errors in the last pass; 0 for never.
+        min_ber: A receiver's sweep ends after a point with a lower BER.
+        batch_size: By default one that fits.
+        seed: The same seed and batch size give the same counts.
+        progress: Show a bar in a terminal or a notebook.
+        tensorboard: A folder for curves of the finished points.
+    """
+    from torchdfe.report.progress import progress_bar
+
+    if not isinstance(link, Link):
+        raise InputError(f"link must be a Link, got {type(link).__name__}; receivers come first")
+    if (esn0_db is None) == (ebn0_db is None):
+        raise InputError("give the SNRs as either esn0_db or ebn0_db")
+    if not (isinstance(min_ber, numbers.Real) and 0 <= min_ber <= 1):
+        raise InputError(f"min_ber must be from 0 to 1, got {min_ber!r}")
+    frame, axis = link.frame, "esn0" if ebn0_db is None else "ebn0"
+    snrs = _decibels(f"{axis}_db", esn0_db if ebn0_db is None else ebn0_db)
+    if batch_size is None:
+        batch_size = default_batch_size(link, frame.block_index.device)
+    stop = StopRule(
+        _count("max_blocks", max_blocks, 1), _count("target_errors", target_errors, 0), min_ber
+    )
+    run = Sweep(
+        link,
+        _named(receivers),
+        snrs if ebn0_db is None else [frame.esn0_db(snr) for snr in snrs],
+        stop,
+        _count("batch_size", batch_size, 1),
+        _count("seed", seed, 0),
+    )
+
+    def rows() -> list[Result]:
+        curves = run.tallies.items()
+        return [row for name, own in curves for row in results(name, name, own, frame, min_ber)]
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_evaluating(nn.ModuleList(run.receivers.values())))
+        show = stack.enter_context(progress_bar("starting", hidden=not progress))
+        board, shown = None, 0
+        if tensorboard is not None:
+            board = stack.enter_context(contextlib.closing(Board(Path(tensorboard).expanduser())))
+        for status in run.run():
+            show(*status)
+            finished = sum(x.complete for own in run.tallies.values() for x in own.values())
+            if board and finished > shown:
+                board.show(rows(), axis)
+                shown = finished
+    return SweepResult(rows())
+
+
+def _named(receivers: Any) -> dict[str, nn.Module]:
+    if isinstance(receivers, Mapping | nn.ModuleDict):
+        named = {str(name): module for name, module in receivers.items()}
+    else:
+        named = {type(getattr(receivers, "equalizer", receivers)).__name__: receivers}
+    if not named or not all(isinstance(one, nn.Module) and name for name, one in named.items()):
+        raise InputError("receivers must be an nn.Module, or a dictionary of them by name")
+    return named
+
+
+def _decibels(name: str, values: Any) -> list[float]:
+    if isinstance(values, str):
+        return list(read_sweep(values))
+    snrs = as_real(name, values)
+    check_count(f"the number of SNRs in {name}", snrs.numel(), 1, MAX_SWEEP_POINTS)
+    if not snrs.abs().max() <= MAX_SNR_DB:
+        raise InputError(f"{name} must be from -{MAX_SNR_DB} to {MAX_SNR_DB} dB")
+    return snrs.flatten().tolist()
+
+
+def _count(name: str, value: Any, low: int) -> int:
+    """Take 1e6 too."""
+    whole = isinstance(value, float) and value.is_integer()
+    return check_count(name, int(value) if whole else value, low)
+
+
+@contextlib.contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
