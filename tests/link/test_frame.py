@@ -61,7 +61,6 @@ def test_the_interleaver_follows_its_seed_and_never_changes():
         ({"puncture": "10;00"}, "above 1"),
         ({"block_size": 2}, "too few"),
         ({"block_size": 10**9}, "past the limit"),
-        ({"block_size": 65_536, "code": "561,753"}, "shorter blocks"),
         ({"code": None, "rate": "2/3"}, "only to a convolutional code"),
     ],
 )

@@ -7,10 +7,13 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.lanes import WIDTH
 from torchdfe.ops.cpu.metrics import clip, unless_clipped
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
 from torchdfe.ops.definitions.rearrange import outputs
+
+_LONGEST_IN_LANES = 1 << 16
 
 
 @kernel
@@ -41,9 +44,36 @@ def _backward(queue: Any, gradient: Any, values: Any, index: Any, limit: float, 
         store(source_bar, out, first, count)
 
 
+@kernel
+def _row_by_row(queue: Any, values: Any, index: Any, fill: float, limit: float, out: Any) -> None:
+    for first in claims(queue):
+        for row in range(first, min(first + WIDTH, len(values))):
+            for i, at in enumerate(index):
+                inside = 0 <= at < values.shape[1]
+                out[row, i] = min(max(values[row, at], -limit), limit) if inside else fill
+
+
+@kernel
+def _backward_row_by_row(
+    queue: Any, gradient: Any, values: Any, index: Any, limit: float, out: Any
+) -> None:
+    for first in claims(queue):
+        for row in range(first, min(first + WIDTH, len(values))):
+            out[row] = 0.0
+            for i, at in enumerate(index):
+                if 0 <= at < values.shape[1] and abs(values[row, at]) <= limit:
+                    out[row, at] = gradient[row, i]
+
+
+def _suits_lanes(values: Tensor) -> bool:
+    """Lanes take the time and the scratch memory of WIDTH rows, however few there are."""
+    return len(values) >= WIDTH and values.shape[1] <= _LONGEST_IN_LANES
+
+
 def forward(values: Tensor, index: Tensor, fill: float, limit: float) -> Tensor:
     out = outputs(values, index)
-    launch(_forward, len(values), values, index, fill, limit, out)
+    function = _forward if _suits_lanes(values) else _row_by_row
+    launch(function, len(values), values, index, fill, limit, out)
     return out
 
 
@@ -51,5 +81,6 @@ def backward(
     gradients: list[Tensor], _: Any, values: Tensor, index: Tensor, _fill: float, limit: float
 ) -> list[Tensor]:
     out = torch.empty_like(values)
-    launch(_backward, len(values), *gradients, values, index, limit, out)
+    function = _backward if _suits_lanes(values) else _backward_row_by_row
+    launch(function, len(values), *gradients, values, index, limit, out)
     return [out]

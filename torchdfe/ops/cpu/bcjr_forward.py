@@ -1,0 +1,120 @@
+"""The BCJR on rows of LLRs: whole words, or stretches with given weights at their ends."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchdfe.ops.cpu.bcjr_steps import (
+    copy,
+    describe,
+    no_weights,
+    optional,
+    start,
+    step,
+    sum_bit,
+    sum_groups,
+    weigh_bits,
+    weigh_labels,
+)
+from torchdfe.ops.cpu.claims import claims
+from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.inlining import unrolled
+from torchdfe.ops.cpu.metrics import clip
+from torchdfe.ops.cpu.threads import launch
+from torchdfe.ops.cpu.tiles import load, local, store, tile
+from torchdfe.ops.cpu.weights import certain, log_of_ratio, rescale
+from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT
+
+
+@unrolled
+def _emit(out: Any, other: Any, at: int, zeros: Any, ones: Any, apart: bool, max_log: bool) -> None:
+    if apart:
+        out[at] = log_of_ratio(zeros, certain(zeros), max_log)
+        other[at] = log_of_ratio(ones, certain(ones), max_log)
+    else:
+        out[at] = clip(log_of_ratio(zeros, ones, max_log), OUTPUT_LIMIT)
+
+
+@unrolled
+def _note_end(edges: Any, at: int, weights: Any, states: int, max_log: bool) -> None:
+    rescale(weights, states, False)
+    for s in range(states):
+        edges[at + s] = log_of_ratio(weights[s], certain(weights[s]), max_log)
+
+
+@kernel
+def _forward(
+    queue: Any, sizes: Any, form: Any, trellis: Any, llr: Any, outs: Any, ends: Any, reach: int
+) -> None:
+    steps, n, states, groups = llr.shape[1], len(sizes[0]), len(sizes[1]), len(sizes[2])
+    (labels, branches, members), like, max_log = trellis, form[0], len(form) == 1
+    given, wanted, apart = ends.size > 0, outs[1].size > 0, outs[3].size > 0
+    walk = labels, states, max_log, apart
+    table, sums = local(like, 1 << n), local(like, groups)
+    alpha, beta, fresh = local(like, states), local(like, states), local(like, states)
+    observed, edges = tile(llr, steps * n), tile(llr, 2 * states)
+    extrinsic, info = tile(llr, steps * n), tile(llr, steps)
+    other_bits, other_info = tile(llr, apart * steps * n), tile(llr, apart * steps)
+    odds, alphas = tile(like, steps * n), tile(like, wanted * steps * states)
+    for first in claims(queue):
+        load(observed, llr, first, steps * n)
+        if given:
+            load(edges, ends, first, 2 * states)
+        weigh_bits(odds, observed, 0, reach * n, max_log)
+        weigh_bits(odds, observed, max(reach, steps - reach) * n, steps * n, max_log)
+        start(alpha, states, edges, 0, given, max_log)
+        for t in range(steps - reach, steps):
+            if wanted:
+                copy(alphas, t * states, alpha, 0, states)
+            weigh_labels(table, observed, odds, t * n, n, -1)
+            step(fresh, alpha, table, walk, t, True)
+            copy(alpha, 0, fresh, 0, states)
+        _note_end(edges, 0, alpha, states, max_log)
+
+        start(beta, states, edges, 1, given, max_log)
+        for t in range(reach - 1, -1, -1):
+            weigh_labels(table, observed, odds, t * n, n, -1)
+            step(fresh, beta, table, walk, t, False)
+            if wanted:
+                sum_groups(sums, alphas, t * states, beta, branches, sizes, max_log)
+                zeros, ones = sum_bit(sums, table, members, groups, n, max_log)
+                _emit(info, other_info, t, zeros, ones, apart, max_log)
+                for bit in range(n):
+                    weigh_labels(table, observed, odds, t * n, n, bit)
+                    zeros, ones = sum_bit(sums, table, members, groups, bit, max_log)
+                    _emit(extrinsic, other_bits, t * n + bit, zeros, ones, apart, max_log)
+            copy(beta, 0, fresh, 0, states)
+        _note_end(edges, states, beta, states, max_log)
+
+        if wanted:
+            store(info, outs[0], first, outs[0].shape[1])
+            store(extrinsic, outs[1], first, steps * n)
+        if apart:
+            store(other_info, outs[2], first, steps)
+            store(other_bits, outs[3], first, steps * n)
+        elif given:
+            store(edges, ends, first, 2 * states)
+
+
+def decode_rows(
+    llr: Tensor,
+    branch_bits: Tensor,
+    max_log: bool,
+    outs: tuple[Tensor, ...] = (),
+    ends: np.ndarray | None = None,
+    reach: int | None = None,
+) -> None:
+    """Run both recursions over each row of `llr` [R, T, n].
+
+    Args:
+        outs: Filled with the information bits' LLRs [R, ≤ T] and the extrinsic LLRs [R, T, n].
+            Two such pairs get the log weights of the zeros and of the ones apart, to scale.
+        ends: [R, 2, S], the logs of α before each row and of β after it; by default, state zero.
+            Unless the outputs are apart, they are replaced by α after the row and β before it.
+        reach: Without `outs`, run each recursion over only its last so many steps.
+    """
+    # The length of this tuple tells the kernel its arithmetic at compile time.
+    form = (llr.new_empty(0),) if max_log else (no_weights(llr),) * 2
+    (sizes, trellis), rest = describe(llr, branch_bits), optional(llr, outs, ends)
+    launch(_forward, len(llr), sizes, form, trellis, llr, *rest, reach or llr.shape[1])
