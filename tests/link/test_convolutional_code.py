@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 from hypothesis import given
@@ -6,17 +8,20 @@ from hypothesis import strategies as st
 import torchdfe as td
 
 
-def shift_register(bits, generators, recursive):
-    """The textbook encoder, one bit at a time."""
-    length = max(g.bit_length() for g in generators)
-    taps = [[int(digit) for digit in f"{g:0{length}b}"] for g in generators]
-    cells, out = [0] * (length - 1), []
-    for bit in [*bits, *[None] * (length - 1)]:
+def run_register(bits, generators, recursive, cells):
+    """The textbook encoder, one bit at a time. Return its outputs and its last state."""
+    taps, out = [[int(digit) for digit in f"{g:0{len(cells) + 1}b}"] for g in generators], []
+    for bit in bits:
         fed_back = sum(a * b for a, b in zip(taps[0][1:], cells, strict=True)) % 2 * recursive
         register = [0 if bit is None else bit ^ fed_back, *cells]
         out += [sum(a * b for a, b in zip(row, register, strict=True)) % 2 for row in taps]
         cells = register[:-1]
-    return out
+    return out, cells
+
+
+def shift_register(bits, generators, recursive):
+    memory = max(generators).bit_length() - 1
+    return run_register([*bits, *[None] * memory], generators, recursive, [0] * memory)[0]
 
 
 def test_impulse_responses_show_the_bit_order_and_octal():
@@ -36,6 +41,51 @@ def test_matches_a_shift_register(bits, generators, recursive):
     assert codeword.tolist() == shift_register(bits, generators, recursive)
     if recursive:
         assert codeword[:: len(generators)][: len(bits)].tolist() == bits
+    cut = td.ConvolutionalCode(
+        [f"{g:o}" for g in generators], recursive=recursive, termination="none"
+    )
+    assert (code.tail, cut.tail) == (code.memory, 0)
+    assert cut(bits).tolist() == codeword[: len(bits) * len(generators)].tolist()
+
+
+@given(
+    count=st.integers(1, 7),
+    generators=st.lists(st.integers(2, 15), min_size=2, max_size=3),
+    recursive=st.booleans(),
+)
+def test_tail_biting_words_end_where_they_start_or_are_refused(count, generators, recursive):
+    generators = sorted(generators, reverse=True) if recursive else generators
+    octal = [f"{g:o}" for g in generators]
+    code = td.ConvolutionalCode(octal, recursive=recursive, termination="tail-biting")
+    words, expected = list(itertools.product((0, 1), repeat=count)), []
+    for word, start in itertools.product(words, itertools.product((0, 1), repeat=code.memory)):
+        out, end = run_register(word, generators, recursive, list(start))
+        expected += [out] * (end == list(start))
+    # The message of zeros comes first, and a second solution for it would follow at once.
+    only_one = not recursive or any(expected[1][:: len(octal)])
+    if only_one and len({tuple(out) for out in expected}) == len(words):
+        assert code(words).tolist() == expected
+    else:
+        with pytest.raises(td.InputError, match=f"no words of {count} bits"):
+            code(words)
+
+
+def test_a_length_without_a_solution_names_one_that_has():
+    code = td.ConvolutionalCode("13,15", recursive=True, termination="tail-biting")
+    for call, length in [(code, 700), (td.BCJR(code), 1400)]:
+        with pytest.raises(td.InputError, match=r"no words of 700 bits.*use 701 bits"):
+            call(torch.zeros(length))
+    with pytest.raises(td.InputError, match="Choose from: zero, tail-biting, none"):
+        td.ConvolutionalCode("7,5", termination="truncated")
+
+
+def test_the_trellis_is_no_state_to_store_or_average():
+    code = td.ConvolutionalCode("133,171")
+    before = code.branch_bits.clone()
+    for buffer in code.buffers():
+        buffer.zero_()
+    assert torch.equal(code.branch_bits, before)
+    assert not code.state_dict()
 
 
 @pytest.mark.parametrize(

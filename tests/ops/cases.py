@@ -40,6 +40,10 @@ def bcjr(g, dtype, blocks, steps, generators, recursive=False, max_log=False):
     return llr, code.branch_bits, max_log
 
 
+def tail_biting(*sizes):
+    return bcjr(*sizes)
+
+
 def correlate(g, dtype, blocks, size, count, offset, length):
     signal = complex_normal(g, blocks, size, dtype=dtype)
     return signal, complex_normal(g, blocks, count, dtype=dtype), offset, length
@@ -140,6 +144,10 @@ CASES = [
     (bcjr, 2, 7, "13,15", False, True),
     (bcjr, 2, 9, "133,171"),
     (bcjr, 1, 10, "561,753"),
+    (tail_biting, 1, 1, "7,5"),
+    (tail_biting, 5, 9, "7,5"),
+    (tail_biting, 2, 8, "13,15,17", True),
+    (tail_biting, 2, 7, "13,15", False, True),
     (correlate, 1, 1, 1, 0, 1),
     (correlate, 65, 21, 7, 3, 19),
     (correlate, 3, 2, 9, 8, 10),
@@ -175,6 +183,7 @@ CASES = [
     (mean_square, 1, 1, False),
     (mean_square, 65, 37, True),
     (rearrange, 1, 1, 4, math.inf),
+    (rearrange, 3, 37, 33, 1.0),
     (rearrange, 65, 37, 33, 1.0),
 ]
 

@@ -26,6 +26,7 @@ SMALL = [
     (cases.weigh, 2, 3),
     (cases.mean_square, 2, 3, True),
     (cases.time_varying, 2, 2, 1, 2, "ep"),
+    (cases.tail_biting, 2, 3, "7,5"),
     (cases.channel_trellis, 2, 2, 1, 2),
     (cases.whiten, 2, 2, 2),
     (cases.list_search, 2, 2, 1, 2, 1),

@@ -16,6 +16,7 @@ from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
 from torchdfe.ops.definitions import soft_map as _soft_map
+from torchdfe.ops.definitions import tail_biting as _tail_biting
 from torchdfe.ops.definitions import time_varying as _time_varying
 from torchdfe.ops.definitions import weigh as _weigh
 from torchdfe.ops.definitions import whiten as _whiten
@@ -50,6 +51,7 @@ perceptron = fuse(
 )
 rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _CPU, ["values"])
 soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
+tail_biting = fuse(_tail_biting.tail_biting, _tail_biting.outputs, _CPU, ["llr"])
 weigh = fuse(_weigh.weigh, _weigh.outputs, _CPU, ["llr", "heard", "scale", "echo"])
 whiten = fuse(
     _whiten.whiten, _whiten.outputs, _CPU, ["samples", "taps", "noise_var", "means", "variances"]

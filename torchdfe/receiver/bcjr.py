@@ -11,6 +11,10 @@ from torchdfe.checks import as_llr, broadcast, shape
 from torchdfe.errors import InputError
 from torchdfe.link.convolutional_code import ConvolutionalCode
 
+# In steps for each cell of the register: the longest tail-biting word that is decoded from every
+# start state, and how far a longer one is continued around each of its ends.
+_SHORT_WORD, _WRAP = 64, 128
+
 
 class Decoded(NamedTuple):
     """What a decoder returns. Any module that maps LLRs [B, coded_bits] to this is a decoder."""
@@ -20,7 +24,11 @@ class Decoded(NamedTuple):
 
 
 class BCJR(nn.Module):
-    """The exact (log-MAP) or max-log soft decoder of a zero-terminated convolutional code.
+    """The exact (log-MAP) or max-log soft decoder of a convolutional code.
+
+    A tail-biting word of up to 64·memory bits is decoded once for each start state. A longer one
+    is continued for 128·memory steps around both ends, and decoded once. That misjudges only paths
+    that differ from the likely ones for a whole lap, or for all of that margin.
 
     >>> code = ConvolutionalCode("13,15")
     >>> llr = 1.0 - 2.0 * code(torch.tensor([1, 0, 1]))
@@ -37,21 +45,37 @@ class BCJR(nn.Module):
     def forward(self, llr: Tensor, prior_llr: Tensor | None = None) -> Decoded:
         """Decode LLRs [..., T·n], 0 where punctured, with priors on the information bits."""
         llr = as_llr("llr", llr)
-        width, memory = len(self.code.generators), self.code.memory
+        width, tail = len(self.code.generators), self.code.tail
         steps, rest = divmod(llr.shape[-1], width)
-        if rest or steps <= memory:
+        if rest or steps <= tail:
             raise InputError(
-                f"llr has shape {shape(llr)}, but a codeword has (k + {memory})·{width} bits; "
-                "put zeros in place of punctured bits"
+                f"llr has shape {shape(llr)}, but a codeword has {f'(k + {tail})' if tail else 'k'}"
+                f"·{width} bits; put zeros in place of punctured bits"
             )
         self.code.check_steps(steps)
-        info_shape = (*llr.shape[:-1], steps - memory)
+        info_shape = (*llr.shape[:-1], steps - tail)
         observed, bits = llr.reshape(-1, steps, width), self.code.branch_bits
         if prior_llr is not None:
             # A prior is one more observation, of the information bit.
-            prior = as_llr("prior_llr", prior_llr, llr, steps - memory)
-            prior = pad(broadcast("prior_llr", prior, info_shape), (0, memory))
+            prior = as_llr("prior_llr", prior_llr, llr, steps - tail)
+            prior = pad(broadcast("prior_llr", prior, info_shape), (0, tail))
             observed = torch.cat([observed, prior.reshape(-1, steps, 1)], dim=-1)
             bits = torch.cat([bits, bits[:, -1:]], dim=1)
-        info, extrinsic = ops.bcjr(observed, bits, self.max_log)
+        info, extrinsic = self._decode(observed, bits)
         return Decoded(info.reshape(info_shape), extrinsic[..., :width].reshape(llr.shape))
+
+    def _decode(self, observed: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
+        steps, memory, termination = observed.shape[1], self.code.memory, self.code.termination
+        if termination == "zero":
+            return ops.bcjr(observed, bits, self.max_log)
+        first = 0
+        if termination == "tail-biting":
+            if steps <= _SHORT_WORD * memory:
+                return ops.tail_biting(observed, bits, self.max_log)
+            wrap = _WRAP * memory
+            places = torch.arange(-wrap, steps + wrap, device=observed.device) % steps
+            around = observed.index_select(1, places)
+            observed, first = pad(around, (0, 0, memory, 0)), memory + wrap
+        # One path joins each state to state zero in `memory` steps. Unobserved, they free that end.
+        info, extrinsic = ops.bcjr(pad(observed, (0, 0, 0, memory)), bits, self.max_log)
+        return info[:, first : first + steps], extrinsic[:, first : first + steps]

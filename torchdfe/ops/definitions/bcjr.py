@@ -4,9 +4,10 @@ Branch r of the 2S is the register with its newest bit on top: it leaves state r
 enters state r // 2.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchdfe.ops.definitions.metrics import (
     IMPOSSIBLE,
@@ -23,32 +24,49 @@ def bcjr(llr: Tensor, branch_bits: Tensor, max_log: bool) -> tuple[Tensor, Tenso
     `llr` [B, T, n] observes n bits a step. `branch_bits` (int64, [2S, n+1]) gives those bits on
     each branch, then the information bit. Each of its columns is half zeros and half ones.
     """
-    blocks, steps, width = llr.shape
+    zero = only_state(branch_bits.new_zeros(len(llr)), branch_bits.shape[0] // 2, llr)
+    *coded, info = (
+        bit_llr(paths, max_log).T for paths in paths_by_bit(llr, branch_bits, zero, max_log)
+    )
+    return info[:, : llr.shape[1] - memory(branch_bits)].contiguous(), torch.stack(coded, dim=-1)
+
+
+def only_state(state: Tensor, states: int, like: Tensor) -> Tensor:
+    """Return the metrics [S, B] of being in `state` [B] for certain."""
+    others = torch.arange(states, device=like.device)[:, None] != state
+    return others.to(like.dtype) * IMPOSSIBLE
+
+
+def paths_by_bit(
+    llr: Tensor, branch_bits: Tensor, ends: Tensor, max_log: bool, keep_scale: bool = False
+) -> Iterator[Tensor]:
+    """Yield, for each column of `branch_bits`, the metrics [2, S, T, B] of its zeros and ones.
+
+    Each is that of all paths through one branch, without the bit's own LLR. `ends` [S, B] are the
+    states' metrics at both ends. Unless `keep_scale`, each step drops a constant.
+    """
+    blocks, _, width = llr.shape
     states, observed = branch_bits.shape[0] // 2, branch_bits[:, :width]
     metrics = bit_metrics(llr.permute(2, 1, 0))
     branches = label_metrics(metrics, observed).unbind(1)
-    combine = torch.maximum if max_log else torch.logaddexp
 
-    zero_state = pad(llr.new_zeros(1, blocks), (0, 0, 0, states - 1), value=IMPOSSIBLE)
-    alphas, betas = [zero_state], [zero_state]
+    def combine(a: Tensor, b: Tensor) -> Tensor:
+        total = torch.maximum(a, b) if max_log else torch.logaddexp(a, b)
+        return total if keep_scale else total - total.detach().amax(0)
+
+    alphas, betas = [ends], [ends]
     for early, late in zip(branches[:-1], branches[:0:-1], strict=True):
         entering = (early.view(2, states, blocks) + alphas[-1]).view(states, 2, blocks)
-        alphas.append(_normalized(combine(*entering.unbind(1))))
+        alphas.append(combine(*entering.unbind(1)))
         leaving = (late.view(states, 2, blocks) + betas[-1][:, None]).view(2, states, blocks)
-        betas.append(_normalized(combine(*leaving.unbind(0))))
+        betas.append(combine(*leaving.unbind(0)))
     alpha, beta = torch.stack(alphas, 1), torch.stack(betas[::-1], 1)
 
-    llrs = []
     for j in range(width + 1):
         order = split_by_bit(branch_bits[:, j])
         paths = alpha.index_select(0, order % states) + beta.index_select(0, order // 2)
         paths = paths + label_metrics(metrics, observed[order], without=j)
-        llrs.append(bit_llr(paths.unflatten(0, (2, states)), max_log).T)
-    return llrs[-1][:, : steps - memory(branch_bits)].contiguous(), torch.stack(llrs[:-1], dim=-1)
-
-
-def _normalized(metrics: Tensor) -> Tensor:
-    return metrics - metrics.detach().amax(0)
+        yield paths.unflatten(0, (2, states))
 
 
 def memory(branch_bits: Tensor) -> int:
