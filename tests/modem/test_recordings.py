@@ -10,6 +10,7 @@ import sigmf
 import torchdfe as td
 from tests.helpers import TAPS, read_rows
 from torchdfe.modem import decoding, packets
+from torchdfe.modem.sequence import Sequence
 
 MESSAGE = np.random.default_rng(0).bytes(700) + bytes(100)
 
@@ -140,8 +141,59 @@ def test_bad_recordings_leave_earlier_results_whole(sent, cli):
 
 
 def test_the_header_never_changes():
-    bits = packets.pack(np.array([1, 0, 1], np.uint8), 258, True, 60)
+    bits = packets.pack(np.array([1, 0, 1], np.uint8), 2, True, 60)
     assert np.packbits(bits[16:]).tobytes().hex() == "02300003a000"
-    assert packets.unpack(bits) == (slice(48, 51), True, 2, True)
+    assert packets.unpack(bits) == (slice(48, 51), True, 2, True, 256)
     bits[59] ^= 1
     assert not packets.unpack(bits).intact
+    # A capacity of 8 bits needs four bits for its count, and leaves 16 for the laps.
+    bits = packets.pack(np.array([1, 0, 1], np.uint8), 3 * 256 + 2, True, 60)
+    assert np.packbits(bits[16:]).tobytes().hex() == "02500033a000"
+    assert packets.unpack(bits) == (slice(48, 51), True, 770, True, 1 << 24)
+
+
+def test_no_intact_frame_is_an_error_that_leaves_the_files(sent, cli):
+    assert "20 of 20 frames fail" in cli("decode tx.npy --interleaver-seed 5", 1).err
+    assert len(payload()) == 20 * 41
+    assert {row["intact"] for row in read_rows("runs/decode/frames.csv")} == {"False"}
+
+
+def test_strict_fails_on_any_damage(sent, cli):
+    assert not cli("decode tx.npy --strict").err
+    bursts, hit = sent.reshape(-1, 448), sent.copy()
+    hit[200:400] = 1
+    for samples, cause in [
+        (hit, "1 of 20 frames fail"),
+        (sent[:-100], "cut off"),
+        (np.delete(bursts, 3, 0), "1 frames are missing"),
+        (np.insert(bursts, 3, bursts[3], 0), "repeated"),
+        (np.tile(sent, 2), "2 transmissions"),
+    ]:
+        np.save("rx.npy", samples.ravel())
+        assert cause in cli("decode rx.npy").err
+        assert cause in cli("decode rx.npy --strict --out strict", 1).err
+        assert Path("strict/payload.bin").read_bytes() == payload()
+
+
+@pytest.mark.parametrize("first", [0, 3, 43])
+def test_exactly_256_frames_cut_out_are_missed(first, cli):
+    Path("long").write_bytes(MESSAGE[:300])
+    flags = "--modulation bpsk --code none --block-size 56 --preamble 0 --guard 0"
+    cli(f"transmit long {flags} --out tx.npy")
+    flags += " --channel 1 --noise-var 0.01 --iterations 0"
+    assert not cli(f"decode tx.npy {flags}").err
+    assert payload() == MESSAGE[:300]
+    np.save("rx.npy", np.delete(np.load("tx.npy"), slice(56 * first, 56 * (first + 256))))
+    assert "at least 256 frames are missing" in cli(f"decode rx.npy {flags}").err
+
+
+@pytest.mark.parametrize(
+    ("slots", "missing"),
+    [(range(600), 0), ([*range(9), *range(265, 300)], 256), ([*range(250), *range(260, 300)], 10)],
+)
+def test_version_1_counts_modulo_256_and_time_shows_its_laps(slots, missing):
+    sequence = Sequence(period=448)
+    for slot in slots:
+        bits = packets.pack(np.ones(8, np.uint8), slot % 256, False, 60)
+        sequence.add(packets.unpack(bits), 448 * slot + slot % 3)
+    assert (sequence.missing, sequence.restarts) == (missing, 0)

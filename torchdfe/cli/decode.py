@@ -3,7 +3,7 @@
 import logging
 from pathlib import Path
 
-from torchdfe.errors import InputError
+from torchdfe.errors import InputError, RunError
 from torchdfe.settings.recording import DecodeSettings as Settings
 
 log = logging.getLogger("torchdfe")
@@ -20,7 +20,7 @@ def run(settings: Settings) -> None:
         raise InputError(f"--out {folder} would overwrite the recording")
     folder.mkdir(parents=True, exist_ok=True)
     with progress_bar("decoding") as show, use_backend(settings.backend):
-        summary = write_decoded(decoding.frames(show), folder, settings.raw)
+        summary = write_decoded(decoding.frames(show), folder, settings.raw, decoding.burst.size)
     log.info("Decoded %d bits in %d frames, into %s", summary.bits, summary.frames, folder)
 
     (folder / FILES[-1]).unlink(missing_ok=True)  # an earlier recording's
@@ -29,18 +29,29 @@ def run(settings: Settings) -> None:
         draw_constellation(summary.symbols, points, folder / FILES[-1])
     elif settings.plot:
         log.warning("%s has no equalized symbols to plot", settings.receiver)
-    if decoding.finder.cut_off is not None:
-        log.warning(
-            "the last frame, from sample %d, is cut off and left out", decoding.finder.cut_off
+
+    sequence, faults = summary.sequence, []
+    if (cut_off := decoding.finder.cut_off) is not None:
+        faults.append(f"the last frame, from sample {cut_off}, is cut off and left out")
+    elif not (sequence.ended or settings.raw):
+        faults.append("the recording is cut off: the frame marked as last is not in it")
+    if sequence.missing:
+        faults.append(f"at least {sequence.missing} frames are missing; see frames.csv")
+    if sequence.restarts:
+        faults.append(
+            f"frames are repeated, or the recording holds {sequence.restarts + 1} transmissions; "
+            "payload.bin has them one after another, see frames.csv"
         )
-    elif not (summary.ended or settings.raw):
-        log.warning("the recording is cut off: the frame marked as last is not in it")
-    if summary.missing:
-        log.warning("at least %d frames are missing; see frames.csv", summary.missing)
-    if summary.damaged:
-        cure = (
-            "are the flags the transmitter's?"
-            if summary.damaged == summary.frames
-            else "see frames.csv"
+    if 0 < sequence.damaged < summary.frames:
+        faults.append(
+            f"{sequence.damaged} of {summary.frames} frames fail their CRC; see frames.csv"
         )
-        log.warning("%d of %d frames fail their CRC; %s", summary.damaged, summary.frames, cure)
+    for fault in faults:
+        log.warning("%s", fault)
+    if sequence.damaged == summary.frames:
+        raise RunError(
+            f"{summary.frames} of {summary.frames} frames fail their CRC; are the flags the "
+            f"transmitter's? The bits as decoded are in {folder}"
+        )
+    if faults and settings.strict:
+        raise RunError(f"--strict: the recording is damaged. What was decoded is in {folder}")

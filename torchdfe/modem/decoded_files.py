@@ -13,6 +13,7 @@ from torchdfe.errors import InputError
 from torchdfe.io.npy_stream import npy_stream
 from torchdfe.modem import packets
 from torchdfe.modem.decoding import DecodedFrame
+from torchdfe.modem.sequence import Sequence
 from torchdfe.report.tables import VERSION
 
 FILES = ("payload.bin", "bits.npy", "llr.npy", "frames.csv", "constellation.png")
@@ -21,26 +22,15 @@ _PLOTTED = 6000
 
 @dataclass
 class Summary:
+    sequence: Sequence
     frames: int = 0
     bits: int = 0
-    damaged: int = 0  #: frames whose CRC fails
-    missing: int = 0  #: gaps in the frames' numbers
-    ended: bool = False  #: whether the last frame is, or may be, the one marked last
     symbols: list[complex] = field(default_factory=list)  #: the first few, for the plot
-    _expected: int = 0
-
-    def count(self, packet: packets.Packet) -> None:
-        if packet.number is not None:
-            self.missing += (packet.number - self._expected) % 256
-            self._expected = packet.number
-        self._expected = 0 if packet.is_last else self._expected + 1
-        self.damaged += not packet.intact
-        self.ended = packet.is_last or not packet.intact
 
 
-def write_decoded(frames: Iterable[DecodedFrame], folder: Path, raw: bool) -> Summary:
+def write_decoded(frames: Iterable[DecodedFrame], folder: Path, raw: bool, period: int) -> Summary:
     """Write the files, all of which appear at the end, and none if no frame was found."""
-    summary, spare = Summary(), np.empty(0, np.uint8)
+    summary, spare = Summary(Sequence(period)), np.empty(0, np.uint8)
     with ExitStack() as stack:
         payload = stack.enter_context(
             stack.enter_context(atomic_path(folder / FILES[0])).open("wb")
@@ -54,7 +44,7 @@ def write_decoded(frames: Iterable[DecodedFrame], folder: Path, raw: bool) -> Su
             bits, llr = (frame.llr < 0).astype(np.uint8), frame.llr
             header: list[object] = ["", ""]
             if not raw:
-                summary.count(packet := packets.unpack(bits))
+                summary.sequence.add(packet := packets.unpack(bits), frame.start)
                 bits, llr = bits[packet.payload], llr[packet.payload]
                 header = [packet.number, packet.intact]
             add_bits(bits)

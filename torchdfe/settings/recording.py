@@ -46,6 +46,7 @@ class DecodeSettings(ComputeSettings, ReceiverSettings, BurstSettings):
         "where gapless frames start (default: 0 with --channel, else search)",
     )
     channel_length: int = setting(16, count(1, limits.MAX_TAPS), "taps to estimate")
+    strict: bool = setting(False, switch, "fail if a frame is damaged, missing or repeated")
     plot: bool = setting(False, switch, "draw the equalized constellation")
     out: str = setting("runs/decode", text, "the folder for the results")
 
