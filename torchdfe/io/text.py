@@ -18,6 +18,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\ufeff\u200b\x1a", "")
     | dict.fromkeys("\u201c\u201d", '"')
     | dict.fromkeys("\u2018\u2019", "'")
+    | dict(zip("０１２３４５６７８９．＋－，", "0123456789.+-,", strict=True))
 )
 
 
@@ -50,5 +51,5 @@ def decode(data: bytes) -> str:
 
 
 def plain(text: str) -> str:
-    """Replace typographic minus signs, spaces and quotes by those of ASCII."""
+    """Replace typographic minus signs, spaces, quotes and full-width digits by those of ASCII."""
     return text.translate(_PLAIN)

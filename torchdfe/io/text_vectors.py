@@ -1,77 +1,191 @@
-"""Decides what the columns of a text file mean."""
+"""Decides what the columns of a text file mean. A header decides, where there is one."""
 
 import re
 
 import numpy as np
 
-from torchdfe.errors import InputError
+from torchdfe.errors import InputError, check_count
+from torchdfe.io.cells import filter_taps, picked_columns, without_notes
+from torchdfe.io.column_names import are_taps, is_numbering, roles, words
+from torchdfe.io.labels import check_index, counts, is_axis, label_order
 from torchdfe.io.number_rows import Row, read_rows
+from torchdfe.io.spelling import quote
+from torchdfe.io.text import plain
+from torchdfe.limits import MAX_TEXT_LINES
 
-_ROLES = {
-    "polar": r"mag(nitude)?|abs|phase|angle|arg|db|deg(rees)?|rad(ians)?",
-    "real": r"re|real|i|inphase|x",
-    "imaginary": r"im|imag|imaginary|q|quadrature|y",
-    "index": r"k|n|l|idx|index|no|number|lag|delay|sample|label|cursor|unnamed|t|time|^$",
-}
 _CURE = "name the columns in a header, such as re,im or k,h"
+_GROUPS = r"ch|chan(nel)?|link|reali[sz]ation|snapshot|trial|run|antenna|rx|tx|user|id"
+_LABELS = r"sym(bol)?|gray|code(word)?|word|pattern|mapping|dibit"
 
 
-def parse_vectors(text: str) -> np.ndarray:
-    """Return one complex vector [n], or one for each line [C, n]."""
-    header, rows = read_rows(text)
-    width = len(rows[0].values)
-    for row in rows:
-        if len(row.values) != width:
-            raise InputError(
-                f"line {row.line} has {len(row.values)} values, but line {rows[0].line} has {width}"
-            )
+def parse_vectors(
+    text: str, selector: str | None = None, points: bool = False, file: str = "file.csv"
+) -> np.ndarray:
+    """Return one complex vector [n], or one for each line [C, n].
+
+    `selector` picks columns. `points` are put in the order of their labels. Messages name `file`.
+    """
+    check_count("the number of lines", text.count("\n"), 0, MAX_TEXT_LINES)
+    text = plain(text)
+    if selector:
+        return _parse(picked_columns(text, selector, points), points, file)
+    try:
+        return _parse(text, points, file)
+    except InputError:
+        if not (numbers := filter_taps(text) or without_notes(text)):
+            raise
+    return _parse(numbers, points, file)
+
+
+def _parse(text: str, points: bool, file: str) -> np.ndarray:
+    header, rows = read_rows(text, points)
     table = np.array([row.values for row in rows], dtype=np.complex128)
-    roles = [_role(name) for name in header] if len(header) == width else []
-    if "polar" in roles and not {"real", "imaginary"} <= set(roles):
-        raise InputError("its header names magnitudes, phases or dB; give real and imaginary parts")
-    named = {_role(name) for name in header if name.isalpha()}
-    if len(header) > width and all(name.isalpha() for name in header) and named - {None}:
-        raise InputError(f"line {rows[0].line} has fewer values than the header {','.join(header)}")
-    if roles == ["index"] and len(rows) > 2 and (np.diff(table[:, 0]) == 1).all():
-        raise InputError(f"its only column, {header[0]}, is an index; add the values")
-    if width == 1:
-        return table[:, 0]
-    is_complex = any(row.is_complex for row in rows)
-    if roles.count("real") == roles.count("imaginary") == 1 and not is_complex:
-        if "index" in roles:
-            _check_index(table[:, roles.index("index")], rows)
-        return table[:, roles.index("real")] + 1j * table[:, roles.index("imaginary")]
-    if width == 2 and roles.count("index") == 1:
-        _check_index(table[:, roles.index("index")], rows)
-        return table[:, 1 - roles.index("index")]
-    return table[0] if len(rows) == 1 else _without_names(table, rows, is_complex, bool(roles))
+    with np.errstate(all="ignore"):  # steps between huge values overflow
+        if header:
+            return _Columns(header, table, rows, points, file).values()
+        return _without_names(table, rows, points)
 
 
-def _role(name: str) -> str | None:
-    words = re.findall(r"[^\W\d_]+", name.replace("in-phase", "inphase")) or [""]
-    for role, pattern in _ROLES.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            # h[k] and h(n) are values, not the index.
-            return None if role == "index" and (words[0] == "h" or name.isdigit()) else role
-    return None
+class _Columns:
+    def __init__(
+        self, names: list[str], table: np.ndarray, rows: list[Row], points: bool, file: str
+    ) -> None:
+        self.names, self.table, self.rows, self.points, self.file = names, table, rows, points, file
+        self.is_complex = any(row.is_complex for row in rows)
+        self.roles = roles(names, plane=points)
+        for at, name in enumerate(names):
+            if are_taps([name]) and len(names) > 1 and self.roles[at] == "index":
+                self.roles[at] = None if sum(are_taps([x]) for x in names) > 1 else "index"
+            elif self.roles[at] == "label" and not points:
+                self.roles[at] = "index"
+            elif points and re.fullmatch(_LABELS, "".join(words(name))) and len(names) > 1:
+                self.roles[at] = None if label_order(table[:, [at]]) is None else "label"
+
+    def having(self, *kinds: str | None) -> list[int]:
+        return [at for at, kind in enumerate(self.roles) if kind in kinds]
+
+    def values(self) -> np.ndarray:
+        real, imaginary = self.having("real"), self.having("imaginary")
+        has_parts = len(real) == len(imaginary) == 1 and not self.is_complex
+        if self.having("polar") and not has_parts:
+            raise self.refusal("names magnitudes, phases or dB; give real and imaginary parts")
+        if any(np.ptp(self.table[:, at].real) for at in self.having("frequency")[: self.width - 1]):
+            raise self.refusal("names frequencies; give the response in time")
+        if has_parts:
+            self._check_beside_parts(real[0])
+            values = self.table[:, real[0]] + 1j * self.table[:, imaginary[0]]
+            return values[self._order()]
+        kept = self._value_columns()
+        order, names = self._order(), [self.names[at] for at in kept]
+        values = self.table[order][:, kept]
+        if (self.having("note") and self.width > 1) or (imaginary and self.width > 1):
+            raise self.refusal("does not say which columns hold the values")
+        if len(kept) == 1:
+            return values[:, 0]
+        if is_numbering(names) and not are_taps(names):
+            if len(kept) == 2 and len(values) == 1 and self.width > 2 and not self.is_complex:
+                raise self.refusal("may be that of one complex value or of two real ones")
+            if len(kept) == 2 or (len(values) > 2 and counts(values[:, 0])):
+                return _without_names(values, self.rows, self.points)
+        elif not are_taps(names) and (len(values) > 1 or len(kept) < self.width):
+            raise self.refusal("does not say which columns hold the values")
+        return values[0] if len(values) == 1 else values
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    def _value_columns(self) -> list[int]:
+        kept = self.having(None, "tap", "value", "real", "imaginary", "note", "frequency")
+        if not kept:  # a name such as `sample` may be that of the values
+            if len(self.rows) > 2 and counts(self.table[:, -1]):
+                raise InputError(f"its column {quote(self.names[-1])} is an index; add the values")
+            self.roles[-1] = "value"
+            return [self.width - 1]
+        first, *others = kept
+        rest = [self.names[at] for at in others]
+        is_one_of_them = is_numbering([self.names[first], *rest]) or are_taps([self.names[first]])
+        may_count = others and len(self.rows) > 1 and self.roles[first] in (None, "tap")
+        if may_count and not is_one_of_them and counts(self.table[:, first]):
+            self.roles[first] = "index"
+            return others
+        return kept
+
+    def _check_beside_parts(self, real: int) -> None:
+        """Other columns are left out, unless they would change what the rows mean."""
+        others, column = self.having(None, "tap"), self.table[:, real]
+        is_plane = self.names[real].lower() == "x"
+        if is_plane and column[0] in (0, 1) and len(column) > 2 and counts(column):
+            raise self.refusal("may be that of an index and values")
+        if self.points and not self.having("label"):
+            bits = [at for at in others if np.isin(self.table[:, at], (0, 1)).all()]
+            for group in [bits] * bool(bits) + [[at] for at in others]:
+                order = label_order(self.table[:, group])
+                if order is not None and not counts(order):
+                    raise self.refusal("has a column that may hold labels; if so, name it bits")
+        for at in others if not self.points else []:
+            column, parts = self.table[:, at], words(self.names[at])
+            if self.roles[at] == "tap" and (column == column.round()).all():
+                self.roles[at] = "index"
+            elif any(re.fullmatch(_GROUPS, x) for x in parts) and 1 < len(set(column)) < len(
+                column
+            ):
+                raise self.refusal("may be that of several channels; put each on a line")
+
+    def _order(self) -> np.ndarray:
+        if labels := self.having("label"):
+            for group in [labels] + [[at] for at in labels]:
+                if (order := label_order(self.table[:, group])) is not None:
+                    return order
+            if not counts(self.table[:, labels[0]]):
+                raise InputError(
+                    f"its column {quote(self.names[labels[0]])} must hold each of "
+                    f"{len(self.rows)} labels once, as bits or as numbers from 0"
+                )
+        indices = self.having("index")
+        # pandas' own row numbers say nothing where the file has an index.
+        named = [at for at in indices if words(self.names[at]) not in ([], ["unnamed"])]
+        varying = [at for at in named if np.ptp(self.table[:, at].real)]
+        for at in varying or named or indices:
+            check_index(self.table[:, at], self.rows, self.names[at])
+        return np.arange(len(self.rows))
+
+    def refusal(self, cause: str) -> InputError:
+        usable = [at for at in range(self.width) if self.roles[at] not in ("index", "label")]
+        usable = self.having("real") + self.having("imaginary") or usable or [self.width - 1]
+        first, last = (self._spell(at) for at in (usable[0], usable[min(1, len(usable) - 1)]))
+        picks = f"{self.file}:{last} for one column"
+        if len(usable) > 1 and "polar" not in [self.roles[at] for at in usable[:2]]:
+            picks += f", or {self.file}:{first},{last} for real and imaginary parts"
+        elif len(usable) > 1:
+            picks = f"{self.file}:{first} for one column, or {self.file}:re,im"
+        header = quote(",".join(self.names), 80)
+        return InputError(f"its header {header} {cause}. To pick columns, write {picks}")
+
+    def _spell(self, at: int) -> str:
+        name = self.names[at]
+        is_plain = re.fullmatch(r"[\w.-]{1,40}", name) and self.names.count(name) == 1
+        return name if is_plain else str(at + 1)
 
 
-def _without_names(table: np.ndarray, rows: list[Row], is_complex: bool, named: bool) -> np.ndarray:
+def _without_names(table: np.ndarray, rows: list[Row], points: bool) -> np.ndarray:
     first, width, line = table[:, 0], table.shape[1], rows[0].line
-    steps = np.diff(first)
-    counts = bool((steps == 1).all() and first[0] == round(first[0].real))
-    if counts and (len(rows) > 2 or is_complex or named):
+    if 1 in table.shape:
+        return table.reshape(-1)
+    is_complex = any(row.is_complex for row in rows)
+    if counts(first) and (len(rows) > 2 or is_complex):
         if width == 2:
             return table[:, 1]
         if width == 3 and not is_complex:
             return table[:, 1] + 1j * table[:, 2]
-    is_axis = len(rows) > 3 and steps[0].real > 0 and np.allclose(steps, steps[0], 1e-3, 0)
-    if counts or (is_axis and table[:, 1].any()):
+    if counts(first) or (is_axis(first) and table[:, 1].any()):
         raise InputError(f"line {line}: the first column may be an index or values; {_CURE}")
+    if points and len(rows) > 2 and any(label_order(table[:, [at]]) is not None for at in (0, -1)):
+        raise InputError(f"line {line}: a column may hold labels; add a header such as bits,re,im")
     if width == 2 and not is_complex:
-        whole = (first == first.round()).all() and (steps.real > 0).all()
+        whole = (first == first.round()).all() and (np.diff(first).real > 0).all()
         if whole and len(rows) > 2 and (table[:, 1] != table[:, 1].round()).any():
-            _check_index(first, rows)
+            check_index(first, rows)
         return first + 1j * table[:, 1]
     if not is_complex and (width == 3 or len(rows) == 2):
         raise InputError(
@@ -79,18 +193,3 @@ def _without_names(table: np.ndarray, rows: list[Row], is_complex: bool, named: 
             "for one, use the columns re,im; for several, write complex numbers such as 0.5+0j"
         )
     return table
-
-
-def _check_index(index: np.ndarray, rows: list[Row]) -> None:
-    """Values are taken in the order of their lines, so an index must rise in even steps."""
-    steps = np.diff(index.real)
-    if not len(steps):
-        return
-    step = 1.0 if (index == index.round()).all() else steps[0]
-    wrong = np.flatnonzero(~np.isclose(steps, step, rtol=1e-2, atol=0) | (steps <= 0))
-    if len(wrong):
-        at = wrong[0] + 1
-        raise InputError(
-            f"line {rows[at].line}: the index goes from {index[at - 1].real:g} to "
-            f"{index[at].real:g}; list every value in order, zeros too"
-        )

@@ -1,27 +1,65 @@
 """Channel and constellation files."""
 
+import logging
 import os
+import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from torchdfe.errors import InputError
-from torchdfe.io.arrays import SUFFIXES, read_array, split_variable
-from torchdfe.io.text import read_text
+from torchdfe.errors import InputError, check_count
+from torchdfe.io.arrays import is_array_file, is_iq, read_array, split_variable
+from torchdfe.io.formats import read_numbers_text
+from torchdfe.io.labels import counts, is_axis
 from torchdfe.io.text_vectors import parse_vectors
+from torchdfe.io.window import strongest_window
+from torchdfe.limits import MAX_ARRAY_VALUES, MAX_TAPS
+
+log = logging.getLogger("torchdfe")
 
 
 def read_taps(path: str | os.PathLike[str]) -> np.ndarray:
     """Read complex taps [L], or a channel to a row [C, L], from `.npy`, `.npz`, `.mat` or text.
 
-    `file.mat:name` picks one of several arrays. The taps are not scaled.
+    `file.mat:name` picks an array, and `file.csv:re,im` columns. A last `:strongest=64` keeps the
+    64 taps in a row that hold the most energy. The taps are not scaled.
     """
-    return _read(path, ("h", "taps", "channel", "channels", "cir"))
+    taps = load_taps(os.fspath(path))
+    if taps.shape[-1] > MAX_TAPS:
+        log.warning("%s", too_long(taps, os.fspath(path)))
+    return taps
+
+
+def load_taps(spec: str) -> np.ndarray:
+    """`read_taps`, for a caller that deals with a long response itself."""
+    path, selector = split_variable(spec)
+    window = re.fullmatch(r"(?:(.*):)?strongest *=(.*)", selector or "", re.IGNORECASE)
+    usual = ("h", "taps", "channel", "channels", "cir")
+    taps = _read(path, window[1] if window else selector, usual)
+    if not window:
+        return taps
+    if not re.fullmatch(r" *[0-9]{1,9}", window[2]):
+        raise InputError(f"give the window its number of taps, as in {path}:strongest=64")
+    kept = strongest_window(taps, check_count("strongest", int(window[2]), 1, MAX_ARRAY_VALUES))
+    if kept.taps.shape != taps.shape:
+        log.warning("%s: kept %s of %d, and lost %s", path, kept.place, taps.shape[-1], kept.loss)
+    return kept.taps
+
+
+def too_long(taps: np.ndarray, spec: str) -> str:
+    """Offer the strongest window of a response that no channel can hold."""
+    spec = re.sub(r"(?i):strongest *=[^:]*$", "", spec)
+    return (
+        f"{spec} has {taps.shape[-1]:,} taps, past a channel's limit of {MAX_TAPS}. "
+        f"{spec}:strongest={MAX_TAPS} keeps the strongest window, and loses "
+        f"{strongest_window(taps, MAX_TAPS).loss}"
+    )
 
 
 def read_points(path: str | os.PathLike[str]) -> np.ndarray:
     """Read a constellation's complex points [M], in the order of their labels."""
-    points = _read(path, ("points", "constellation", "symbols"), pairs=True)
+    points = _read(*split_variable(os.fspath(path)), ("points", "constellation", "symbols"), True)
     if points.ndim != 1:
         raise InputError(f"{path} holds {list(points.shape)} values, but points are one vector")
     return points
@@ -34,25 +72,29 @@ def describe(values: np.ndarray, noun: str) -> str:
     return vector if values.ndim == 1 else f"{len(values)} channels of {vector}"
 
 
-def _read(source: str | os.PathLike[str], usual: Sequence[str], pairs: bool = False) -> np.ndarray:
-    path, variable = split_variable(os.fspath(source))
-    if path.suffix.lower() not in SUFFIXES:
-        text = read_text(path)
+def _read(
+    path: Path, selector: str | None, usual: Sequence[str], points: bool = False
+) -> np.ndarray:
+    if not is_array_file(path):
+        text = read_numbers_text(path)
         try:
-            return parse_vectors(text)
+            return parse_vectors(text, selector, points, str(path))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
-    array = np.atleast_1d(read_array(path, variable, usual).squeeze())
+    array = np.atleast_1d(read_array(path, selector, usual).squeeze())
     if array.ndim > 2 or not array.size:
         raise InputError(f"{path} has shape {list(array.shape)}; expected a vector or a matrix")
-    if array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind != "c":
-        if not pairs:
-            raise InputError(
-                f"{path} has two real columns, which may be re,im or channels of two taps; "
-                "save it as a complex array"
-            )
-        array = array[:, 0] + 1j * array[:, 1]
     if not np.isfinite(array).all():
         raise InputError(f"{path} contains NaN or infinite values")
-    return np.array(array, dtype=np.complex128, order="C")
+    values = np.array(array, dtype=np.complex128, order="C")
+    if not is_iq(array):
+        return values
+    first, second = values.T
+    if not points:
+        if (len(first) > 2 and counts(first)) or is_axis(first):
+            raise InputError(f"{path}: the first column may be an index or I; save the taps alone")
+        log.warning(
+            "%s: its two columns are read as I and Q; save channels of two taps as complex", path
+        )
+    return first + 1j * second

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 import re
 from pathlib import Path
 from typing import TypeVar
@@ -10,9 +11,10 @@ import numpy as np
 
 from torchdfe.errors import InputError, printable, squash
 from torchdfe.io.arrays import split_variable
-from torchdfe.io.number_rows import parse_number
+from torchdfe.io.spelling import parse_number
 from torchdfe.io.text import plain
-from torchdfe.io.vectors import describe, read_points, read_taps
+from torchdfe.io.vectors import describe, load_taps, read_points, too_long
+from torchdfe.limits import MAX_TAPS
 from torchdfe.link.channel import CHANNELS, Channel
 from torchdfe.link.constellation import CONSTELLATIONS, Constellation
 from torchdfe.link.convolutional_code import ConvolutionalCode
@@ -30,10 +32,8 @@ _NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS]}
 
 def is_file(spec: str) -> bool:
     """Whether `spec` names a file that exists. A built-in name wins over a file of that name."""
-    try:
-        return squash(spec) not in _NAMES and split_variable(spec)[0].is_file()
-    except OSError:  # too long for a file name: a list of taps
-        return False
+    is_name = squash(spec) in _NAMES or re.fullmatch(r"rayleigh:[0-9]+", squash(spec))
+    return not is_name and os.path.isfile(split_variable(spec)[0])
 
 
 def with_absolute_paths(settings: AnySettings) -> AnySettings:
@@ -48,7 +48,9 @@ def with_absolute_paths(settings: AnySettings) -> AnySettings:
 def given_values(spec: str, what: str) -> np.ndarray | None:
     """Return the values of a channel or modulation that is a file or a list; None for a name."""
     if is_file(spec):
-        values = read_taps(spec) if what == "channel" else read_points(spec)
+        values = load_taps(spec) if what == "channel" else read_points(spec)
+        if what == "channel" and values.shape[-1] > MAX_TAPS:
+            raise InputError(too_long(values, spec))
         log.info("Read %s from %s", describe(values, "tap" if what == "channel" else "point"), spec)
         return values
     items = re.sub(r"[\[\]()]", "", plain(spec)).strip(" ,;")
@@ -56,8 +58,8 @@ def given_values(spec: str, what: str) -> np.ndarray | None:
     numbers = [parse_number(re.sub(r"\s*([+-])\s*", r"\1", field.strip())) for field in fields]
     if numbers and None not in numbers:
         return np.array(numbers)
-    if re.search(r"[/\\]|\.[a-z]\w*(:\w+)?$", spec, re.IGNORECASE):
-        raise InputError(f"--{what}: there is no file {spec}")
+    if re.search(r"[/\\]|\.[a-z]\w*(:.+)?$", spec, re.IGNORECASE):
+        raise InputError(f"--{what}: there is no file {split_variable(spec)[0]}")
     if any(number is not None for number in numbers):
         raise InputError(f"--{what}: {fields[numbers.index(None)].strip()!r} is not a number")
     return None

@@ -1,14 +1,14 @@
 """What `torchdfe transmit` sends: a file's bytes, or bits."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from torchdfe.errors import InputError
-from torchdfe.io.arrays import SUFFIXES, read_array, split_variable
-from torchdfe.io.text import plain, read_text
+from torchdfe.io.arrays import is_array_file, read_array, split_variable
+from torchdfe.io.formats import read_numbers_text
+from torchdfe.io.text_bits import parse_bits
 
 
 def byte_chunks(path: Path, count: int) -> Iterator[np.ndarray]:
@@ -21,15 +21,14 @@ def byte_chunks(path: Path, count: int) -> Iterator[np.ndarray]:
 def bit_chunks(source: str, count: int) -> Iterator[np.ndarray]:
     """Yield the zeros and ones of an array or a text file, `count` at a time."""
     path, variable = split_variable(source)
-    if path.suffix.lower() in SUFFIXES:
+    if is_array_file(path):
         bits = read_array(path, variable, ["bits"]).reshape(-1)
     else:
-        text = re.sub(r"#(?![A-Z]).*", "", plain(read_text(path)))  # but not #N/A
-        text = re.sub(r"\b([01])\.0+(?:[eE][+-]?0+)?\b", r"\1", text)  # as savetxt writes them
-        if wrong := re.search(r"[^01\s,;\[\]\"]|(?:^|[,;])[,;](?= *[01])", text, re.MULTILINE):
-            line = text.count("\n", 0, wrong.start()) + 1
-            raise InputError(f"{path}: line {line}: {wrong[0]!r} is not a bit")
-        bits = np.frombuffer(re.sub(r"[^01]", "", text).encode(), np.uint8) - ord("0")
+        text = read_numbers_text(path)
+        try:
+            bits = parse_bits(text, variable, str(path))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
     for start in range(0, len(bits), count):
         chunk = bits[start : start + count]
         if not np.isin(chunk, (0, 1)).all():

@@ -1,8 +1,7 @@
 """Streams of complex samples: SigMF, GNU Radio's raw complex64, `.npy` and `.mat`."""
 
 import logging
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +10,12 @@ import numpy as np
 
 from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
-from torchdfe.io.arrays import read_array, split_variable
+from torchdfe.io.arrays import is_iq, read_array, split_variable
+from torchdfe.io.formats import refuse_known_format
 from torchdfe.io.npy_stream import Append, npy_stream
 from torchdfe.limits import MAX_ARRAY_VALUES
+from torchdfe.modem.sigmf_files import sigmf_stretches
+from torchdfe.modem.stretch import Read, Stretch, from_parts, in_sequence
 
 _SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
 _RAW = (".cf32", ".fc32", ".c64", ".cfile", ".raw", ".iq", ".dat", ".bin", "")
@@ -25,15 +27,32 @@ log = logging.getLogger("torchdfe")
 class Recording(NamedTuple):
     path: Path
     size: int
-    read: Callable[[int, int], np.ndarray]  #: of the first sample and their number
+    read: Read
+    is_raw: bool = False  #: whether the file leaves its format unsaid
 
     def chunks(self, count: int) -> Iterator[np.ndarray]:
         for start in range(0, self.size, count):
             samples = self.read(start, min(count, self.size - start))
+            if self.is_raw and _is_misread(samples):
+                raise InputError(
+                    f"{self.path} does not look like raw complex64. It probably holds integer I/Q "
+                    "(int16, int8 or uint8), or else doubles. Name it .sigmf-data, beside a "
+                    ".sigmf-meta whose core:datatype says which (ci16_le, ci8, cu8, cf64_le); or "
+                    "save it as an N×2 .npy array"
+                )
             if not np.isfinite(samples).all():
                 at = start + np.flatnonzero(~np.isfinite(samples))[0]
                 raise InputError(f"{self.path}: sample {at:,} is NaN or infinite")
             yield samples
+
+
+def _is_misread(samples: np.ndarray) -> bool:
+    """Other bytes, taken for floats, have exponents from all over the range."""
+    exponents = samples.view("<u4") >> 23 & 255
+    exponents = exponents[samples.view("<u4") << 1 != 0]
+    huge, tiny = ((exponents > 227) & (exponents < 255)).sum(), (exponents < 27).sum()
+    # A filter's tail has tiny values too, so they count only beside NaN.
+    return bool(huge + tiny * (exponents == 255).any() > 0.02 * len(exponents))
 
 
 def _format(path: Path) -> str:
@@ -53,46 +72,43 @@ def files_of(path: Path) -> list[Path]:
 
 def open_recording(source: str) -> Recording:
     path, variable = split_variable(source)
+    if path.suffix.lower() not in (*_SIGMF, ".npy", ".npz", ".mat") and path.is_file():
+        refuse_known_format(path)
     kind = _format(path)
     if kind == "sigmf":
-        return _open_sigmf(path)
+        stretches = sigmf_stretches(path, variable)
+        return Recording(path, sum(x.size for x in stretches), in_sequence(stretches))
     if kind == "raw":
         size, rest = divmod(path.stat().st_size, 8)
+        if variable:
+            raise InputError(f"{path} holds only samples; leave out :{variable}")
         if rest:
             log.warning("%s ends %d bytes into a complex64 sample, which is left out", path, rest)
-        return _on_disk(path, size, np.dtype("<c8"), 0)
+        return Recording(path, size, Stretch(path, 0, size, np.dtype("<c8")).read, is_raw=True)
     array = read_array(path, variable, _USUAL, np.inf if kind == ".npy" else MAX_ARRAY_VALUES)
+    if is_iq(array):
+        return Recording(path, len(array), _iq_reader(path, array))
     if array.size != max(array.shape, default=1):
-        raise InputError(f"{path} has shape {list(array.shape)}; expected a vector of samples")
-    if isinstance(array, np.memmap):  # read, not mapped, so that no page stays in memory
-        return _on_disk(path, array.size, array.dtype, array.offset)
+        raise InputError(
+            f"{path} has shape {list(array.shape)}; expected a vector of samples, or I and Q as "
+            "two real columns"
+        )
+    if isinstance(array, np.memmap):
+        return Recording(
+            path, array.size, Stretch(path, array.offset, array.size, array.dtype).read
+        )
     return Recording(
         path, array.size, lambda start, count: array.reshape(-1)[start : start + count]
     )
 
 
-def _on_disk(path: Path, size: int, dtype: np.dtype, offset: int) -> Recording:
-    def read(start: int, count: int) -> np.ndarray:
-        return np.fromfile(path, dtype, count, offset=offset + start * dtype.itemsize)
-
-    return Recording(path, size, read)
-
-
-def _open_sigmf(path: Path) -> Recording:
-    import sigmf
-
-    path.open("rb").close()  # so that a missing file is reported as that
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            file = sigmf.fromfile(path, skip_checksum=True)
-        channels, size = file.num_channels, int(file.sample_count)
-        file.read_samples(0, 1)
-    except Exception as error:  # the library lets the errors of JSON, tar and NumPy through
-        raise InputError(f"{path} is not a whole SigMF recording ({error})") from None
-    if channels != 1:
-        raise InputError(f"{path} has {channels} channels; decode takes one")
-    return Recording(path, size, file.read_samples)
+def _iq_reader(path: Path, array: np.ndarray) -> Read:
+    if not isinstance(array, np.memmap):
+        return lambda start, count: from_parts(*array[start : start + count].T)
+    if array.flags.c_contiguous:
+        return Stretch(path, array.offset, len(array), array.dtype, parts=2).read
+    read = Stretch(path, array.offset, array.size, array.dtype).read  # all of I, then all of Q
+    return lambda start, count: from_parts(read(start, count), read(len(array) + start, count))
 
 
 @contextmanager

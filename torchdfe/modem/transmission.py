@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchdfe.errors import InputError
+from torchdfe.io.arrays import split_variable
 from torchdfe.link.assembly import build_frame
 from torchdfe.modem import packets
 from torchdfe.modem.burst import Burst
@@ -29,6 +30,7 @@ class Sent(NamedTuple):
 def transmit(settings: TransmitSettings) -> Sent:
     frame = build_frame(settings)
     source, out = Path(settings.input).expanduser(), Path(settings.out).expanduser()
+    source = split_variable(source)[0] if settings.bits else source
     if source.resolve() in [path.resolve() for path in files_of(out)]:
         raise InputError(f"--out would overwrite the input {source}")
     burst = Burst(settings.preamble, settings.guard, frame.block_size)

@@ -1,0 +1,73 @@
+"""What the names in a header say about their columns."""
+
+import re
+
+# The first role that has one of a name's words is the name's.
+_ROLES = {
+    "polar": r"mag(nitude)?|abs|phase|phi|theta|angle|arg|db|deg(rees)?|rad(ians)?|power|pdp",
+    "real": r"h?(re|real)|hr|realteil|realpart|r[ée]el(le)?|inphase|实部",
+    "imaginary": r"h?im|h?imag(in\w+|part)?|quad(rature)?|虚部",
+    "note": r"notes?|comments?|remarks?|description|names?|info|text",
+    "label": r"bits?|labels?|binary",
+    "value": r"h|val(ues?)?|amp(l|litude)?|gain|coef+(icient)?s?|weights?|levels?|(im)?pulse|cir",
+    "index": r"k|n|l|idx|index|no|number|lag|delay|tau|sample|cursor|unnamed|t|time|ui",
+    "frequency": r"f|freq(uency)?",
+    "tap": r"taps?|response|voltage",
+}
+# Letters name parts only in pairs: alone, i is an index and y a value.
+_PAIRS = [("i", "q"), ("r", "i"), ("real", "q"), ("real", "hi"), ("real", "i"), ("i", "imaginary")]
+_UNIT = r"[munµμpf]?s|sec|[mµμu]?v|volts?|[kmg]?hz|dbm?|[kmg]?bd|[cmk]?m|ui|lin(ear)?|a\.u\."
+
+
+def words(name: str) -> list[str]:
+    name = re.sub(r"(?i)in[- ]phase", "inphase", re.sub(r"(?<=\w)[\[(][knlt][\])]", "", name))
+    name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[IQ]$)", " ", name)  # tapReal, hQ
+    return re.findall(r"[^\W\d_]+", name.lower())
+
+
+def role(name: str) -> str | None:
+    if not name:  # as pandas leaves its index
+        return "index"
+    parts = words(name)
+    return next(
+        (key for key, known in _ROLES.items() if any(re.fullmatch(known, x) for x in parts)), None
+    )
+
+
+def roles(names: list[str], plane: bool = False) -> list[str | None]:
+    """Return each column's role. In a `plane`, x and y are the real and imaginary part."""
+    found = [role(name) for name in names]
+    for pair in _PAIRS + [("x", "y")] * plane:
+        if "real" in found and "imaginary" in found:
+            break
+        first, second = (
+            [at for at, name in enumerate(names) if key == found[at] or _has(name, key, found[at])]
+            for key in pair
+        )
+        if len(first) == len(second) == 1 and first != second:
+            found[first[0]], found[second[0]] = "real", "imaginary"
+    return found
+
+
+def _has(name: str, letter: str, known: str | None) -> bool:
+    return known not in ("polar", "real", "imaginary") and letter in words(name)
+
+
+def is_unit(text: str) -> bool:
+    return bool(re.fullmatch(_UNIT, text.strip("()[],;"), re.IGNORECASE))
+
+
+def are_units(fields: list[str]) -> bool:
+    """Whether the line under a header gives its columns' units, with `-` for none."""
+    return any(map(is_unit, fields)) and all(is_unit(x) or x in ("", "-") for x in fields)
+
+
+def is_numbering(names: list[str]) -> bool:
+    """Whether the names only count the columns, as those of pandas, R and MATLAB do."""
+    return all(re.fullmatch(r"(?i)(v|x|var|col|column)?[ _]?[0-9]+", name) for name in names)
+
+
+def are_taps(names: list[str]) -> bool:
+    """Whether each column is one tap, as under `h0,h1,h2`."""
+    tap = r"(h|c|g|w|t|k|tap|lag|delay|coef+)[ _\[(]*-?[0-9]+[\])]?|(pre|post|main)[\w -]*"
+    return all(re.fullmatch(tap, name, re.IGNORECASE) for name in names)

@@ -1,0 +1,130 @@
+"""Lists the arrays in MATLAB's and Octave's files, under names such as `data.h` and `c{2}`."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdfe.errors import InputError
+from torchdfe.io.spelling import parse_number
+
+_NUMERIC = re.compile(r"double|single|logical|u?int\d+")
+_MAX_DEPTH = 16
+
+
+class Stored(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    load: Callable[[], np.ndarray] | None  #: None for what may hold numbers but cannot be read
+
+
+@contextmanager
+def mat_arrays(path: Path, is_enough: Callable[[Stored], bool]) -> Iterator[Iterator[Stored]]:
+    """Yield the arrays. Structs and cells stay unopened if a plain array `is_enough`."""
+    import h5py
+
+    if h5py.is_hdf5(path):
+        with h5py.File(path, "r", locking=False) as file:
+            yield _in_hdf5(file, "", 0)
+        return
+    from scipy.io import loadmat, whosmat
+
+    def load(name: str) -> Any:
+        return loadmat(path, variable_names=[name])[name]
+
+    listed = [entry for entry in whosmat(path) if not entry[0].startswith("__")]
+    plain = [
+        Stored(x, shape, partial(load, x)) for x, shape, kind in listed if _NUMERIC.fullmatch(kind)
+    ]
+    others = [x for x, _, kind in listed if not _NUMERIC.fullmatch(kind) and kind != "char"]
+    nested = (found for name in others for found in _in_value(load(name), name))
+    yield (
+        iter(plain) if any(map(is_enough, plain)) else (x for part in (plain, nested) for x in part)
+    )
+
+
+def _in_value(value: Any, name: str) -> Iterator[Stored]:
+    if hasattr(value, "toarray"):
+        yield Stored(name, value.shape, value.toarray)
+    elif type(value) is not np.ndarray:  # a table or another object
+        yield Stored(name, (), None)
+    elif value.dtype.names:
+        for at, item in enumerate(value.ravel("F"), start=1):
+            for field in value.dtype.names:
+                yield from _in_value(item[field], f"{name}{f'({at})' * (value.size > 1)}.{field}")
+    elif value.dtype.kind == "O":
+        for at, item in enumerate(value.ravel("F"), start=1):
+            yield from _in_value(item, f"{name}{{{at}}}")
+    elif value.dtype.kind in "biufc":
+        yield Stored(name, value.shape, lambda: value)
+
+
+def _in_hdf5(node: Any, name: str, depth: int) -> Iterator[Stored]:
+    """Version 7.3: a struct is a group, a cell holds references, and the axes are reversed."""
+    import h5py
+
+    kind = node.attrs.get("MATLAB_class", b"")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    if kind == "char" or node.attrs.get("MATLAB_empty"):
+        return
+    is_known = kind in ("", "struct", "cell") or _NUMERIC.fullmatch(kind)
+    if not is_known or "MATLAB_sparse" in node.attrs or depth > _MAX_DEPTH:
+        yield Stored(name, (), None)
+    elif isinstance(node, h5py.Group):
+        for key in node:
+            # A link, like external storage below, would read some other file.
+            if not key.startswith("#") and isinstance(node.get(key, getlink=True), h5py.HardLink):
+                yield from _in_hdf5(node[key], f"{name}.{key}".lstrip("."), depth + 1)
+    elif node.external or node.is_virtual:
+        yield Stored(name, (), None)
+    elif h5py.check_ref_dtype(node.dtype):
+        owner, _, field = name.rpartition(".")
+        for at, index in enumerate(np.ndindex(node.shape), start=1):
+            item = f"{name}{{{at}}}" if kind == "cell" else f"{owner}({at}).{field}"
+            yield from _in_hdf5(node.file[node[index]], item, depth + 1)
+    elif node.dtype.names == ("real", "imag"):
+        yield Stored(name, node.shape[::-1], lambda: (node["real"] + 1j * node["imag"]).T)
+    elif node.dtype.kind in "biufc":
+        yield Stored(name, node.shape[::-1], lambda: np.asarray(node[()]).T)
+
+
+def octave_arrays(text: str) -> list[Stored]:
+    """List the variables of Octave's default format, which is text. Other text has none."""
+    found: list[Stored] = []
+    owners: list[tuple[str, int, Iterator[int]]] = []  # of open structs and cells
+    _, *parts = re.split(r"(?m)^# name: (.*)\n# type: (.*)$", text)
+    for name, kind, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+        keys = {key: int(x) for key, x in re.findall(r"(?m)^# (\w+): ([0-9]{1,9})$", body)}
+        while owners:
+            owner, count, places = owners[-1]
+            if (at := next(places)) <= count:
+                name = f"{owner}{{{at}}}" if name == "<cell-element>" else f"{owner}.{name}"
+                break
+            owners.pop()
+        shape = (keys.get("rows", 1), keys.get("columns", 1))
+        fields = re.sub(r"(?m)^#.*", "", body).split()
+        if "struct" in kind or kind == "cell":
+            count = keys.get("length", math.prod(shape))
+            owners.append((name, count, iter(range(1, count + 2))))
+        elif re.fullmatch(r"(\w+ )*(matrix|scalar|bool)", kind) and not re.search(
+            "sparse|diag|perm", kind
+        ):
+            if axes := keys.get("ndims", 0):
+                shape, fields = tuple(map(int, fields[:axes])), fields[axes:]  # type: ignore[assignment]
+            found.append(Stored(name, shape, partial(_octave_values, fields, shape, bool(axes))))
+        elif "string" not in kind:
+            found.append(Stored(name, (), None))
+    return found
+
+
+def _octave_values(fields: list[str], shape: tuple[int, ...], by_column: bool) -> np.ndarray:
+    values = [parse_number(re.sub(r"\((.*),(.*)\)", r"\1+\2j", field)) for field in fields]
+    if None in values or len(values) != math.prod(shape):
+        raise InputError("a variable is cut short, or has values that are not finite numbers")
+    array = np.array(values).reshape(shape, order="F" if by_column else "C")
+    return array if fields[0].startswith("(") else array.real

@@ -1,0 +1,48 @@
+"""Samples that lie in a row on disk. They are read, not mapped, so that none stays in memory."""
+
+import bisect
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+Read = Callable[[int, int], np.ndarray]  #: of the first sample and their number
+
+
+class Stretch(NamedTuple):
+    path: Path
+    offset: int  #: in bytes
+    size: int  #: in samples
+    dtype: np.dtype
+    parts: int = 1  #: 2 where I and Q take turns
+    is_fixed_point: bool = False  #: whether integers stand for -1 to 1
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        offset = self.offset + start * self.parts * self.dtype.itemsize
+        values = np.fromfile(self.path, self.dtype, count * self.parts, offset=offset)
+        if self.is_fixed_point and self.dtype.kind in "iu":
+            values = values / 2.0 ** (8 * self.dtype.itemsize - 1) - (self.dtype.kind == "u")
+        return values if self.parts == 1 else from_parts(values[::2], values[1::2])
+
+
+def from_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Join I and Q. Unsigned integers have their zero in the middle of their range."""
+    zero = 2.0 ** (8 * real.itemsize - 1) if real.dtype.kind == "u" else 0.0
+    return (np.stack([real, imaginary], 1).astype(np.float64) - zero).view(np.complex128)[:, 0]
+
+
+def in_sequence(stretches: list[Stretch]) -> Read:
+    starts = [0, *itertools.accumulate(stretch.size for stretch in stretches)]
+
+    def read(start: int, count: int) -> np.ndarray:
+        pieces, end = [], start + count
+        while start < end:
+            at = bisect.bisect_right(starts, start) - 1
+            taken = min(end, starts[at + 1]) - start
+            pieces.append(stretches[at].read(start - starts[at], taken))
+            start += taken
+        return np.concatenate(pieces)
+
+    return read
