@@ -38,7 +38,7 @@ def build_receivers(
 def revision(name: str, constellation: Constellation) -> int:
     """Return a number that rises whenever a release changes this receiver's counts."""
     kind = EQUALIZERS[name]
-    return kind.revision + kind.real_revision * bool(getattr(constellation, "is_real", False))
+    return kind.revision + kind.real_revision * constellation.is_real
 
 
 def _build(entry: Entry, frame: Frame, settings: ReceiverSettings) -> TurboReceiver:

@@ -1,5 +1,6 @@
 """Curves against SNR in TensorBoard."""
 
+import contextlib
 import re
 import sys
 import time
@@ -26,8 +27,10 @@ class Board:
         self.folder = folder
         self._writers: dict[str, Any] = {}
         self._shown: dict[str, list[Result]] = {}
-        for old in folder.glob("*/events.out.tfevents.*") if afresh else ():
+        for old in sorted(folder.glob("*/events.out.tfevents.*")) if afresh else ():
             old.unlink()
+            with contextlib.suppress(OSError):  # it holds more
+                old.parent.rmdir()
 
     def show(self, rows: Sequence[Result], axis: str) -> None:
         """Bring the curves up to the finished points among `rows`."""
