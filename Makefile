@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PIP := $(BIN)/python -m pip install --constraint constraints.txt
 
 .PHONY: demo test lint typecheck gpu
 
@@ -25,13 +25,25 @@ gpu: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -m cuda
 	$(BIN)/torchdfe bench --device cuda
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+# Checked before anything is made. An environment that never got its packages is made again.
+$(VENV)/.made:
+	@$(PYTHON) .ci/check_python.py
+	@if [ -e $(VENV)/.installed ]; then :; \
+	elif [ -e $(VENV)/pyvenv.cfg ] && ! $(BIN)/python .ci/check_python.py 2>/dev/null; \
+	then $(PYTHON) -m venv --clear $(VENV); else $(PYTHON) -m venv $(VENV); fi
+	@$(BIN)/python -m pip --version >/dev/null
+	@touch $@
 
-$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
-	touch $@
+$(VENV)/.torch: constraints.txt | $(VENV)/.made
+	@echo "Installing PyTorch. On Linux its default build brings several GB of CUDA libraries."
+	@echo "For the small CPU build, stop and add TORCH_INDEX=<the CPU index URL from pytorch.org>."
+	$(PIP) $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) torch
+	@touch $@
 
-$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev,bench]'
-	touch $(VENV)/.installed $@
+$(VENV)/.installed: pyproject.toml $(VENV)/.torch
+	$(PIP) --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml $(VENV)/.torch
+	$(PIP) --editable '.[dev,bench]'
+	@touch $(VENV)/.installed $@

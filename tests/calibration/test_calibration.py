@@ -106,7 +106,7 @@ def rewritten(change):
         (lambda path, good: torch.save({}, path), "not a calibration"),
         (lambda path, good: None, "no calibration file"),
         (rewritten(lambda w, m: m.pop("format")), "not a torchdfe calibration"),
-        (rewritten(lambda w, m: m.update(version="2")), "format version 2"),
+        (rewritten(lambda w, m: m.update(version="9")), "format version 9"),
         (rewritten(lambda w, m: m.update(description="[]")), "damaged"),
         (rewritten(lambda w, m: w.pop("beta_logit")), "damaged.*beta_logit"),
         (rewritten(lambda w, m: w.update(beta_logit=torch.full((1, 5), torch.nan))), "NaN"),

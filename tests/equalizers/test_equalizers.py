@@ -137,7 +137,7 @@ def test_tv_le_matches_ep4idd(shared):
         llr = torch.nn.functional.pad(1e3 * (1 - 2 * index.double()), (0, 1))
         inputs = vector(case["y"]), vector(case["h"]), torch.tensor(case["sigma_w2"]).double(), llr
         xe, ve, *_ = ops.time_varying(
-            *(x[None] for x in inputs), points, case["N2_past"], case["N1_future"], "prior"
+            *(x[None] for x in inputs), points, case["N2_past"], case["N1_future"], 1, "prior"
         )
         np.testing.assert_allclose(xe[0], vector(case["ext_mean"]), atol=1e-5)
         np.testing.assert_allclose(ve[0], case["ext_var"], atol=1e-5)

@@ -49,9 +49,13 @@ def correlate(g, dtype, blocks, size, count, offset, length):
     return signal, complex_normal(g, blocks, count, dtype=dtype), offset, length
 
 
-def filters(g, dtype, blocks, length, before, after):
-    taps = complex_normal(g, blocks, length, dtype=dtype)
-    return taps, *_variance(g, 3, blocks, dtype=dtype), before, after
+def _received(g, dtype, real, *shape):
+    return (normal if real else complex_normal)(g, *shape, dtype=dtype)
+
+
+def filters(g, dtype, blocks, length, before, after, stride=1, real=False):
+    taps = _received(g, dtype, real, blocks, stride * length)
+    return taps, *_variance(g, 3, blocks, dtype=dtype), before, after, stride
 
 
 def rearrange(g, dtype, blocks, count, length, limit):
@@ -59,11 +63,16 @@ def rearrange(g, dtype, blocks, count, length, limit):
     return normal(g, blocks, count, dtype=dtype), index, 0.5, limit
 
 
-def time_varying(g, dtype, blocks, size, bits, length, kind):
+def time_varying(g, dtype, blocks, size, bits, length, kind, stride=1, real=False):
     dtype = torch.float64  # the operation takes nothing else
-    samples, taps = (complex_normal(g, blocks, n, dtype=dtype) for n in (size + length - 1, length))
-    noise_var, prior = _variance(g, blocks, dtype=dtype), soft_map(g, dtype, blocks, size, bits)
-    return samples, taps, noise_var, *prior, length + 1, 2 * length, kind
+    sizes = stride * (size + length - 1), stride * length
+    samples, taps = (_received(g, dtype, real, blocks, n) for n in sizes)
+    noise_var, (llr, points) = (
+        _variance(g, blocks, dtype=dtype),
+        soft_map(g, dtype, blocks, size, bits),
+    )
+    points = points.real + 0j if real else points
+    return samples, taps, noise_var, llr, points, length + 1, 2 * length, stride, kind
 
 
 def channel_trellis(g, dtype, blocks, size, bits, length):
@@ -103,15 +112,13 @@ def perceptron(g, dtype, blocks, inputs, outputs):
     return (4 * normal(g, inputs, blocks, dtype=dtype)).exp(), *_layers(g, dtype, inputs, outputs)
 
 
-def prediction(g, dtype, blocks, length, steps, ep, learned):
-    taps, noise_var = (
-        complex_normal(g, blocks, length, dtype=dtype),
-        _variance(g, blocks, dtype=dtype),
-    )
+def prediction(g, dtype, blocks, length, steps, ep, learned, stride=1, real=False):
+    taps = _received(g, dtype, real, blocks, stride * length)
+    noise_var, start = _variance(g, 2, blocks, dtype=dtype)
     known = 1.2 * torch.rand(4, blocks, generator=g, dtype=dtype)
     table = [torch.rand(9, 5, generator=g, dtype=dtype), None, None, None]
     model = _layers(g, dtype, 5, 1) if learned else table
-    return taps, noise_var, known, *model, length + 1, 2 * length, steps, ep
+    return taps, noise_var, start, known, *model, length + 1, 2 * length, stride, steps, ep
 
 
 def weigh(g, dtype, blocks, count):
@@ -156,6 +163,12 @@ CASES = [
     (filters, 65, 4, 5, 8),
     (filters, 3, 5, 0, 4),
     (filters, 2, 24, 25, 48),
+    (filters, 17, 3, 2, 4, 2, True),
+    (filters, 3, 1, 0, 0, 2, True),
+    (filters, 3, 4, 1, 3, 3),
+    (time_varying, 17, 6, 2, 3, "ep", 2, True),
+    (time_varying, 2, 5, 2, 2, "app", 3),
+    (prediction, 65, 3, 3, True, False, 2, True),
     (time_varying, 1, 1, 1, 1, "prior"),
     (time_varying, 65, 7, 3, 3, "ep"),
     (time_varying, 2, 2, 2, 5, "app"),

@@ -9,9 +9,10 @@ from torch import nn
 
 from torchdfe.calibration import calibration_file
 from torchdfe.calibration.learned_tuning import LearnedTuning, Scales, Weights
+from torchdfe.calibration.tuning import default_beta
 from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_ITERATIONS, MAX_SELF_ITERATIONS
-from torchdfe.link.constellation import Constellation
+from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 
 MODELS = ("beta", "predictor", "full")
@@ -38,7 +39,7 @@ class Calibration(Weights):
 
     def __init__(
         self,
-        constellations: Constellation | Sequence[Constellation],
+        constellations: Constellation | str | Sequence[Constellation | str],
         model: str = "full",
         *,
         iterations: int = 4,
@@ -46,10 +47,9 @@ class Calibration(Weights):
         fit: bool = True,
     ) -> None:
         super().__init__()
-        served = [constellations] if isinstance(constellations, Constellation) else constellations
+        several = isinstance(constellations, Sequence) and not isinstance(constellations, str)
+        served = list(map(as_constellation, constellations if several else [constellations]))  # type: ignore[arg-type]
         count = check_count("the number of constellations", len(served), 1, _MAX_MODULATIONS)
-        if not all(isinstance(constellation, Constellation) for constellation in served):
-            raise InputError(f"constellations must be of the class Constellation, got {served!r}")
         self.model = choose("model", model, MODELS)
         self.iterations = check_count("iterations", iterations, 0, MAX_ITERATIONS)
         self.self_iterations = check_count(
@@ -57,6 +57,9 @@ class Calibration(Weights):
         )
         #: Notes on the training, as plain JSON values. They are saved with the weights.
         self.trained_for: dict[str, Any] = {}
+        #: Set for weights of version 1, which were trained with the paper's window and β, and
+        #: without the widely linear treatment.
+        self.for_paper_receiver = False
         self._served = [_describe(constellation) for constellation in served]
 
         # β passes here as a row [1, B], so that training can clip each block's gradient.
@@ -83,7 +86,7 @@ class Calibration(Weights):
         for index, served in enumerate(self._served):
             known = torch.tensor(served["points"])
             if known.shape == points.shape and torch.allclose(known, points, atol=1e-4):
-                return LearnedTuning(self, index)
+                return LearnedTuning(self, index, default_beta(constellation))
         names = ", ".join(served["name"] for served in self._served)
         raise InputError(
             f"the calibration was trained for the modulation {names}, not for this "
@@ -102,6 +105,7 @@ class Calibration(Weights):
             "self_iterations": self.self_iterations,
             "modulations": self._served,
             "trained_for": self.trained_for,
+            "for_paper_receiver": self.for_paper_receiver,
         }
 
     @classmethod
@@ -119,11 +123,21 @@ class Calibration(Weights):
             )
             calibration._served = [{**one, "name": str(one["name"])} for one in served]
             calibration.trained_for = dict(description["trained_for"])
+            calibration.for_paper_receiver = bool(description["for_paper_receiver"])
             calibration.to(next(iter(weights.values())).dtype).load_state_dict(weights)
         except (KeyError, TypeError, ValueError, RuntimeError, StopIteration) as error:
             cause = " ".join(str(error).split())[:200]
             raise InputError(f"the calibration {source} is damaged: {cause}") from None
         return calibration.requires_grad_(False)
+
+    @property
+    def _version(self) -> int:  # type: ignore[override]
+        return 1 if self.for_paper_receiver else 2
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *others: Any) -> None:
+        if "version" in metadata:
+            self.for_paper_receiver = metadata["version"] == 1
+        super()._load_from_state_dict(state, prefix, metadata, *others)
 
     def extra_repr(self) -> str:
         return f"{self.model}, for {', '.join(served['name'] for served in self._served)}"

@@ -13,7 +13,7 @@ from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError, choose
 
 FORMAT = "torchdfe-calibration"
-VERSION = 1
+VERSION = 2
 CALIBRATION = "calibration.safetensors"  # in a training run's folder
 SHIPPED = Path(__file__).parent / "shipped"
 _MAX_BYTES = 64 << 20
@@ -61,16 +61,18 @@ def read(source: str | os.PathLike[str]) -> tuple[dict[str, Tensor], Any]:
             f"{path} is cut short, or is not a calibration in safetensors format ({error})"
         ) from None
     _check_finite(weights, path)
+    if metadata["version"] == "1" and isinstance(description, dict):
+        description["for_paper_receiver"] = True
     return weights, description
 
 
 def _check_format(metadata: dict[str, str], path: Path) -> None:
     if metadata.get("format") != FORMAT:
         raise InputError(f"{path} is a safetensors file, but not a torchdfe calibration")
-    if metadata.get("version") != str(VERSION):
+    if metadata.get("version") not in ("1", str(VERSION)):
         raise InputError(
             f"{path} has format version {metadata.get('version')}, and this torchdfe reads "
-            f"version {VERSION}; upgrade torchdfe"
+            f"versions 1 to {VERSION}; upgrade torchdfe"
         )
 
 

@@ -43,6 +43,7 @@ class Weights(nn.Module):
     """All that the IV DFE can learn, for one or more modulations."""
 
     self_iterations: int
+    for_paper_receiver: bool
     beta_logit: nn.Parameter | None  #: [modulations, iterations + 1]
     per_block: nn.Module
     predictors: nn.ModuleList
@@ -52,11 +53,15 @@ class Weights(nn.Module):
 class LearnedTuning(Tuning):
     """Departs from `Tuning` by learned amounts, all of which start at zero."""
 
-    def __init__(self, calibration: Weights, modulation: int) -> None:
-        super().__init__()
+    def __init__(self, calibration: Weights, modulation: int, beta: float = PAPER_BETA) -> None:
+        super().__init__(beta)
         self.calibration, self.modulation = calibration, modulation
         #: While this is a dictionary, it collects the mean of every learned value.
         self.record: dict[str, float] | None = None
+
+    @property
+    def for_paper_receiver(self) -> bool:
+        return self.calibration.for_paper_receiver
 
     @property
     def predictor(self) -> nn.Module | None:
@@ -65,11 +70,12 @@ class LearnedTuning(Tuning):
 
     def beta(self, noise_var: Tensor, iteration: int) -> float | Tensor:
         logits = self.calibration.beta_logit
+        start = PAPER_BETA if self.for_paper_receiver else self.analytic_beta
         if logits is None:
-            return super().beta(noise_var, iteration)
+            return start
         logit = logits[self.modulation, min(iteration, logits.shape[1] - 1)]
         logit = self.calibration.per_block(logit.expand(1, len(noise_var)))[0]
-        beta = _share(2 * logit.to(noise_var.dtype), PAPER_BETA)
+        beta = _share(2 * logit.to(noise_var.dtype), start)
         self._note(iteration, beta=beta)
         return beta
 
@@ -106,7 +112,8 @@ class LearnedTuning(Tuning):
         # have propagated. The feedback lies (1 + vc/ve) times as far from xe as the mean does.
         parts = (torch.view_as_real(x).flatten(1) for x in (sweep.symbols, sweep.feedback))
         distance = 2 * ops.mean_square(next(parts), next(parts), _MAX_DISTANCE)
-        surprise = (distance / (1 + vc / ve).square() + posterior_var) / ve
+        promised = ve / sweep.parts
+        surprise = (distance / (1 + vc / promised).square() + posterior_var) / promised
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
         inputs += [posterior_var, surprise.clamp(max=10) ** 4]
         outputs = self.calibration.scales.blend(inputs, self._case(statistics))

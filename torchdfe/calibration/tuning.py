@@ -4,14 +4,21 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from torchdfe.link.constellation import Constellation
 from torchdfe.prediction.predictor import BlockStatistics
 
 PAPER_BETA = 0.2
+_PAPER_SPACING = 0.585  # the least squared distance in 8-PSK, rounded down
 # For self-iterations, set by trial on Proakis C and measured radio channels. Calibration files
 # store departures from these constants and from PAPER_BETA, so a change needs a new file version.
 DAMPING = 0.5
 MEMORY = 0.3
 SELF_ITERATED_SCALE = 0.8
+
+
+def default_beta(constellation: Constellation) -> float:
+    """The paper's β suits 8-PSK. A wrong decision among denser points is a smaller error."""
+    return PAPER_BETA * min(float(constellation._spacing()) / _PAPER_SPACING, 1.0)
 
 
 class Heard(NamedTuple):
@@ -44,6 +51,7 @@ class Sweep(NamedTuple):
     feedback: Tensor  #: [B, K]
     feedback_var: Tensor  #: vc, [B]
     posterior_var: Tensor  #: γ, [B, K]
+    parts: int  #: ve over the true variance of xe: 2 for real symbols, else 1
 
 
 class Blend(NamedTuple):
@@ -59,11 +67,20 @@ class Blend(NamedTuple):
 class Tuning(nn.Module):
     """The paper's receiver, which leaves everything as it is. A calibration overrides this."""
 
+    def __init__(self, beta: float) -> None:
+        super().__init__()
+        self.analytic_beta = beta
+
+    @property
+    def for_paper_receiver(self) -> bool:
+        """Whether these settings need the paper's window, and circular filters for real points."""
+        return False
+
     def priors(self, llr: Tensor, noise_var: Tensor, iteration: int, last: Heard | None) -> Priors:
         return Priors(llr, llr)
 
     def beta(self, noise_var: Tensor, iteration: int) -> float | Tensor:
-        return PAPER_BETA
+        return self.analytic_beta
 
     def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
         return Trust()

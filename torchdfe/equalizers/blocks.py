@@ -28,6 +28,10 @@ class Blocks(NamedTuple):
         """K."""
         return self.samples.shape[1] - self.taps.shape[1] + 1
 
+    def backwards(self) -> "Blocks":
+        """Return the blocks as they would be with time reversed."""
+        return self._replace(samples=self.samples.flip(1), taps=self.taps.flip(1))
+
     def unflatten(self, tensor: Tensor) -> Tensor:
         """Give [B, ...] the caller's leading dimensions."""
         return tensor.reshape((*self.batch_shape, *tensor.shape[1:]))

@@ -1,15 +1,16 @@
 """The equalizer interface, and the base class of the built-in equalizers."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchdfe import ops
-from torchdfe.checks import as_llr, broadcast
+from torchdfe.checks import as_llr, broadcast, check_length, check_module, shape, value_checks
 from torchdfe.equalizers.blocks import Blocks, as_blocks
-from torchdfe.errors import check_count
+from torchdfe.errors import InputError, check_count, wrong_type
 from torchdfe.link.constellation import Constellation, as_constellation
+from torchdfe.link.demapper import Demapper
+from torchdfe.link.soft_mapper import SoftMapper
 
 
 class Detection(NamedTuple):
@@ -39,9 +40,16 @@ class Equalizer(nn.Module):
     The turbo loop needs no subclass: any module with this `forward` is an equalizer.
     """
 
-    def __init__(self, constellation: Constellation) -> None:
+    def __init__(
+        self, constellation: Constellation | str, demapper: nn.Module | None = None
+    ) -> None:
         super().__init__()
         self.constellation = as_constellation(constellation)
+        self.soft_mapper = SoftMapper(self.constellation)
+        self.demapper = Demapper(self.constellation) if demapper is None else demapper
+        check_module("demapper", self.demapper)
+        self.register_state_dict_post_hook(_save_points_once)
+        self.register_load_state_dict_pre_hook(_load_points_once)
 
     def forward(
         self,
@@ -64,19 +72,28 @@ class Equalizer(nn.Module):
             previous: What the last iteration returned.
         """
         blocks = as_blocks(samples, taps, noise_var)
-        grouped = (len(blocks.samples), blocks.size, self.constellation.bits_per_symbol)
-        if prior_llr is None:
-            prior = blocks.noise_var.new_zeros(grouped)
-        else:
-            bits = grouped[1] * grouped[2]
+        count, leading = len(blocks.samples), len(blocks.batch_shape)
+        if prior_llr is not None:
+            bits = blocks.size * self.constellation.bits_per_symbol
             prior = as_llr("prior_llr", prior_llr, blocks.samples, bits)
-            prior = broadcast("prior_llr", prior, (*blocks.batch_shape, bits)).reshape(grouped)
-        leading = len(blocks.batch_shape)
+            prior_llr = broadcast("prior_llr", prior, (*blocks.batch_shape, bits)).reshape(-1, bits)
         if previous is not None and leading != 1:
-            previous = map_tensors(lambda x: x.reshape(grouped[0], *x.shape[leading:]), previous)
-        turn = Turn(prior, prior_llr is not None, check_count("iteration", iteration, 0), previous)
-        detection = self.detect(blocks, turn)._replace(prior_llr=prior.flatten(1))
-        return unflatten(detection, blocks)
+            previous = map_tensors(lambda x: x.reshape(count, *x.shape[leading:]), previous)
+        iteration = check_count("iteration", iteration, 0)
+        with value_checks(False):
+            return unflatten(self.receive(blocks, prior_llr, iteration, previous), blocks)
+
+    def receive(
+        self, blocks: Blocks, prior_llr: Tensor | None, iteration: int, previous: Detection | None
+    ) -> Detection:
+        """`forward` for checked blocks, and priors [B, K·Q]."""
+        size, bits = blocks.size, self.constellation.bits_per_symbol
+        coded = prior_llr is not None
+        if prior_llr is None:
+            prior_llr = blocks.noise_var.new_zeros(len(blocks.samples), size * bits)
+        check_length("prior_llr", prior_llr, size * bits)
+        turn = Turn(prior_llr.unflatten(1, (size, bits)), coded, iteration, previous)
+        return self.detect(blocks, turn)._replace(prior_llr=prior_llr)
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         """Detect checked blocks that have one batch dimension."""
@@ -84,13 +101,63 @@ class Equalizer(nn.Module):
 
     def soft_map(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         """Return the symbols' means [B, K] and their mean variance [B], for LLRs [B, K, Q]."""
-        means, variances = ops.soft_map(llr, self.constellation.points_like(llr))
+        means, variances = self.soft_mapper(llr.flatten(1))
         return means, variances.mean(1)
 
     def demap(self, symbols: Tensor, variance: Tensor, prior_llr: Tensor) -> Tensor:
-        """Return exact extrinsic LLRs [B, K·Q]; `variance` is [B, 1] or [B, K]."""
-        points = self.constellation.points_like(symbols)
-        return ops.demap(symbols, variance, prior_llr, points, False).flatten(1)
+        """Return extrinsic LLRs [B, K·Q]; `variance` is [B, 1] or [B, K]."""
+        priors = prior_llr.flatten(1)
+        llr = self.demapper(symbols, variance, priors)
+        if not isinstance(llr, Tensor) or llr.shape != priors.shape:
+            found = shape(llr) if isinstance(llr, Tensor) else type(llr).__name__
+            raise InputError(f"the demapper must return LLRs {shape(priors)}, got {found}")
+        return llr
+
+
+def equalize(
+    equalizer: nn.Module,
+    blocks: Blocks,
+    prior_llr: Tensor | None,
+    iteration: int,
+    previous: Detection | None,
+) -> Detection:
+    """Run one pass of any equalizer. Ours take the blocks whole, unless a call would do more."""
+    if isinstance(equalizer, Equalizer) and _is_plain(equalizer):
+        prior = None if prior_llr is None else prior_llr.to(blocks.noise_var.dtype)
+        return equalizer.receive(blocks, prior, iteration, previous)
+    received = blocks.samples, blocks.taps, blocks.noise_var
+    detection = equalizer(*received, prior_llr, iteration=iteration, previous=previous)
+    if not hasattr(detection, "llr"):
+        raise wrong_type("the equalizer's output", "a Detection", detection)
+    return detection
+
+
+def _is_plain(equalizer: Equalizer) -> bool:
+    """Whether a call comes straight to our `forward`: it is not overridden, hooked or compiled."""
+    if type(equalizer).forward is not Equalizer.forward or "forward" in vars(equalizer):
+        return False
+    hooks = equalizer._forward_hooks or equalizer._forward_pre_hooks
+    hooks = hooks or equalizer._backward_hooks or equalizer._backward_pre_hooks
+    return not (hooks or equalizer._compiled_call_impl or nn.modules.module._has_any_global_hook())
+
+
+def _repeats(equalizer: Equalizer, prefix: str) -> dict[str, str]:
+    """Map the keys under which the parts would store the points again to the equalizer's own."""
+    return {
+        f"{prefix}{name}.constellation.{key}": f"{prefix}constellation.{key}"
+        for name, part in [("soft_mapper", equalizer.soft_mapper), ("demapper", equalizer.demapper)]
+        for key in ("table.values", "table.bits")
+        if getattr(part, "constellation", None) is equalizer.constellation
+    }
+
+
+def _save_points_once(equalizer: Equalizer, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for repeat in _repeats(equalizer, prefix):
+        state.pop(repeat, None)
+
+
+def _load_points_once(equalizer: Equalizer, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    state |= {key: state[own] for key, own in _repeats(equalizer, prefix).items() if own in state}
 
 
 def unflatten(detection: Detection, blocks: Blocks) -> Detection:

@@ -1,6 +1,6 @@
 """The receiver of Lou et al., reconstructed from the paper's description of it."""
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.classic_dfe import ClassicDFE
@@ -10,11 +10,23 @@ from torchdfe.link.constellation import Constellation
 
 
 class LouDFE(ClassicDFE):
-    """A linear equalizer first; then an APP DFE whose vc comes from the last posterior LLRs."""
+    """A linear equalizer first; then an APP DFE whose vc comes from the last posterior LLRs.
 
-    def __init__(self, constellation: Constellation) -> None:
-        super().__init__(constellation)
-        self.first = IVLE(constellation)
+    Args:
+        constellation: The points.
+        demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
+        widely_linear: Make use of it if the points are real.
+    """
+
+    def __init__(
+        self,
+        constellation: Constellation | str,
+        *,
+        demapper: nn.Module | None = None,
+        widely_linear: bool = True,
+    ) -> None:
+        super().__init__(constellation, demapper=demapper, widely_linear=widely_linear)
+        self.first = IVLE(self.constellation, demapper=demapper, widely_linear=widely_linear)
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         if turn.previous is None:

@@ -1,13 +1,12 @@
 """The receiver of Tao et al., reconstructed from the paper's description of it."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import Turn
-from torchdfe.equalizers.static_filters import design_filters
 from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
 
@@ -18,14 +17,23 @@ class TaoDFE(ClassicDFE):
     Args:
         constellation: The points.
         symbols: How many, from the start of the block.
+        demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
+        widely_linear: Make use of it if the points are real.
     """
 
-    def __init__(self, constellation: Constellation, *, symbols: int = 32) -> None:
-        super().__init__(constellation)
+    def __init__(
+        self,
+        constellation: Constellation | str,
+        *,
+        symbols: int = 32,
+        demapper: nn.Module | None = None,
+        widely_linear: bool = True,
+    ) -> None:
+        super().__init__(constellation, demapper=demapper, widely_linear=widely_linear)
         self.symbols = check_count("symbols", symbols, 1)
 
     def feedback_var(self, blocks: Blocks, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
-        filters = design_filters(blocks, self.window, prior_var, prior_var)
+        filters = self.model(blocks).design(prior_var, prior_var)
         reach = self.symbols + filters.anticausal.shape[1]
         symbols = filters.cancel_all(blocks.samples[:, :reach], means[:, :reach])[:, : self.symbols]
         # With no causal taps, the feedback loop gives plain posteriors.

@@ -1,17 +1,19 @@
 """The exact MMSE equalizers, with a new filter for every symbol."""
 
 import torch
+from torch import nn
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Equalizer, Turn
+from torchdfe.equalizers.equalizer import Detection, Turn
+from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
 from torchdfe.equalizers.static_filters import Window
 from torchdfe.errors import choose
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.time_varying import FEEDBACKS
 
 
-class TVEqualizer(Equalizer):
+class TVEqualizer(MMSEEqualizer):
     """A time-varying (TV) equalizer. It needs no prediction, and costs several times the IV DFE.
 
     Its gradients come from the PyTorch definition.
@@ -21,33 +23,43 @@ class TVEqualizer(Equalizer):
         feedback: `"ep"` or `"app"` for a DFE; `"prior"` for the linear equalizer.
         window_before: N_p, by default L+1.
         window_after: N_d, by default 2L.
+        demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
+        widely_linear: Make use of it if the points are real.
     """
 
     def __init__(
         self,
-        constellation: Constellation,
+        constellation: Constellation | str,
         *,
         feedback: str = "ep",
         window_before: int | None = None,
         window_after: int | None = None,
+        demapper: nn.Module | None = None,
+        widely_linear: bool = True,
     ) -> None:
-        super().__init__(constellation)
+        super().__init__(
+            constellation, demapper, widely_linear, Window(window_before, window_after)
+        )
         self.feedback = choose("feedback", feedback, FEEDBACKS)
-        self.window = Window(window_before, window_after)
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
-        samples = blocks.samples.to(torch.complex128)
+        # In double precision from the start, so that a turn of the taps costs no digit.
+        model = self.model(blocks._replace(taps=blocks.taps.to(torch.complex128)))
+        samples, axis = blocks.samples.to(torch.complex128).resolve_conj(), model.axis or 1 + 0j
+        points = self.constellation.points_like(samples)
+        if model.axis is not None:
+            samples, points = torch.view_as_real(samples).flatten(1), points / axis
         symbols, variances, fed_back, feedback_vars = ops.time_varying(
             samples,
-            blocks.taps.to(torch.complex128),
-            blocks.noise_var.double(),
+            model.taps,
+            model.noise_var.double() / model.parts,
             turn.prior_llr.double(),
-            self.constellation.points_like(samples),
-            *self.window.sides(blocks.taps.shape[1]),
+            points,
+            *model.shape,
             self.feedback,
         )
-        symbols, fed_back = symbols.to(blocks.samples.dtype), fed_back.to(blocks.samples.dtype)
-        variances = variances.to(blocks.noise_var.dtype)
+        symbols, fed_back = ((axis * x).to(blocks.samples.dtype) for x in (symbols, fed_back))
+        variances = (model.parts * variances).to(blocks.noise_var.dtype)
         llr = self.demap(symbols, variances, turn.prior_llr)
         feedback_var = feedback_vars.mean(1).to(variances.dtype)
         prior_var = self.soft_map(turn.prior_llr)[1]

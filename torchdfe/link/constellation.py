@@ -65,6 +65,7 @@ class Constellation(nn.Module):
     """
 
     _axis: complex | None
+    _fixed_spacing: float
 
     def __init__(self, points: str | Any) -> None:
         super().__init__()
@@ -77,8 +78,8 @@ class Constellation(nn.Module):
             self.name, values = "custom", _checked(points)
             self.table = hold(points, values, _scaled)
         self.bits_per_symbol = values.numel().bit_length() - 1
-        _find_axis(self)
-        self.register_load_state_dict_post_hook(_find_axis)
+        _measure(self)
+        self.register_load_state_dict_post_hook(_measure)
 
     @property
     def points(self) -> Tensor:
@@ -89,6 +90,12 @@ class Constellation(nn.Module):
     def is_real(self) -> bool:
         """Whether the points lie on one line through 0, as those of BPSK and PAM do."""
         return self._axis is not None
+
+    def _spacing(self) -> float | Tensor:
+        """The least squared distance between two points."""
+        if isinstance(self.table, Trainable):
+            return _least_spacing(self.table.value().detach())
+        return self._fixed_spacing
 
     def points_like(self, tensor: Tensor) -> Tensor:
         """Return the points [M] in the precision of `tensor`, which shares the module's device."""
@@ -147,8 +154,12 @@ def _unit_power(points: Tensor) -> Tensor:
     return points / squared(points).mean().sqrt()
 
 
-def _find_axis(constellation: Constellation, *_: Any) -> None:
-    """Set `_axis` to the direction of the points' line, of length 1, or to None."""
+def _least_spacing(points: Tensor) -> Tensor:
+    return torch.pdist(torch.view_as_real(points)).min().square()
+
+
+def _measure(constellation: Constellation, *_: Any) -> None:
+    """Find the points' spacing, and the direction of their line if they have one."""
     table = constellation.table
     if table.device.type == "meta":
         return
@@ -157,5 +168,6 @@ def _find_axis(constellation: Constellation, *_: Any) -> None:
         constellation._axis = None if table.values.is_complex() else 1 + 0j
         return
     points = table.value(torch.float64)
+    constellation._fixed_spacing = float(_least_spacing(points))
     axis = cmath.exp(0.5j * cmath.phase(complex(points.square().sum())))
     constellation._axis = axis if (points / axis).imag.abs().max() < 1e-6 else None

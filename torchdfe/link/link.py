@@ -75,7 +75,8 @@ def random_bits(
     """Return fair bits, uint8 [blocks, count]."""
     # A draw costs the same whatever its width, so each gives eight bits: one from every byte.
     words = torch.empty(blocks, -(-count // 8), dtype=torch.int64, device=device)
-    return words.random_(generator=generator).view(torch.uint8)[:, :count] & 1
+    words.random_(generator=as_generator(generator, device))
+    return words.view(torch.uint8)[:, :count] & 1
 
 
 def random_stream(device: torch.device, *keys: int) -> torch.Generator:

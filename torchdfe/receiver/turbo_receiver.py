@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdfe.checks import check_length, value_checks
+from torchdfe.checks import check_length, check_module, value_checks
 from torchdfe.equalizers.blocks import Blocks, as_blocks
-from torchdfe.equalizers.equalizer import Detection, unflatten
-from torchdfe.errors import InputError, check_count
+from torchdfe.equalizers.equalizer import Detection, equalize, unflatten
+from torchdfe.errors import InputError, check_count, wrong_type
 from torchdfe.limits import MAX_ITERATIONS
 from torchdfe.link.frame import Frame
+from torchdfe.ops import eager
 from torchdfe.receiver.bcjr import BCJR, Decoded
 from torchdfe.receiver.early_stopping import Pass, on_unconverged
 
@@ -56,6 +57,12 @@ class TurboReceiver(nn.Module):
         early_stop: bool = False,
     ) -> None:
         super().__init__()
+        check_module("frame", frame, Frame)
+        for name, part in [("equalizer", equalizer), ("decoder", decoder or equalizer)]:
+            if isinstance(part, type) or not callable(part):
+                raise wrong_type(
+                    name, "a module, such as IVDFE(frame.constellation) or BCJR(code)", part
+                )
         iterations = check_count("iterations", iterations, 0, MAX_ITERATIONS)
         if frame.code is None and decoder is not None:
             raise InputError("a decoder was given, but the frame has no code")
@@ -79,7 +86,7 @@ class TurboReceiver(nn.Module):
             for values in zip(*variances, strict=True)
         )
         return Reception(
-            blocks.unflatten(_stack(llrs)),
+            blocks.unflatten(eager.stack(llrs)),
             equalized_var,
             feedback_var,
             prior_var,
@@ -108,14 +115,7 @@ class TurboReceiver(nn.Module):
             # Only the padding is known yet, and it is the same in every block.
             nothing = blocks.noise_var.new_zeros(1, frame.coded_bits)
             prior = frame.to_equalizer(nothing).repeat(len(blocks.samples), 1)
-        detection = self.equalizer(
-            blocks.samples,
-            blocks.taps,
-            blocks.noise_var,
-            prior,
-            iteration=iteration,
-            previous=previous,
-        )
+        detection = equalize(self.equalizer, blocks, prior, iteration, previous)
         llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
         if self.decoder is None:
             return detection, Decoded(llr, torch.zeros_like(llr))
@@ -130,13 +130,3 @@ class TurboReceiver(nn.Module):
                 f"samples has {blocks.samples.shape[1]} values a block, but {size} symbols "
                 f"through {length} taps give {size + length - 1}"
             )
-
-
-def _stack(llrs: list[Tensor]) -> Tensor:
-    """`torch.stack` along the second axis, which copies on one thread; `copy_` uses them all."""
-    if torch.is_grad_enabled():
-        return torch.stack(llrs, dim=1)
-    stacked = llrs[0].new_empty(len(llrs[0]), len(llrs), llrs[0].shape[1])
-    for index, llr in enumerate(llrs):
-        stacked[:, index] = llr
-    return stacked

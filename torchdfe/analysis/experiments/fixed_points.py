@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdfe.analysis.experiments.recipe import Job, Outcome
 from torchdfe.equalizers.blocks import as_blocks
-from torchdfe.equalizers.static_filters import Window, design_filters
+from torchdfe.equalizers.static_filters import Model, Window
 from torchdfe.link.assembly import build_channel, build_constellation
 from torchdfe.ops.definitions.prediction import ep_variance
 from torchdfe.prediction.predictor import SymbolPredictor
@@ -50,7 +50,7 @@ class _Map:
     def __call__(self, feedback: str, esn0_db: float, prior_var: float, vc: Tensor) -> Tensor:
         blocks = as_blocks(self.taps.expand(len(vc), -1), self.taps, 10 ** (-esn0_db / 10))
         va = torch.full_like(vc, prior_var)
-        ve = design_filters(blocks, Window(), vc, va).equalized_var
+        ve = Model.of(blocks, Window(), None).design(vc, va).equalized_var
         posterior_var = self.table.look_up(ve, va)
         return ep_variance(posterior_var, ve) if feedback == "EP" else posterior_var
 

@@ -1,4 +1,4 @@
-"""Kernels for `definitions.filters`. H[i, m] = h[i + L-1 - m], so Σ has a band of width L."""
+"""Kernels for `definitions.filters`. Σ has a band as wide as the taps are many."""
 
 from typing import Any
 
@@ -15,23 +15,31 @@ from torchdfe.ops.cpu.tiles import clear, load, store, tile
 from torchdfe.ops.definitions.filters import outputs
 
 
+def widened(taps: Tensor) -> np.ndarray:
+    """An array whose type tells a kernel the double-precision form of the taps."""
+    return np.empty(0, np.complex128 if taps.is_complex() else np.float64)
+
+
 @subroutine
-def solve_column(u: Any, work: Any, h: Any, v: Any, length: int, before: int, size: int) -> Any:
-    """Factor Σ for v = (σ², vc, va), put Σ⁻¹h₀ in `u`, and return ξ."""
-    band, inverse, row = work
+def solve_column(u: Any, work: Any, h: Any, v: Any, shape: Any) -> Any:
+    """Factor Σ for v = (σ², vc, va), put Σ⁻¹h₀ in `u`, and return ξ. Sizes are in samples."""
+    (band, inverse, row), (length, before, size, stride) = work, shape
     for d in range(length):
         # Entry (j+d, j) sums h[l+d]·conj(h[l]) over future symbols (l < j-N_p) and past ones
         # (l > j-N_p). Running sums give both in O(N) for the diagonal.
-        total = splat(h[0], 0.0)
-        for j in range(size - d):
-            band[(j + d) * length + d] = v[2] * total
-            if 0 <= j - before < length - d:
-                total += h[j - before + d] * conj(h[j - before])
-        total = splat(h[0], 0.0)
-        for j in range(size - 1 - d, -1, -1):
-            band[(j + d) * length + d] += v[1] * total
-            if 0 <= j - before < length - d:
-                total += h[j - before + d] * conj(h[j - before])
+        for phase in range(stride):
+            total, j = splat(h[0], 0.0), phase
+            while j < size - d:
+                band[(j + d) * length + d] = v[2] * total
+                if 0 <= j - before < length - d:
+                    total += h[j - before + d] * conj(h[j - before])
+                j += stride
+            total = splat(h[0], 0.0)
+            while j > phase:
+                j -= stride
+                band[(j + d) * length + d] += v[1] * total
+                if 0 <= j - before < length - d:
+                    total += h[j - before + d] * conj(h[j - before])
     clear(u, size)
     for i in range(size):
         band[i * length] += v[0]
@@ -46,11 +54,12 @@ def solve_column(u: Any, work: Any, h: Any, v: Any, length: int, before: int, si
 
 
 @inline
-def _column_product(h: Any, vector: Any, m: int, length: int, size: int) -> Any:
+def _column_product(h: Any, vector: Any, m: int, shape: Any) -> Any:
     """Entry m of Hᴴ·vector."""
-    total = splat(h[0], 0.0)
-    for i in range(max(m - length + 1, 0), min(m + 1, size)):
-        total += conj(h[i + length - 1 - m]) * vector[i]
+    length, _, size, stride = shape
+    total, top = splat(h[0], 0.0), stride * (m + 1) - length
+    for i in range(max(top, 0), min(top + length, size)):
+        total += conj(h[i - top]) * vector[i]
     return total
 
 
@@ -66,35 +75,35 @@ def _load_double(h: Any, v: Any, staging: Any, inputs: Any, first: int) -> None:
 
 
 @kernel
-def _forward(queue: Any, inputs: Any, before: int, outs: Any) -> None:
-    length, size, span = inputs[0].shape[1], outs[0].shape[1], outs[1].shape[1]
-    h, u, v = tile(np.complex128, length), tile(np.complex128, size), tile(np.float64, 3)
-    work = tile(np.complex128, size * length), tile(np.float64, size), tile(np.complex128, length)
-    vector, scalar = tile(outs[0], span), tile(outs[2], 1)
+def _forward(queue: Any, wide: Any, inputs: Any, shape: Any, outs: Any) -> None:
+    (length, _, size, _), span = shape, outs[1].shape[1]
+    h, u, v = tile(wide, length), tile(wide, size), tile(np.float64, 3)
+    work = tile(wide, size * length), tile(np.float64, size), tile(wide, length)
+    vector, scalar = tile(outs[0], span + size), tile(outs[2], 1)
     for first in claims(queue):
         _load_double(h, v, (vector, scalar), inputs, first)
-        ve = 1.0 / solve_column(u, work, h, v, length, before, size)
+        ve = 1.0 / solve_column(u, work, h, v, shape)
         for i in range(size):
             vector[i] = u[i] * ve
         store(vector, outs[0], first, size)
         for m in range(span):
-            vector[m] = _column_product(h, u, m, length, size) * ve
+            vector[m] = _column_product(h, u, m, shape) * ve
         store(vector, outs[1], first, span)
         scalar[0] = ve
         store(scalar, outs[2], first, 1)
 
 
 @kernel
-def _backward(queue: Any, gradients: Any, inputs: Any, before: int, outs: Any) -> None:
-    length, size, span = inputs[0].shape[1], gradients[0].shape[1], gradients[1].shape[1]
-    h, u, v = tile(np.complex128, length), tile(np.complex128, size), tile(np.float64, 3)
-    h_bar, z, v_bar = tile(np.complex128, length), tile(np.complex128, size), tile(np.float64, 3)
-    work = tile(np.complex128, size * length), tile(np.float64, size), tile(np.complex128, length)
-    vector, scalar = tile(gradients[0], span), tile(gradients[2], 1)
-    own = before + length - 1
+def _backward(queue: Any, gradients: Any, wide: Any, inputs: Any, shape: Any, outs: Any) -> None:
+    (length, before, size, stride), span = shape, gradients[1].shape[1]
+    h, u, v = tile(wide, length), tile(wide, size), tile(np.float64, 3)
+    h_bar, z, v_bar = tile(wide, length), tile(wide, size), tile(np.float64, 3)
+    work = tile(wide, size * length), tile(np.float64, size), tile(wide, length)
+    vector, scalar = tile(gradients[0], span + size), tile(gradients[2], 1)
+    own = (before + length) // stride - 1
     for first in claims(queue):
         _load_double(h, v, (vector, scalar), inputs, first)
-        ve = 1.0 / solve_column(u, work, h, v, length, before, size)
+        ve = 1.0 / solve_column(u, work, h, v, shape)
         clear(h_bar, length)
         clear(v_bar, 3)
 
@@ -106,8 +115,8 @@ def _backward(queue: Any, gradients: Any, inputs: Any, before: int, outs: Any) -
         load(scalar, gradients[2], first, 1)
         xi_bar = 0.0 - scalar[0] * ve * ve
         for i in range(size):
-            for tap in range(length):
-                g_bar = vector[i + length - 1 - tap]
+            for tap in range(i % stride, length, stride):
+                g_bar = vector[(i + length - tap) // stride - 1]
                 z[i] += h[tap] * g_bar
                 h_bar[tap] += u[i] * ve * conj(g_bar)
             xi_bar -= dot(z[i], u[i]) * ve * ve
@@ -124,11 +133,12 @@ def _backward(queue: Any, gradients: Any, inputs: Any, before: int, outs: Any) -
         for m in range(span):
             if m != own:
                 side = 1 if m < own else 2
-                p = _column_product(h, z, m, length, size)
-                q = _column_product(h, u, m, length, size)
+                p = _column_product(h, z, m, shape)
+                q = _column_product(h, u, m, shape)
                 v_bar[side] -= dot(p, q)
-                for i in range(max(m - length + 1, 0), min(m + 1, size)):
-                    h_bar[i + length - 1 - m] -= v[side] * (z[i] * conj(q) + u[i] * conj(p))
+                top = stride * (m + 1) - length
+                for i in range(max(top, 0), min(top + length, size)):
+                    h_bar[i - top] -= v[side] * (z[i] * conj(q) + u[i] * conj(p))
 
         for tap in range(length):
             vector[tap] = h_bar[tap]
@@ -138,14 +148,19 @@ def _backward(queue: Any, gradients: Any, inputs: Any, before: int, outs: Any) -
             store(scalar, outs[1][i], first, 1)
 
 
+def in_samples(taps: Tensor, before: int, after: int, stride: int) -> tuple[int, int, int, int]:
+    """Return the `shape` that the kernels take."""
+    return taps.shape[1], stride * before, stride * (before + 1 + after), stride
+
+
 def forward(taps: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    outs, variances, before = outputs(taps, *arguments), arguments[:3], arguments[3]
-    launch(_forward, len(taps), (taps, variances), before, outs)
+    outs, shape = outputs(taps, *arguments), in_samples(taps, *arguments[3:])
+    launch(_forward, len(taps), widened(taps), (taps, arguments[:3]), shape, outs)
     return outs
 
 
 def backward(gradients: list[Tensor], _: Any, taps: Tensor, *arguments: Any) -> list[Tensor]:
-    variances, before = arguments[:3], arguments[3]
+    variances, shape = arguments[:3], in_samples(taps, *arguments[3:])
     outs = torch.empty_like(taps), tuple(torch.empty_like(variance) for variance in variances)
-    launch(_backward, len(taps), tuple(gradients), (taps, variances), before, outs)
+    launch(_backward, len(taps), tuple(gradients), widened(taps), (taps, variances), shape, outs)
     return [outs[0], *outs[1]]

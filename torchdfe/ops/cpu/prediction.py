@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel, subroutine
-from torchdfe.ops.cpu.filters import solve_column
-from torchdfe.ops.cpu.lanes import WIDTH, maximum, minimum, where
+from torchdfe.ops.cpu.filters import in_samples, solve_column, widened
+from torchdfe.ops.cpu.lanes import WIDTH, maximum, minimum
 from torchdfe.ops.cpu.perceptron import as_input, network, sigmoid
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import load, scalars, store, tile
@@ -34,10 +34,10 @@ def _look_up(shares: Any, equalized_var: Any, prior_var: Any, table: Any) -> Non
 
 @kernel
 def _forward(queue: Any, inputs: Any, table: Any, layers: Any, settings: Any, out: Any) -> None:
-    (taps, noise_var, known), (before, after, steps, ep) = inputs, settings
-    length, size = taps.shape[1], before + 1 + after
-    h, u, v = tile(np.complex128, length), tile(np.complex128, size), tile(np.float64, 3)
-    work = tile(np.complex128, size * length), tile(np.float64, size), tile(np.complex128, length)
+    (wide, taps, noise_var, start, known), (shape, steps, ep, real) = inputs, settings
+    length, size, twice = shape[0], shape[2], 2.0 if real else 1.0
+    h, u, v = tile(wide, length), tile(wide, size), tile(np.float64, 3)
+    work = tile(wide, size * length), tile(np.float64, size), tile(wide, length)
     narrow, features = tile(taps, length), tile(out, 1 + len(known))
     one, va, ve, share = tile(out, 1), tile(out, 1), tile(out, 1), tile(out, 1)
     for first in claims(queue):
@@ -47,18 +47,16 @@ def _forward(queue: Any, inputs: Any, table: Any, layers: Any, settings: Any, ou
         load(one, noise_var, first, 1)
         v[0] = one[0]
         load(va, known[0], first, 1)
-        load(one, known[-2], first, 1)
-        for lane in range(WIDTH):
-            scalars(one)[lane] = math.sqrt(scalars(one)[lane])
-        vc = where(va[0] > 0.5, minimum(one[0], 1.0), 0.0)
+        load(one, start, first, 1)
+        vc = one[0]
         for i in range(len(known)):
             load(one, known[i], first, 1)
             features[1 + i] = as_input(one[0])
-        v[2] = one[0]
+        v[2] = twice * one[0]
 
         for _ in range(steps):
-            v[1] = vc
-            ve[0] = 1.0 / solve_column(u, work, h, v, length, before, size)
+            v[1] = twice * vc
+            ve[0] = 1.0 / solve_column(u, work, h, v, shape)
             if layers is None:
                 _look_up(scalars(share), scalars(ve), scalars(va), table)
             else:
@@ -67,12 +65,16 @@ def _forward(queue: Any, inputs: Any, table: Any, layers: Any, settings: Any, ou
                 share[0] = MAX_SHARE * sigmoid(share[0])
             extrinsic = share[0] * va[0]
             ratio = minimum(extrinsic / (extrinsic + ve[0]), 1 - MARGIN)
-            vc = ve[0] * (ratio / maximum(1.0 - ratio, MARGIN) if ep else ratio)
+            vc = ve[0] * (ratio / maximum(1.0 - twice * ratio, MARGIN) if ep else ratio)
+            if ep and real:
+                vc = minimum(vc, MAX_SHARE * va[0])
         one[0] = vc
         store(one, out, first, 1)
 
 
-def forward(*arguments: Any) -> Tensor:
-    out, layers = outputs(*arguments), None if arguments[4] is None else arguments[3:7]
-    launch(_forward, len(out), arguments[:3], arguments[3], layers, arguments[7:], out)
+def forward(taps: Tensor, *arguments: Any) -> Tensor:
+    out, layers = outputs(taps, *arguments), None if arguments[4] is None else arguments[3:7]
+    inputs = widened(taps), taps, *arguments[:3]
+    settings = in_samples(taps, *arguments[7:10]), *arguments[10:], not taps.is_complex()
+    launch(_forward, len(out), inputs, arguments[3], layers, settings, out)
     return out

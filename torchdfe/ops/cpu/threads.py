@@ -7,6 +7,7 @@ code directly: handing the GIL from thread to thread would cost more than a smal
 
 import ctypes
 import functools
+import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -40,8 +41,20 @@ def launch(function: Any, rows: int, *arguments: Any) -> None:
         if queue[FAILED]:
             raise MemoryError("a kernel could not allocate its scratch memory")
     else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda _: function(*arrays), range(threads)))
+        others = [
+            _pool(threads - 1, os.getpid()).submit(function, *arrays) for _ in range(1, threads)
+        ]
+        try:
+            function(*arrays)
+        finally:
+            for other in others:
+                other.result()
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(workers: int, _process: int) -> ThreadPoolExecutor:
+    """The helpers where OpenMP is out of reach. A forked process needs its own."""
+    return ThreadPoolExecutor(workers, "torchdfe")
 
 
 def _as_arrays(values: tuple[Any, ...], key: list[Any]) -> tuple[Any, ...]:

@@ -6,11 +6,13 @@ them, and its own Σ is a window of that band.
 
 from typing import Any
 
+from numba.extending import intrinsic
 from torch import Tensor
 
 from torchdfe.ops.cpu.banded import eliminate, factor
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
+from torchdfe.ops.cpu.filters import in_samples
 from torchdfe.ops.cpu.lanes import conj, splat, squared, where
 from torchdfe.ops.cpu.metrics import add_distances, label_metrics, moments
 from torchdfe.ops.cpu.threads import launch
@@ -18,6 +20,16 @@ from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.time_varying import FEEDBACKS, outputs
 
 _PRIOR, _EP = FEEDBACKS.index("prior"), FEEDBACKS.index("ep")
+
+
+@intrinsic
+def _like(_: Any, model: Any, value: Any) -> Any:
+    """Return complex `value`; or its real part, if `model` is real."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return values[1] if model.parts == 2 else builder.extract_value(values[1], 0)
+
+    return model(model, value), generate
 
 
 @inline
@@ -32,12 +44,12 @@ def _account(state: Any, at: int, length: int, mean: Any, variance: Any) -> None
 
 
 @kernel
-def _forward(queue: Any, inputs: Any, before: int, after: int, feedback: int, outs: Any) -> None:
-    samples, taps, noise_var, prior_llr, points = inputs
-    size, q, length = prior_llr.shape[1], prior_llr.shape[2], taps.shape[1]
+def _forward(queue: Any, inputs: Any, shape: Any, feedback: int, share: float, outs: Any) -> None:
+    (samples, taps, noise_var, prior_llr, points), (length, before, window, stride) = inputs, shape
+    size, q, count = prior_llr.shape[1], prior_llr.shape[2], samples.shape[1]
     metrics = local(noise_var, 1 << q)
-    window, rows = before + 1 + after, before + size + after
-    y, h, noise = tile(taps, size + length), tile(taps, length), tile(noise_var, 1)
+    rows = window + stride * (size - 1)
+    y, h, noise = tile(taps, count), tile(taps, length), tile(noise_var, 1)
     covariance, residual = tile(taps, rows * length), tile(taps, rows)
     band, inverse, row = tile(taps, window * length), tile(noise_var, window), tile(taps, length)
     u, r, llr = tile(taps, window), tile(taps, window), tile(noise_var, size * q)
@@ -49,26 +61,27 @@ def _forward(queue: Any, inputs: Any, before: int, after: int, feedback: int, ou
     )
     state = h, covariance, residual
     for first in claims(queue):
-        load(y, samples, first, size + length - 1)
+        load(y, samples, first, count)
         load(h, taps, first, length)
         load(noise, noise_var, first, 1)
         load(llr, prior_llr, first, size * q)
         clear(covariance, rows * length)
         clear(residual, rows)
-        for i in range(size + length - 1):
+        for i in range(count):
             residual[before + i] = y[i]
         for k in range(size):
             label_metrics(metrics, llr, k * q, q, -1)
-            xd[k], vd[k] = moments(metrics, points, 1 << q)
-            _account(state, before + k, length, xd[k], vd[k])
+            mean, vd[k] = moments(metrics, points, 1 << q)
+            xd[k] = _like(h[0], mean)
+            _account(state, before + stride * k, length, xd[k], vd[k])
 
         for k in range(size):
-            _account(state, before + k, length, 0.0 - xd[k], 0.0 - vd[k])
+            _account(state, before + stride * k, length, 0.0 - xd[k], 0.0 - vd[k])
             for i in range(window * length):
-                band[i] = covariance[k * length + i]
+                band[i] = covariance[stride * k * length + i]
             for i in range(window):
                 band[i * length] += noise[0]
-                r[i] = residual[k + i]
+                r[i] = residual[stride * k + i]
                 u[i] = h[i - before] if 0 <= i - before < length else splat(h[0], 0.0)
             factor(band, inverse, row, window, length)
             # With Σ = LDLᴴ, aᴴΣ⁻¹b is (L⁻¹a)ᴴ D⁻¹ (L⁻¹b): no back substitution is needed.
@@ -82,13 +95,14 @@ def _forward(queue: Any, inputs: Any, before: int, after: int, feedback: int, ou
 
             if feedback != _PRIOR:
                 label_metrics(metrics, llr, k * q, q, -1)
-                add_distances(metrics, xe[k], xi, points, 1 << q)
-                xd[k], vd[k] = moments(metrics, points, 1 << q)
+                add_distances(metrics, xe[k], share * xi, points, 1 << q)
+                mean, vd[k] = moments(metrics, points, 1 << q)
+                xd[k] = _like(h[0], mean)
             if feedback == _EP:
                 gain = where(vd[k] < ve[k], vd[k] / (ve[k] - vd[k]), 0.0)
                 xd[k] += (xd[k] - xe[k]) * gain
                 vd[k] *= 1.0 + gain
-            _account(state, before + k, length, xd[k], vd[k])
+            _account(state, before + stride * k, length, xd[k], vd[k])
         store(xe, outs[0], first, size)
         store(ve, outs[1], first, size)
         store(xd, outs[2], first, size)
@@ -96,6 +110,7 @@ def _forward(queue: Any, inputs: Any, before: int, after: int, feedback: int, ou
 
 
 def forward(*arguments: Any) -> tuple[Tensor, ...]:
-    outs, (before, after, feedback) = outputs(*arguments), arguments[5:]
-    launch(_forward, len(outs[0]), arguments[:5], before, after, FEEDBACKS.index(feedback), outs)
+    outs, taps, feedback = outputs(*arguments), arguments[1], FEEDBACKS.index(arguments[-1])
+    shape, share = in_samples(taps, *arguments[5:8]), 1.0 if taps.is_complex() else 0.5
+    launch(_forward, len(taps), arguments[:5], shape, feedback, share, outs)
     return outs

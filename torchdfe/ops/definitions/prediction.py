@@ -67,17 +67,24 @@ def logit_posterior(logit: Tensor, equalized_var: Tensor, prior_var: Tensor) -> 
 def iterate(
     equalizer: Callable[[Tensor], Tensor],
     demapper: Callable[[Tensor], Tensor],
+    start: Tensor,
     prior_var: Tensor,
-    relative_noise: Tensor,
     steps: int,
     ep: bool,
+    real: bool,
 ) -> Tensor:
-    """Return vc [B] after `steps` rounds of ve = φ_REC(vc) and γ = φ_DEM(ve)."""
-    feedback_var = torch.where(prior_var > 0.5, relative_noise.sqrt().clamp(max=1), 0)
+    """Return vc [B] after `steps` rounds of ve = φ_REC(vc) and γ = φ_DEM(ve).
+
+    With `real` symbols only ve/2 lies along the points, and γ may come close to that.
+    """
+    feedback_var = start
     for _ in range(steps):
         equalized_var = equalizer(feedback_var)
         feedback_var = demapper(equalized_var)
-        if ep:
+        if ep and real:
+            feedback_var = ep_variance(feedback_var, equalized_var / 2)
+            feedback_var = torch.minimum(feedback_var, MAX_SHARE * prior_var)
+        elif ep:
             feedback_var = ep_variance(feedback_var, equalized_var)
     return feedback_var
 
@@ -85,6 +92,7 @@ def iterate(
 def prediction(
     taps: Tensor,
     noise_var: Tensor,
+    start: Tensor,
     known: Tensor,
     model: Tensor,
     hidden_bias: Tensor | None,
@@ -92,22 +100,26 @@ def prediction(
     output_bias: Tensor | None,
     before: int,
     after: int,
+    stride: int,
     steps: int,
     ep: bool,
 ) -> Tensor:
     """Return vc [B] for a built-in predictor: the table `model`, or the network that it begins.
 
-    `known` [n, B] starts with va, and ends with σ²/‖h‖² and the anti-causal variance.
+    `known` [n, B] starts with va, and ends with the anti-causal variance. Real `taps` stand for
+    real symbols, whose variances count twice: see `equalizers.static_filters`.
     """
+    real = not taps.is_complex()
 
     def equalizer(feedback_var: Tensor) -> Tensor:
-        return filters(taps, noise_var, feedback_var, known[-1], before, after)[2]
+        variances = (1 + real) * feedback_var, (1 + real) * known[-1]
+        return filters(taps, noise_var, *variances, before, after, stride)[2]
 
     demapper = partial(table_posterior, prior_var=known[0], table=model)
     if hidden_bias is not None and output_weight is not None and output_bias is not None:
         layers = [model, hidden_bias, output_weight, output_bias]
         demapper = partial(network_posterior, known=known, layers=layers)
-    return iterate(equalizer, demapper, known[0], known[-2], steps, ep)
+    return iterate(equalizer, demapper, start, known[0], steps, ep, real)
 
 
 def outputs(taps: Tensor, noise_var: Tensor, *_: object) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdfe.ops.definitions.filters import channel_matrix
+from torchdfe.ops.definitions.filters import channel_matrix, solve
 from torchdfe.ops.definitions.metrics import (
     bit_metrics,
     distance_metrics,
@@ -24,20 +24,28 @@ def time_varying(
     points: Tensor,
     before: int,
     after: int,
+    stride: int,
     feedback: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return xe, ve, the feedback and its variance, each [B, K]. All inputs are double precision.
 
     Past symbols are cancelled by the `feedback`: their prior (a linear equalizer), their
     posterior, or its Gaussian division by the equalizer's message where that has a variance.
+    There are `stride` samples and taps to a symbol. Real ones stand for real `points`.
     """
-    window, own = before + 1 + after, before + taps.shape[1] - 1
-    matrix = channel_matrix(taps, window)
+    own, real = before + taps.shape[1] // stride - 1, not taps.is_complex()
+    matrix = channel_matrix(taps, before + 1 + after, stride)
+    window = matrix.shape[1]
+
+    def moments_of(metrics: Tensor) -> tuple[Tensor, Tensor]:
+        mean, spread = moments(metrics, points)
+        return mean.real if real else mean, spread
+
     column, noise = matrix[:, :, own], torch.diag_embed(noise_var[:, None].expand(-1, window))
     priors = label_metrics(bit_metrics(prior_llr.movedim(-1, 0)), label_bits(points))
     # Outside the block, symbols are known zeros and samples count as 0.
-    prior_means, prior_vars = (pad(x, (0, after)) for x in moments(priors, points))
-    samples = pad(samples, (before, after))
+    prior_means, prior_vars = (pad(x, (0, after)) for x in moments_of(priors))
+    samples = pad(samples, (stride * before, stride * after))
     past_means, past_vars = taps.new_zeros(len(taps), own), noise_var.new_zeros(len(taps), own)
     steps = []
     for k in range(prior_llr.shape[1]):
@@ -45,15 +53,15 @@ def time_varying(
         means = torch.cat([pad(past_means, (0, 1)), prior_means[:, future]], dim=1)
         variances = torch.cat([pad(past_vars, (0, 1)), prior_vars[:, future]], dim=1)
         covariance = (matrix * variances[:, None]) @ matrix.mH + noise
-        solved = torch.linalg.solve_ex(covariance, column[..., None]).result[..., 0]
-        residual = samples[:, k : k + window] - (matrix * means[:, None]).sum(2)
+        solved = solve(covariance, column[..., None])[..., 0]
+        residual = samples.narrow(1, stride * k, window) - (matrix * means[:, None]).sum(2)
         variance = (column.conj() * solved).sum(1).real.reciprocal()
         estimate = (solved.conj() * residual).sum(1) * variance
 
         mean, spread = prior_means[:, k], prior_vars[:, k]
         if feedback != "prior":
-            metrics = distance_metrics(estimate, variance, points) + priors[:, :, k]
-            mean, spread = moments(metrics, points)
+            metrics = distance_metrics(estimate + 0j, (1 + real) * variance, points)
+            mean, spread = moments_of(metrics + priors[:, :, k])
         if feedback == "ep":
             # Where γ ≥ ve the gain is 0, which leaves the posterior as it is.
             valid = spread < variance

@@ -2,6 +2,7 @@ kind: ber
 title: Uncoded, Proakis C
 settings:
   code: none
+  beta: 0
   min_ber: 1e-4
   quick: {max_blocks: 8192, target_errors: 200}
   full: {max_blocks: 1e6, target_errors: 2000, min_ber: 1e-6}

@@ -2,6 +2,7 @@ kind: ber
 title: Coded 8-PSK, Proakis C
 show: [0, 1, 4]
 settings:
+  beta: 0.2
   min_ber: 1e-4
   quick: {max_blocks: 12288, target_errors: 200}
   full: {max_blocks: 2e6, target_errors: 2000, min_ber: 1e-6}
