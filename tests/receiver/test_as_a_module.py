@@ -82,14 +82,17 @@ def test_a_pickled_receiver_and_one_loaded_in_inference_mode_work():
     ],
 )
 def test_function_transforms_agree_with_autograd(modulation, kind, options):
-    link = make_link(modulation, block_size=3).double()
+    link = make_link(modulation, block_size=4).double()
     sent, receiver = link(2, 5.0, seeded()), turbo(link, kind, **options)
 
     def llr(parts, noise_var):
-        samples, taps = torch.view_as_complex(parts).split([5, 3], -1)
+        samples, taps = torch.view_as_complex(parts).split([6, 3], -1)
         return receiver(samples, taps, noise_var).llr[..., -1, :2]
 
-    inputs = torch.view_as_real(torch.cat([sent.samples, sent.taps.expand(2, 3)], 1)), sent.noise_var
+    inputs = (
+        torch.view_as_real(torch.cat([sent.samples, sent.taps.expand(2, 3)], 1)),
+        sent.noise_var,
+    )
     expected = torch.autograd.functional.jacobian(llr, inputs)
     assert all(x.any() for x in expected)
     torch.testing.assert_close(torch.func.jacrev(llr, (0, 1))(*inputs), expected)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchdfe.calibration.tuning import Heard
 from torchdfe.checks import as_llr, broadcast, check_length, check_module, shape, value_checks
 from torchdfe.equalizers.blocks import Blocks, as_blocks
 from torchdfe.errors import InputError, check_count, wrong_type
@@ -32,6 +33,14 @@ class Turn(NamedTuple):
     coded: bool  #: whether priors were given at all
     iteration: int
     previous: Detection | None  #: the last pass, with one batch dimension
+
+    @property
+    def heard(self) -> Heard | None:
+        """The last pass as a tuning takes it, if it has all that one needs."""
+        last = self.previous
+        if last is None or last.equalized_var is None or last.prior_var is None:
+            return None
+        return Heard(last.llr, last.equalized_var, last.prior_var)
 
 
 class Equalizer(nn.Module):

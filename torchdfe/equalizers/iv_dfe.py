@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.calibration.calibration import Calibration
-from torchdfe.calibration.tuning import Heard, Sweep, Tuning, default_beta
+from torchdfe.calibration.tuning import Sweep, Tuning, default_beta
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Turn
 from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
@@ -97,7 +97,7 @@ class IVDFE(MMSEEqualizer):
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         noise_var = blocks.noise_var / blocks.energy
-        priors = self.tuning.priors(turn.prior_llr, noise_var, turn.iteration, _heard(turn))
+        priors = self.tuning.priors(turn.prior_llr, noise_var, turn.iteration, turn.heard)
         # 1. Soft-map the priors.
         means, prior_var = self.soft_map(priors.equalizer)
         known = BlockStatistics(
@@ -172,10 +172,3 @@ class IVDFE(MMSEEqualizer):
             return self.beta(turn.iteration, noise_var.dtype)
         # With no priors va is 1, and a floor would cause errors at any SNR.
         return self.tuning.beta(noise_var, turn.iteration) if turn.coded else 0.0
-
-
-def _heard(turn: Turn) -> Heard | None:
-    last = turn.previous
-    if last is None or last.equalized_var is None or last.prior_var is None:
-        return None
-    return Heard(last.llr, last.equalized_var, last.prior_var)

@@ -45,7 +45,7 @@ class ListDFE(Equalizer):
     """
 
     def __init__(self, constellation: Constellation | str, survivors: int | None = None) -> None:
-        super().__init__(constellation)  # type: ignore[arg-type]
+        super().__init__(constellation)
         self._points = 2**self.constellation.bits_per_symbol
         self._steps = 2 if self.constellation.name in _SEARCHED_BY_AXIS else 1
         self._choices = 2 ** (self.constellation.bits_per_symbol // self._steps)
