@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchdfe as td
 from tests.cli.sweeps import SMALL, counts
 from tests.helpers import read_rows
+from torchdfe.receiver.catalog import revision
 from torchdfe.report import ber_plot, style
 from torchdfe.settings.receivers import EQUALIZERS
 from torchdfe.simulation.sweep import Sweep
@@ -158,3 +159,9 @@ def test_damaged_progress_is_refused_and_left_alone(cli, damage):
     Path("a/progress.json").write_text(damage)
     assert "damaged" in cli(f"{LINEAR} --esn0 8 --out a", 2).err
     assert Path("a/progress.json").read_text() == damage
+
+
+def test_real_points_have_a_revision_of_their_own_in_all_but_map():
+    rotated, square = td.Constellation([1 + 1j, -1 - 1j]), td.Constellation("qpsk")
+    assert revision("tv-le", rotated) > revision("tv-le", square)
+    assert revision("map", rotated) == revision("map", square)
