@@ -14,7 +14,6 @@ from tests.ops import cases
 from torchdfe import ops
 from torchdfe.equalizers import list_search
 from torchdfe.equalizers.list_dfe import ListDFE
-from torchdfe.ops.cpu.selection import networks
 
 POINTS = [1, 0.3j, -0.8, 0.5 - 1j]
 
@@ -82,8 +81,11 @@ def test_matches_enumeration_on_changing_branches(
     if backwards:
         received, prior, expected = received.backwards(), prior.flip(1), np.array(expected)
         expected = expected.reshape(size, -1)[::-1].flatten()
-    beliefs, pruned = list_search.Beliefs(means, variances, prior), torch.ones(1).double()
-    found = form(received, beliefs, pruned, constellation.points, survivors)
+    beliefs, pruning = (
+        list_search.Beliefs(means, variances, prior),
+        list_search.Pruning(survivors, torch.ones(1).double(), 1e6),
+    )
+    found = form(received, beliefs, constellation.points, pruning)
     np.testing.assert_allclose((found.llr + prior).flatten(), expected, atol=1e-9)
     np.testing.assert_allclose(found.doubt, 0, atol=1e-9)
 
@@ -120,17 +122,6 @@ def test_one_survivor_is_the_dfe_with_hard_decisions():
     # Their Gaussians differ a little, and so may a decision. The DFE ignores the block's end.
     assert (found.symbols - expected.symbols).abs().median() < 0.02
     torch.testing.assert_close(found.equalized_var, expected.equalized_var, rtol=0.05, atol=0)
-
-
-@pytest.mark.parametrize("size", [1, 2, 3, 5, 8, 11, 12])
-def test_the_networks_sort(size):
-    """By the 0-1 principle, it is enough that they sort all words of bits."""
-    words = np.array(list(itertools.product((0, 1), repeat=size)))
-    humps = words[(np.diff(words, prepend=0, append=0) != 0).sum(1) <= 2]
-    for pairs, values in zip(networks(size), (words, humps), strict=True):
-        for low, high in pairs:
-            values[:, [low, high]] = np.sort(values[:, [low, high]])
-        assert (np.diff(values) >= 0).all()
 
 
 @pytest.mark.parametrize("points", ["8psk", "4pam", "64qam"])

@@ -98,7 +98,17 @@ def list_search(g, dtype, blocks, size, bits, length, survivors, shared=False, d
     variances = 1 + _variance(g, blocks, 1 if shared else size, dtype=dtype)
     priors = normal(g, blocks, size, bits, dtype=dtype), normal(g, blocks, dtype=dtype)
     points = draw(g, 2**bits, dtype=dtype)
-    return filtered, causal, precision, means, variances, *priors, points, survivors
+    return (
+        filtered,
+        causal,
+        precision,
+        means,
+        variances,
+        *priors,
+        points,
+        survivors,
+        2.0 if shared else 40.0,
+    )
 
 
 def _layers(g, dtype, inputs, outputs):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from torchdfe.equalizers.equalizer import Detection, Equalizer, Turn
 from torchdfe.equalizers.list_search import (
     Beliefs,
     Found,
+    Pruning,
     Received,
     search,
     search_axes,
@@ -23,9 +23,12 @@ from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_LIST_BRANCHES, MAX_LIST_TRELLIS, MAX_SURVIVORS
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import PRIOR_LIMIT
+from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT
 
 # The least variance of a Gaussian, so that a wrong prior cannot hide the right path.
 _VARIANCE_FLOOR = 0.01
+# A search that prunes cannot be surer than this LLR. The kernels are quicker for knowing it.
+_PRUNED_LIMIT = 40.0
 # For 16-QAM, two steps of 4 branches cost nearly as much as one of 16, and prune twice.
 _SEARCHED_BY_AXIS = ("64qam", "256qam")
 
@@ -73,17 +76,18 @@ class ListDFE(Equalizer):
         run = self._search(length, outlook.pruned)
         if turn.iteration % 2:
             found = run(received.backwards(), Beliefs(*(x.flip(1) for x in beliefs)))
-            found = Found(*(x.flip(1) for x in found))
+            found = found._replace(llr=found.llr.flip(1), symbols=found.symbols.flip(1))
         else:
             found = run(received, beliefs)
 
-        outcome = Outcome(prior_var, found.variances.mean(1), found.doubt.mean(1))
+        outcome = Outcome(prior_var, found.variance, found.doubt)
         verdict = self.tuning.verdict(statistics, outcome)
-        llr = found.llr.flatten(1) * verdict.llr_scale[:, None]
-        if turn.previous is not None:
-            remembered = turn.previous.llr.clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
-            llr = llr.addcmul(remembered, verdict.memory[:, None])
-        return Detection(llr, found.symbols, outcome.equalized_var, prior_var=prior_var)
+        llr = found.llr.flatten(1)
+        if turn.previous is not None and not exact:
+            llr = ops.weigh(llr, turn.previous.llr, *verdict, _PRUNED_LIMIT)[1]
+        else:
+            llr = llr * verdict.llr_scale[:, None]
+        return Detection(llr, found.symbols, found.variance, prior_var=prior_var)
 
     def branches(self, length: int, size: int) -> int:
         """Return the size of the search for L taps and K symbols, or refuse them."""
@@ -116,13 +120,14 @@ class ListDFE(Equalizer):
     def _search(self, length: int, pruned: Tensor) -> Callable[[Received, Beliefs], Found]:
         points, axis = self.constellation.points_like(pruned), self.constellation._axis
         states = self._states(length)
-        survivors = min(self.survivors, states)
-        settings: dict[str, Any] = {"pruned": pruned, "points": points, "survivors": survivors}
+        limit = OUTPUT_LIMIT if self.survivors >= states else _PRUNED_LIMIT
+        pruning = Pruning(min(self.survivors, states), pruned, limit)
         if axis is not None:
-            return partial(search_line, axis=axis, **settings)
+            return partial(search_line, points=points, pruning=pruning, axis=axis)
         # Half a step has more states than a whole one, so a complete list takes whole symbols.
         complete = states <= min(self.survivors, MAX_LIST_BRANCHES // self._points)
-        return partial(search_axes if self._steps == 2 and not complete else search, **settings)
+        form = search_axes if self._steps == 2 and not complete else search
+        return partial(form, points=points, pruning=pruning)
 
     def extra_repr(self) -> str:
         return f"survivors={self.survivors}"

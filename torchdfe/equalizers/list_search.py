@@ -31,29 +31,30 @@ class Beliefs(NamedTuple):
     llr: Tensor  #: the true priors, [B, K, Q]
 
 
+class Pruning(NamedTuple):
+    survivors: int
+    weight: Tensor  #: ln β of a pruned branch, [B]
+    limit: float  #: on the size of the LLRs
+
+
 class Found(NamedTuple):
     llr: Tensor  #: extrinsic, [B, K, Q]
     symbols: Tensor  #: the DFE's unbiased output, with the survivors as its feedback, [B, K]
-    variances: Tensor  #: those that the filters expect of its errors, [B, K]
-    doubt: Tensor  #: -ln of the posterior share that each step kept, [B, K]
+    variance: Tensor  #: the mean that the filters expect of its errors, [B]
+    doubt: Tensor  #: -ln of the posterior share that a step kept, as a mean over the symbols, [B]
 
 
-def search(
-    received: Received, beliefs: Beliefs, pruned: Tensor, points: Tensor, survivors: int
-) -> Found:
+def search(received: Received, beliefs: Beliefs, points: Tensor, pruning: Pruning) -> Found:
     """Extend the survivors by whole symbols."""
     filters = ops.whiten(*received, beliefs.means, beliefs.variances)
-    llr, estimates, doubt = ops.list_search(*filters, *beliefs, pruned, points, survivors)
-    return Found(llr, *_unbiased(estimates, filters[2], beliefs), doubt)
+    llr, estimates, doubt = ops.list_search(
+        *filters, *beliefs, pruning.weight, points, pruning.survivors, pruning.limit
+    )
+    return Found(llr, *_unbiased(estimates, filters[2], beliefs), doubt.mean(1))
 
 
 def search_line(
-    received: Received,
-    beliefs: Beliefs,
-    pruned: Tensor,
-    points: Tensor,
-    survivors: int,
-    axis: complex,
+    received: Received, beliefs: Beliefs, points: Tensor, pruning: Pruning, axis: complex
 ) -> Found:
     """For points along `axis`. The samples' two parts are two branches that hear real symbols."""
     parts = received.samples, received.taps * axis
@@ -61,13 +62,11 @@ def search_line(
     received = Received(samples, taps, received.noise_var.repeat(1, 2, 1))
     # A real Gaussian's exponent has twice the variance below it.
     beliefs = Beliefs((beliefs.means / axis).real, 2 * beliefs.variances, beliefs.llr)
-    found = search(received, beliefs, pruned, (points / axis).real, survivors)
+    found = search(received, beliefs, (points / axis).real, pruning)
     return found._replace(symbols=found.symbols * axis)
 
 
-def search_axes(
-    received: Received, beliefs: Beliefs, pruned: Tensor, points: Tensor, survivors: int
-) -> Found:
+def search_axes(received: Received, beliefs: Beliefs, points: Tensor, pruning: Pruning) -> Found:
     """For square QAM. A symbol is two steps of √M branches: its real part, then its imaginary."""
     filtered, causal, precision = ops.whiten(*received, beliefs.means, beliefs.variances)
     # The past is listed newest first: Im x[k-1], Re x[k-1], Im x[k-2] and so on.
@@ -84,18 +83,19 @@ def search_axes(
         torch.view_as_real(beliefs.means).flatten(1),
         beliefs.variances.repeat_interleave(2, dim=1),
         beliefs.llr.unflatten(2, (bits, 2)).mT.flatten(1, 2),
-        pruned,
+        pruning.weight,
         levels,
-        survivors,
+        pruning.survivors,
+        pruning.limit,
     )
     return Found(
         llr.unflatten(1, (filtered.shape[1], 2)).mT.flatten(2),
         *_unbiased(torch.complex(estimates[:, 0::2], estimates[:, 1::2]), precision, beliefs),
-        doubt[:, 0::2] + doubt[:, 1::2],
+        2 * doubt.mean(1),
     )
 
 
 def _unbiased(estimates: Tensor, precision: Tensor, beliefs: Beliefs) -> tuple[Tensor, Tensor]:
-    """Divide a symbol's own Gaussian out of its estimate. Return the mean and the variance."""
+    """Divide a symbol's own Gaussian out of its estimate. Return it and its mean variance."""
     stretch = (precision * beliefs.variances - 1).clamp(min=_LEAST_SNR).reciprocal()
-    return estimates + (estimates - beliefs.means) * stretch, beliefs.variances * stretch
+    return estimates + (estimates - beliefs.means) * stretch, (beliefs.variances * stretch).mean(1)

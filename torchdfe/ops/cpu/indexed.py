@@ -10,8 +10,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchdfe.ops.cpu.lanes import WIDTH, Vector, lanewise, pack, shuffle, unpack
+from torchdfe.ops.cpu.compiler import inline
+from torchdfe.ops.cpu.lanes import WIDTH, Vector, lanewise, pack, shuffle, unpack, where
 
+FEW = 8
 _INDICES = ir.VectorType(cgutils.int32_t, WIDTH)
 
 
@@ -60,6 +62,20 @@ def gather(_: Any, tile: Any, at: Any, index: Any) -> Any:
     return tile.lanes(tile, types.intp, index), generate
 
 
+@inline
+def _pick_of_four(tile: Any, at: int, step: int, index: Any) -> Any:
+    low = where(index < 0.5, tile[at], tile[at + step])
+    high = where(index < 2.5, tile[at + 2 * step], tile[at + 3 * step])
+    return where(index < 1.5, low, high)
+
+
+@inline
+def pick(tile: Any, at: int, step: int, index: Any) -> Any:
+    """Return tile[at + index·step] for indices below FEW. It reads them all, and beats `gather`."""
+    high = _pick_of_four(tile, at + 4 * step, step, index - 4.0)
+    return where(index < 3.5, _pick_of_four(tile, at, step, index), high)
+
+
 @intrinsic
 def scatter(_: Any, tile: Any, index: Any, value: Any) -> Any:
     """Set tile[index], in a real tile."""
@@ -75,13 +91,16 @@ def scatter(_: Any, tile: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def tag(_: Any, value: Any, index: Any, mask: Any) -> Any:
-    """Put a scalar index in place of the low bits of each lane, those of `mask`."""
+    """Put a scalar index in place of the low bits of each lane, those of `mask`.
+
+    Any higher bits that are set in the index flip those of the lanes.
+    """
     kind = ir.VectorType(ir.IntType(value.bits), WIDTH)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         high = _spread(builder, builder.not_(values[2]), kind)
         bits = builder.and_(builder.bitcast(values[0], kind), high)
-        return builder.bitcast(builder.or_(bits, _spread(builder, values[1], kind)), value.vector)
+        return builder.bitcast(builder.xor(bits, _spread(builder, values[1], kind)), value.vector)
 
     return value(value, types.intp, types.intp), generate
 

@@ -83,8 +83,8 @@ def _llr_adjoint(
 def backward_pass_adjoint(
     sizes: Any, given: Any, lists: Any, work: Any, members: Any, ends: Any, bars: Any, out: Any
 ) -> None:
-    """`ends` are the LLRs, and the gradients of the three outputs."""
-    llr, llr_bar, mean_bar, doubt_bar = ends
+    """`ends` are the LLRs, their limit, and the gradients of the three outputs."""
+    llr, limit, llr_bar, mean_bar, doubt_bar = ends
     count, points = sizes.survivors, 1 << sizes.bits
     clear(bars.beta, count)
     for k in range(sizes.symbols):
@@ -100,7 +100,7 @@ def backward_pass_adjoint(
 
         clear(bars.likelihoods, points)
         for i in range(k * sizes.bits, (k + 1) * sizes.bits):
-            pull = unless_saturated(llr_bar[i], llr[i])
+            pull = unless_saturated(llr_bar[i], llr[i], limit)
             _llr_adjoint(sizes, given, work, members, bars, out, i, pull)
         for m in range(points):
             likelihood, total = work.likelihoods[m] - work.gaussians[m], splat(scale, 0.0)
@@ -142,6 +142,7 @@ def forward_pass_adjoint(
         for n in range(at + count, at + 2 * count):
             score_bar = bars.alpha[n] + kept_bar * exp(lists.alpha[n])
             scatter(bars.table, lists.chosen[n - count], score_bar)
+        clear(work.priors, points)
         merge(sizes, given, lists, work, k)
         for m in range(points):
             merged = pull = total = splat(kept_bar, 0.0)

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 from torchdfe.ops.cpu.compiler import inline, subroutine
 from torchdfe.ops.cpu.elementary import exp, log_ratio, logaddexp
-from torchdfe.ops.cpu.indexed import gather, scatter, whole_part
+from torchdfe.ops.cpu.indexed import FEW, gather, pick, scatter, whole_part
 from torchdfe.ops.cpu.lanes import any_lane, maximum, splat, squared, where
 from torchdfe.ops.cpu.metrics import bit_llr, clip, label_metrics
 from torchdfe.ops.cpu.selection import select
 from torchdfe.ops.cpu.tiles import clear
-from torchdfe.ops.definitions.metrics import IMPOSSIBLE, OUTPUT_LIMIT
+from torchdfe.ops.definitions.metrics import IMPOSSIBLE
 
 
 class Sizes(NamedTuple):
@@ -40,7 +40,7 @@ class Lists(NamedTuple):
     alpha: Any
     beta: Any
     estimates: Any
-    ends: Any  #: positive unless it merges with the next survivor
+    ends: Any  #: 0 if it merges with the next survivor, else 1
     chosen: Any  #: the branch that makes it in the next step
 
 
@@ -51,7 +51,7 @@ class Work(NamedTuple):
     gaussians: Any  #: |x - xa|²/v, [M]
     priors: Any  #: that plus ln P(x), [M]
     likelihoods: Any  #: [M]
-    labels: Any  #: [M]
+    labels: Any  #: [max(M, N)]
     weights: Any  #: [max(M, N)]
     table: Any  #: a metric for each branch, [M·N]
     keys: Any  #: [2N]
@@ -68,18 +68,21 @@ def weigh_points(sizes: Any, given: Any, work: Any, k: int) -> None:
 
 
 @inline
-def merge(sizes: Any, given: Any, lists: Any, work: Any, k: int) -> None:
-    """Fill the table with running sums of the paths that merge, without the points' priors."""
-    count, table, precision = sizes.survivors, work.table, given.precision[k]
+def merge(sizes: Any, given: Any, lists: Any, work: Any, k: int) -> Any:
+    """Fill the table with the scores of merged paths, at their leaders. Return the best."""
+    count, sums, precision = sizes.survivors, work.weights, given.precision[k]
+    top, joined = splat(precision, IMPOSSIBLE), precision < -math.inf
     for n in range(count):
-        at = k * count + n
-        alpha, estimate, ended = lists.alpha[at], lists.estimates[at], lists.ends[max(at - 1, 0)]
-        joins = n > 0 and any_lane(where(ended > 0.0, 0.0, splat(ended, 1.0)) > 0.0)
+        alpha, rest = lists.alpha[k * count + n], lists.estimates[k * count + n]
+        leads, joins = lists.ends[k * count + n] > 0.0, any_lane(joined)
         for m in range(1 << sizes.bits):
-            path = alpha - precision * squared(estimate - work.points[m])
+            path = alpha - precision * squared(rest - work.points[m])
             if joins:
-                path = where(ended > 0.0, path, logaddexp(path, table[m * count + n - 1]))
-            table[m * count + n] = path
+                path = where(joined, logaddexp(path, sums[m]), path)
+            score = where(leads, path + work.priors[m], IMPOSSIBLE)
+            sums[m], work.table[m * count + n], top = path, score, maximum(top, score)
+        joined = lists.ends[k * count + n] < 0.5
+    return top
 
 
 @inline
@@ -88,15 +91,49 @@ def history_at(sizes: Any, k: int, n: int) -> int:
 
 
 @inline
+def start(sizes: Any, lists: Any, work: Any) -> None:
+    clear(work.history, sizes.survivors * sizes.reach)
+    for n in range(sizes.survivors):
+        lists.alpha[n] = IMPOSSIBLE if n else 0.0
+
+
+@subroutine
+def estimate(sizes: Any, given: Any, lists: Any, work: Any, k: int) -> None:
+    """Cancel each survivor's symbols, and see whether it merges with the next."""
+    count, reach, history = sizes.survivors, sizes.reach, work.history
+    for n in range(count):
+        own, other = history_at(sizes, k, n), history_at(sizes, k, min(n + 1, count - 1))
+        rest, apart, gap = (
+            given.filtered[k],
+            splat(given.pruned[0], 0.0),
+            splat(given.means[0], 0.0),
+        )
+        for lag in range(reach):
+            rest -= given.causal[k * reach + lag] * history[own + lag]
+            apart += squared(gap)  # a step late, so that the oldest symbol does not count
+            gap = history[own + lag] - history[other + lag]
+        lists.estimates[k * count + n] = rest
+        lists.ends[k * count + n] = where(apart > 0.0, 1.0, apart)
+    lists.ends[k * count + count - 1] = 1.0
+
+
+@subroutine
 def extend_history(sizes: Any, lists: Any, work: Any, k: int) -> None:
     count, reach, history = sizes.survivors, sizes.reach, work.history
     for n in range(count if reach else 0):
         branch, to = lists.chosen[k * count + n], history_at(sizes, k + 1, n)
         point = whole_part((branch + 0.5) * (1.0 / count))
-        parent = (branch - point * count) * reach
-        history[to] = gather(work.points, 0, point)
-        for lag in range(1, reach):
-            history[to + lag] = gather(history, history_at(sizes, k, 0) + lag - 1, parent)
+        parent, before = branch - point * count, history_at(sizes, k, 0) - 1
+        if 1 << sizes.bits <= FEW:
+            history[to] = pick(work.points, 0, 1, point)
+        else:
+            history[to] = gather(work.points, 0, point)
+        if count <= FEW:
+            for lag in range(1, reach):
+                history[to + lag] = pick(history, before + lag, reach, parent)
+        else:
+            for lag in range(1, reach):
+                history[to + lag] = gather(history, before + lag, parent * reach)
 
 
 @inline
@@ -118,38 +155,22 @@ def _normalize(weights: Any, count: int) -> Any:
 @subroutine
 def forward_pass(sizes: Any, given: Any, lists: Any, work: Any, pairs: Any, kept: Any) -> None:
     """Fill the lists but for β, and kept[:K] with the log of each step's surviving weight."""
-    count, reach, history, table = sizes.survivors, sizes.reach, work.history, work.table
-    clear(history, count * reach)
-    for n in range(count):
-        lists.alpha[n] = IMPOSSIBLE if n else 0.0
+    count, table = sizes.survivors, work.table
+    start(sizes, lists, work)
     for k in range(sizes.symbols):
         at = k * count
-        for n in range(count):
-            own, estimate = history_at(sizes, k, n), given.filtered[k]
-            for lag in range(reach):
-                estimate -= given.causal[k * reach + lag] * history[own + lag]
-            apart = splat(table[0], 0.0 if n < count - 1 else 1.0)
-            for lag in range(reach - 1 if n < count - 1 else 0):
-                apart += squared(history[own + lag] - history[own + reach + lag])
-            lists.estimates[at + n], lists.ends[at + n] = estimate, apart
-
+        estimate(sizes, given, lists, work, k)
         weigh_points(sizes, given, work, k)
-        merge(sizes, given, lists, work, k)
-        top = splat(table[0], IMPOSSIBLE)
-        for m in range(1 << sizes.bits):
-            prior, best = work.priors[m], splat(top, IMPOSSIBLE)
-            for n in range(count):
-                score = where(lists.ends[at + n] > 0.0, table[m * count + n] + prior, IMPOSSIBLE)
-                table[m * count + n], best = score, maximum(best, score)
-            top = maximum(top, best)
-
-        select(work.keys, table, top, 1 << sizes.bits, count, pairs)
+        top = merge(sizes, given, lists, work, k)
+        for i in range(count << sizes.bits):
+            table[i] = top - table[i]
+        select(work.keys, table, False, count << sizes.bits, count, pairs)
         for n in range(count):
             lists.chosen[at + n] = work.keys[n]
-            work.weights[n] = lists.alpha[at + count + n] = gather(table, 0, work.keys[n])
-        top, excess = _normalize(work.weights, count)
+            work.weights[n] = lists.alpha[at + count + n] = 0.0 - gather(table, 0, work.keys[n])
+        excess = _normalize(work.weights, count)[1]
         for n in range(count):
-            lists.alpha[at + count + n] = (lists.alpha[at + count + n] - top) - excess
+            lists.alpha[at + count + n] -= excess
         kept[k] = top + excess
         extend_history(sizes, lists, work, k)
 
@@ -198,7 +219,9 @@ def backward_step(sizes: Any, given: Any, lists: Any, work: Any, k: int) -> Any:
 
 
 @subroutine
-def backward_pass(sizes: Any, given: Any, lists: Any, work: Any, members: Any, outs: Any) -> None:
+def backward_pass(
+    sizes: Any, given: Any, lists: Any, work: Any, members: Any, limit: float, outs: Any
+) -> None:
     """Fill the outputs, of which the doubt holds `kept` from the forward pass."""
     (llr, estimates, doubt), count, q = outs, sizes.survivors, sizes.bits
     for n in range(count):
@@ -214,4 +237,4 @@ def backward_pass(sizes: Any, given: Any, lists: Any, work: Any, members: Any, o
             value = bit_llr(
                 work.weights, work.likelihoods, work.labels, members, 1 << (q - 1), bit, False
             )
-            llr[k * q + bit] = clip(value, OUTPUT_LIMIT)
+            llr[k * q + bit] = clip(value, limit)

@@ -6,25 +6,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.arguments import as_complex, as_rows, real_like
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.indexed import FEW
 from torchdfe.ops.cpu.list_adjoints import Bars, backward_pass_adjoint, forward_pass_adjoint
 from torchdfe.ops.cpu.list_passes import Given, Lists, Sizes, Work, backward_pass, forward_pass
+from torchdfe.ops.cpu.list_probabilities import quickly
 from torchdfe.ops.cpu.metrics import split_members
-from torchdfe.ops.cpu.selection import networks
+from torchdfe.ops.cpu.selection import RUN, network
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
 from torchdfe.ops.definitions.list_search import outputs
 from torchdfe.ops.definitions.metrics import label_bits
 
+# Weights for 64 MB of scratch on each thread.
+_MOST_WEIGHTS = 1 << 20
+# The arguments that are real or complex with the points.
+_SYMBOLIC = 0, 1, 3, 7
+
 
 @kernel
-def _run(
-    queue: Any, count: int, inputs: Any, points: Any, tables: Any, results: Any, gradients: Any
-) -> None:
-    """Fill `results`; or, given `gradients` to fill, read the results' gradients from there."""
+def _run(queue: Any, inputs: Any, constants: Any, room: Any, results: Any, gradients: Any) -> None:
+    """Fill `results`; or, given `gradients` to fill, read the results' gradients from there.
+
+    Given `room` for the weights of all branches, it tries probabilities first.
+    """
+    points, count, limit, pairs, members = constants
     filtered, causal, like, means, variances, prior_llr, pruned = inputs
-    (pairs, members), size, choices = tables, filtered.shape[1], len(points)
+    size, choices = filtered.shape[1], len(points)
     band, bits, spreads = causal.shape[1], prior_llr.shape[1], variances.shape[1]
     betas, steps = 0 if gradients is None else count, size * count
     sizes = Sizes(size, band // size, bits // size, count, spreads, betas)
@@ -45,17 +55,20 @@ def _run(
         tile(like, steps),
     )
     work = Work(
-        tile(points, choices),
-        tile(like, choices),
+        tile(points, max(choices, FEW)),
         tile(like, choices),
         tile(like, choices),
         tile(like, choices),
         tile(like, max(choices, count)),
+        tile(like, max(choices, count)),
         tile(like, choices * count),
-        tile(like, 2 * count),
-        tile(points, 2 * count * sizes.reach),
+        tile(like, 2 * (count + RUN)),
+        tile(points, 2 * max(count, FEW) * sizes.reach),
     )
     llr, estimates, doubt = tile(like, bits), tile(points, size), tile(like, size)
+    outs = llr, estimates, doubt
+    if room is not None:
+        weights = tile(like, room)
     for m in range(choices):
         work.points[m] = points[m]
     if gradients is not None:
@@ -85,8 +98,12 @@ def _run(
         load(given.variances, variances, first, spreads)
         load(given.llr, prior_llr, first, bits)
         load(given.pruned, pruned, first, 1)
-        forward_pass(sizes, given, lists, work, pairs, doubt)
-        backward_pass(sizes, given, lists, work, members, (llr, estimates, doubt))
+        done = False
+        if room is not None:
+            done = room > 0 and quickly(sizes, given, lists, work, pairs, weights, limit, outs)
+        if not done:
+            forward_pass(sizes, given, lists, work, pairs, doubt)
+            backward_pass(sizes, given, lists, work, members, limit, outs)
         if gradients is None:
             store(llr, results[0], first, bits)
             store(estimates, results[1], first, size)
@@ -102,7 +119,7 @@ def _run(
             clear(out.variances, spreads)
             clear(out.llr, bits)
             clear(out.pruned, 1)
-            ends = llr, llr_bar, estimates, doubt
+            ends = llr, limit, llr_bar, estimates, doubt
             backward_pass_adjoint(sizes, given, lists, work, members, ends, bars, out)
             forward_pass_adjoint(sizes, given, lists, work, doubt, bars, out)
             store(out.filtered, gradients[0], first, size)
@@ -114,24 +131,27 @@ def _run(
             store(out.pruned, gradients[6], first, 1)
 
 
-def _rows(tensors: Any) -> Any:
-    return tensors and tuple(x.unsqueeze(-1).flatten(1) for x in tensors)
-
-
-def _launch(arguments: Any, results: Any, gradients: Any) -> None:
-    *inputs, points, survivors = arguments
+def _launch(arguments: Any, room: int | None, results: Any, gradients: Any) -> None:
+    *inputs, points, survivors, limit = arguments
     members = split_members(label_bits(points).numpy(), np.arange(len(points)))
-    rest = points, (networks(survivors), members), _rows(results), _rows(gradients)
-    launch(_run, len(inputs[0]), survivors, _rows(inputs), *rest)
+    constants = points, survivors, float(limit), network(-(-survivors // RUN)), members
+    launch(
+        _run, len(inputs[0]), as_rows(inputs), constants, room, as_rows(results), as_rows(gradients)
+    )
 
 
 def forward(*arguments: Any) -> tuple[Tensor, ...]:
-    results = outputs(*arguments)
-    _launch(arguments, results, None)
+    filtered, (points, survivors, _) = arguments[0], arguments[-3:]
+    if filtered.dtype == torch.float64:
+        return real_like(forward(*as_complex(arguments, _SYMBOLIC)), outputs(*arguments))
+    results, room = outputs(*arguments), filtered.shape[1] * len(points) * survivors
+    is_single = results[0].dtype == torch.float32
+    _launch(arguments, room * (room <= _MOST_WEIGHTS) if is_single else None, results, None)
     return results
 
 
 def backward(gradients: list[Tensor], _: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
-    outs = tuple(torch.empty_like(tensor) for tensor in arguments[:-2])
-    _launch(arguments, gradients, outs)
-    return outs
+    widened = as_complex(arguments, _SYMBOLIC)
+    outs = tuple(torch.empty_like(tensor) for tensor in widened[:-3])
+    _launch(widened, None, as_complex(gradients, [1]), outs)
+    return real_like(outs, arguments)

@@ -11,12 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdfe.ops.cpu.arguments import as_complex, as_rows, real_like
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel, subroutine
 from torchdfe.ops.cpu.lanes import conj, dot, real, splat
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
 from torchdfe.ops.definitions.whiten import outputs
+
+# The arguments that are real or complex with the symbols.
+_SYMBOLIC = 0, 1, 3
 
 
 @inline
@@ -177,17 +181,19 @@ def _launch(inputs: Any, results: Any, gradients: Any) -> None:
     blocks, branches, times, length = taps.shape
     shape = means.shape[1], length, branches, times, noise_var.shape[2], variances.shape[1]
     wide = np.empty(0, np.complex128 if taps.is_complex() else np.float64)
-    rows = (group and tuple(x.flatten(1) for x in group) for group in (inputs, results, gradients))
-    launch(_run, blocks, shape, wide, *rows)
+    launch(_run, blocks, shape, wide, *map(as_rows, (inputs, results, gradients)))
 
 
 def forward(*inputs: Tensor) -> tuple[Tensor, ...]:
     results = outputs(*inputs)
+    if inputs[0].dtype == torch.float64:
+        return real_like(forward(*as_complex(inputs, _SYMBOLIC)), results)
     _launch(inputs, results, None)
     return results
 
 
 def backward(gradients: list[Tensor], _: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
-    outs = tuple(torch.empty_like(tensor) for tensor in inputs)
-    _launch(inputs, gradients, outs)
-    return outs
+    widened = as_complex(inputs, _SYMBOLIC)
+    outs = tuple(torch.empty_like(tensor) for tensor in widened)
+    _launch(widened, as_complex(gradients, [0, 1]), outs)
+    return real_like(outs, inputs)

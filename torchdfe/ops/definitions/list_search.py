@@ -38,6 +38,7 @@ def list_search(
     pruned: Tensor,
     points: Tensor,
     survivors: int,
+    limit: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return extrinsic LLRs [B, K, Q], the posterior mean of e [B, K], and the doubt [B, K].
 
@@ -53,6 +54,7 @@ def list_search(
         pruned: ln β of a pruned branch [B], where the mean β of those kept is 1.
         points: [M]; real if `filtered` is.
         survivors: N.
+        limit: The LLRs are clipped to ± this, which is at most `OUTPUT_LIMIT`.
     """
     bits, metrics = label_bits(points), bit_metrics(prior_llr.movedim(-1, 0))
     priors = label_metrics(metrics, bits).movedim(0, -1)[..., None].unbind(1)
@@ -86,7 +88,8 @@ def list_search(
         beta = beta - total[:, None]
         found.append((likelihoods, (joint.softmax(1) * step.estimates).sum(1), total - step.kept))
     likelihoods, estimates, doubt = (torch.stack(x[::-1], dim=1) for x in zip(*found, strict=True))
-    return extrinsic_llr(likelihoods.movedim(-1, 0), metrics, bits, False), estimates, doubt
+    llr = extrinsic_llr(likelihoods.movedim(-1, 0), metrics, bits, False)
+    return llr.clamp(-limit, limit), estimates, doubt
 
 
 def _power(values: Tensor) -> Tensor:
