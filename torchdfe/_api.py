@@ -18,14 +18,18 @@ from torchdfe.link.channel import Channel
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.demapper import Demapper
+from torchdfe.link.fading_channel import FadingChannel
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link, Transmission
+from torchdfe.link.measured_channel import MeasuredChannel
+from torchdfe.link.response import ChannelResponse
 from torchdfe.link.soft_mapper import SoftMapper, SoftSymbols
 from torchdfe.ops.backend import use_backend
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolPredictor
 from torchdfe.receiver.bcjr import BCJR, Decoded
 from torchdfe.receiver.channel_estimator import ChannelEstimate, ChannelEstimator
+from torchdfe.receiver.channel_tracker import ChannelTracker
 from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
 from torchdfe.report.sweep_result import SweepResult
 from torchdfe.simulation.own_sweep import sweep
@@ -40,6 +44,8 @@ __all__ = [
     "Channel",
     "ChannelEstimate",
     "ChannelEstimator",
+    "ChannelResponse",
+    "ChannelTracker",
     "ClassicDFE",
     "Constellation",
     "ConvolutionalCode",
@@ -47,11 +53,13 @@ __all__ = [
     "Demapper",
     "Detection",
     "ExitCurve",
+    "FadingChannel",
     "Frame",
     "InputError",
     "Link",
     "LouDFE",
     "MAPEqualizer",
+    "MeasuredChannel",
     "NeuralPredictor",
     "Rates",
     "Reception",

@@ -146,6 +146,17 @@ def as_bits(name: str, value: Any, length: int | None = None) -> Tensor:
     return bits.to(torch.uint8)
 
 
+def as_indices(name: str, value: Any) -> Tensor:
+    """Return a vector of whole numbers, as int64 on the CPU."""
+    index = value if isinstance(value, Tensor) else _from_python(name, value)
+    is_whole = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
+    if index.dim() != 1 or not len(index) or not is_whole:
+        raise InputError(
+            f"{name} must be a list of whole numbers, got {index.dtype} {shape(index)}"
+        )
+    return index.to("cpu", torch.int64)
+
+
 def as_generator(value: Any, device: torch.device) -> torch.Generator | None:
     """Return None or a generator that can draw on `device`."""
     if value is None or (isinstance(value, torch.Generator) and device.type == "meta"):

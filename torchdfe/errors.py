@@ -42,6 +42,13 @@ def check_count(what: str, value: object, low: int, high: int | None = None) -> 
     return count
 
 
+def check_number(what: str, value: object, low: float, high: float) -> float:
+    """Return `value` as a float, if it is a number from `low` to `high`."""
+    if not (isinstance(value, numbers.Real) and low <= float(value) <= high):
+        raise wrong_type(what, f"a number from {low:g} to {high:g}", value)
+    return float(value)
+
+
 def wrong_type(what: str, expected: str, value: object) -> InputError:
     shown = " ".join(repr(value).split())
     return InputError(f"{what} must be {expected}, got {shown if len(shown) < 60 else type(value)}")

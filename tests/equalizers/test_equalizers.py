@@ -135,7 +135,12 @@ def test_tv_le_matches_ep4idd(shared):
         points[:96] = torch.stack([mean + spread, mean - spread], 1).flatten()
         index = torch.tensor([[int(b) for b in f"{k:06b}"] for k in range(case["n"])])
         llr = torch.nn.functional.pad(1e3 * (1 - 2 * index.double()), (0, 1))
-        inputs = vector(case["y"]), vector(case["h"]), torch.tensor(case["sigma_w2"]).double(), llr
+        inputs = (
+            vector(case["y"]),
+            vector(case["h"])[None],
+            torch.tensor(case["sigma_w2"]).double(),
+            llr,
+        )
         xe, ve, *_ = ops.time_varying(
             *(x[None] for x in inputs), points, case["N2_past"], case["N1_future"], 1, "prior"
         )

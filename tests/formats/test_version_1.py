@@ -51,6 +51,8 @@ def test_a_checkpoint_resumes(capsys):
     assert main(["train", "--config", "train/config.yaml"]) == 0
     assert "Resuming" in capsys.readouterr().out
     assert td.Calibration.load("train").model == "beta"
+    assert main(["train", "--config", "train/config.yaml", "--steps", "5"]) == 0
+    assert td.Calibration.load("train").for_paper_receiver
 
 
 def test_a_recording_decodes():

@@ -63,10 +63,10 @@ def rearrange(g, dtype, blocks, count, length, limit):
     return normal(g, blocks, count, dtype=dtype), index, 0.5, limit
 
 
-def time_varying(g, dtype, blocks, size, bits, length, kind, stride=1, real=False):
+def time_varying(g, dtype, blocks, size, bits, length, kind, stride=1, real=False, changing=False):
     dtype = torch.float64  # the operation takes nothing else
-    sizes = stride * (size + length - 1), stride * length
-    samples, taps = (_received(g, dtype, real, blocks, n) for n in sizes)
+    samples = _received(g, dtype, real, blocks, stride * (size + length - 1))
+    taps = _received(g, dtype, real, blocks, size if changing else 1, stride * length)
     noise_var, (llr, points) = (
         _variance(g, blocks, dtype=dtype),
         soft_map(g, dtype, blocks, size, bits),
@@ -75,8 +75,15 @@ def time_varying(g, dtype, blocks, size, bits, length, kind, stride=1, real=Fals
     return samples, taps, noise_var, llr, points, length + 1, 2 * length, stride, kind
 
 
-def channel_trellis(g, dtype, blocks, size, bits, length):
-    samples, taps = (complex_normal(g, blocks, n, dtype=dtype) for n in (size + length - 1, length))
+def convolve(g, dtype, blocks, size, branches, length, changing, real=False):
+    times = size + length - 1 if changing else 1
+    shapes = (size,), (branches, times, length)
+    return tuple(_received(g, dtype, real, blocks, *shape) for shape in shapes)
+
+
+def channel_trellis(g, dtype, blocks, size, bits, length, changing=False):
+    samples = complex_normal(g, blocks, size + length - 1, dtype=dtype)
+    taps = complex_normal(g, blocks, samples.shape[1] if changing else 1, length, dtype=dtype)
     priors = normal(g, blocks, size, 2**bits, dtype=dtype)
     return samples, taps, _variance(g, blocks, dtype=dtype), priors, _points(g, bits, dtype)
 
@@ -178,6 +185,12 @@ CASES = [
     (filters, 3, 4, 1, 3, 3),
     (time_varying, 17, 6, 2, 3, "ep", 2, True),
     (time_varying, 2, 5, 2, 2, "app", 3),
+    (time_varying, 17, 6, 2, 3, "ep", 1, False, True),
+    (time_varying, 2, 6, 2, 3, "app", 2, True, True),
+    (channel_trellis, 17, 5, 3, 3, True),
+    (convolve, 1, 1, 1, 1, False),
+    (convolve, 33, 40, 3, 4, True),
+    (convolve, 2, 2, 2, 5, True, True),
     (prediction, 65, 3, 3, True, False, 2, True),
     (time_varying, 1, 1, 1, 1, "prior"),
     (time_varying, 65, 7, 3, 3, "ep"),

@@ -19,6 +19,7 @@ SMALL = [
     (cases.feedback, 2, 3, 2, 2),
     (cases.bcjr, 2, 5, "7,5"),
     (cases.correlate, 2, 5, 3, 1, 4),
+    (cases.convolve, 2, 3, 2, 2, True),
     (cases.filters, 2, 2, 1, 2),
     (cases.rearrange, 2, 5, 4, 1.0),
     (cases.perceptron, 2, 2, 2),

@@ -2,7 +2,7 @@ import pytest
 
 import torchdfe as td
 from torchdfe.cli.flags import parse
-from torchdfe.link.assembly import build_link
+from torchdfe.link.channel_assembly import build_link
 from torchdfe.settings.entries import parse_entry
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.values import sweep

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.link.link import Link
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.turbo_receiver import TurboReceiver
+from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 from torchdfe.report.crossing import snr_at_ber
 from torchdfe.simulation.sweep import draw_batch
 from torchdfe.simulation.tally import block_errors
@@ -59,11 +58,12 @@ class Comparison:
             sums = {name: np.zeros((one.iterations + 1, 4)) for name, one in self.receivers.items()}
             for index, first in enumerate(range(0, blocks, batch_size)):
                 sent = draw_batch(self.link, min(batch_size, blocks - first), esn0_db, seed, index)
-                received = as_blocks(sent.samples, sent.taps, sent.noise_var)
+                data = self.link.frame.data(sent.symbols)
                 for name, receiver in self.receivers.items():
-                    for i, (detection, decoded) in enumerate(receiver.passes(received)):
+                    received = receiver.blocks(*arguments(receiver, sent))
+                    for i, (detection, decoded, *_) in enumerate(receiver.passes(received)):
                         errors = block_errors(decoded.info_llr, sent.bits)
-                        measured = squared(detection.feedback - sent.symbols).mean(1)  # type: ignore[operator]
+                        measured = squared(detection.feedback - data).mean(1)  # type: ignore[operator]
                         values = (
                             detection.feedback_var,
                             measured,

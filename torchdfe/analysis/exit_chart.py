@@ -7,12 +7,11 @@ import torch
 from torch import nn
 
 from torchdfe.analysis.information import gaussian_llr, mutual_information
-from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.errors import InputError, check_count
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Link, random_bits
 from torchdfe.receiver.bcjr import BCJR
-from torchdfe.receiver.turbo_receiver import TurboReceiver
+from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 
 
 class ExitCurve(NamedTuple):
@@ -90,7 +89,7 @@ def exit_trajectory(
     sent, frame = link(blocks, esn0_db, generator), link.frame
     coded = frame.codeword_index < frame.coded_bits
     bits, prior, extrinsic = frame.encode(sent.bits)[:, coded], [0.0], []
-    for detection, decoded in receiver.passes(as_blocks(sent.samples, sent.taps, sent.noise_var)):
+    for detection, decoded, *_ in receiver.passes(receiver.blocks(*arguments(receiver, sent))):
         extrinsic.append(mutual_information(detection.llr[:, coded], bits))
         prior.append(mutual_information(frame.to_equalizer(decoded.extrinsic_llr)[:, coded], bits))
     return ExitCurve(prior[:-1], extrinsic)

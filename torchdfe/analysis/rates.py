@@ -1,17 +1,19 @@
 """What an equalizer can carry, and the bounds that no equalizer passes."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchdfe.analysis.exit_chart import exit_curve
+from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.errors import check_count
-from torchdfe.link.channel import Channel, convolve
+from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
+from torchdfe.link.response import ChannelResponse, convolve
 from torchdfe.ops.definitions.channel_trellis import branch_metrics
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.turbo_receiver import TurboReceiver
@@ -59,12 +61,11 @@ def information_rate(
     count, step = len(points), max(_BRANCHES_AT_ONCE // (states * len(points)), 1)
     nats = 0.0
     for first in range(0, check_count("blocks", blocks, 1), step):
-        _, symbols, samples, taps, noise_var = uncoded(
-            min(step, blocks - first), esn0_db, generator
-        )
-        taps = taps.expand(len(samples), -1)
+        sent = uncoded(min(step, blocks - first), esn0_db, generator)
+        (samples, taps), noise_var = as_blocks(*sent[2:]).one_branch(), sent.noise_var
+        clean = convolve(sent.symbols, ChannelResponse(taps[:, None]))[:, 0]
         # Both likelihoods leave out the same normalisation.
-        nats -= float((squared(samples - convolve(symbols, taps)).sum(1) / noise_var).sum())
+        nats -= float((squared(samples - clean).sum(1) / noise_var).sum())
         alpha = noise_var.new_full((len(samples), states), -math.log(states))
         for k in range(samples.shape[1]):
             paths = branch_metrics(samples, taps, noise_var, points, k).view(-1, count, states)
@@ -75,20 +76,30 @@ def information_rate(
     return nats / (blocks * size * math.log(2))
 
 
-class _Matched(Channel):
-    """One tap with all the energy of another channel's taps."""
+class _Matched(ChangingChannel):
+    """One tap with all the energy that another channel gives each symbol."""
 
-    def __init__(self, channel: Channel) -> None:
-        super().__init__("awgn")
-        self.channel = channel
+    length, branches = 1, 1
 
-    def forward(self, blocks: int, generator: torch.Generator | None = None) -> Tensor:
-        return squared(self.channel(blocks, generator)).sum(-1, keepdim=True).sqrt() + 0j
+    def __init__(self, link: Link) -> None:
+        super().__init__()
+        self.channel = link.channel
+
+    def forward(
+        self, blocks: int, generator: torch.Generator | None = None, *, symbols: int = 256
+    ) -> Any:
+        options = {"symbols": symbols} if isinstance(self.channel, ChangingChannel) else {}
+        taps = self.channel(blocks, generator, **options)
+        if not isinstance(taps, ChannelResponse):
+            return squared(taps).sum(-1, keepdim=True).sqrt() + 0j
+        powers = squared(taps.taps).sum(1).expand(-1, symbols + taps.taps.shape[3] - 1, -1)
+        energy = powers.unfold(1, powers.shape[2], 1).diagonal(0, 2, 3).sum(2)
+        return ChannelResponse(energy.sqrt()[:, None, :, None] + 0j)
 
 
 def without_interference(link: Link) -> Link:
     """Return the link as a matched filter sees it when a genie cancels all other symbols."""
-    return Link(link.frame, _Matched(link.channel))
+    return Link(link.frame, _Matched(link))
 
 
 @torch.no_grad()
@@ -103,7 +114,7 @@ def matched_filter_bound(
     """Measure the BER with no interference: what turbo equalization can approach."""
     matched, frame, errors = without_interference(link), link.frame, 0
     receiver = TurboReceiver(frame, MAPEqualizer(frame.constellation), iterations=iterations)
-    step = max(2**18 // frame.block_size, 1)
+    step = max(2**18 // frame.size, 1)
     for first in range(0, check_count("blocks", blocks, 1), step):
         sent = matched(min(step, blocks - first), esn0_db, generator)
         errors += int((receiver(sent.samples, sent.taps, sent.noise_var).bits != sent.bits).sum())

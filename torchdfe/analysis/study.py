@@ -15,7 +15,8 @@ from torchdfe.analysis.rates import (
     without_interference,
 )
 from torchdfe.errors import InputError
-from torchdfe.link.assembly import build_link, esn0_values
+from torchdfe.link.assembly import esn0_values
+from torchdfe.link.channel_assembly import build_link, refuse
 from torchdfe.link.link import random_stream
 from torchdfe.receiver import devices
 from torchdfe.receiver.catalog import build_receivers
@@ -55,10 +56,11 @@ Row = TypeVar("Row", ExitPoint, Rate)
 class Study:
     def __init__(self, settings: ExitSettings) -> None:
         self.settings, self.device = settings, devices.choose_device(settings)
+        refuse(settings, ["csi"], "EXIT curves and rates, which take the channel as known")
         self.link = build_link(settings)
         self.receivers = build_receivers(settings.receiver, self.link.frame, settings)
         for receiver in self.receivers.values():
-            needed = devices.bytes_per_block(receiver, self.link.channel.length)
+            needed = devices.bytes_per_block(receiver, self.link.length)
             devices.fit_batch_size(needed, self.device, settings.blocks, "--blocks")
             receiver.to(self.device)
         self.link.to(self.device)

@@ -2,20 +2,26 @@
 
 import contextlib
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import locate
 from torchdfe.errors import InputError, squash
-from torchdfe.link.assembly import build_channel, build_constellation, is_file
+from torchdfe.link.assembly import build_constellation, is_file
+from torchdfe.link.channel_assembly import build_any_channel
 from torchdfe.link.constellation import CONSTELLATIONS
 from torchdfe.settings.analysis import CompareSettings
 from torchdfe.settings.base import flag, read_yaml
 from torchdfe.settings.groups import ALTERNATIVES, LinkSettings
 from torchdfe.settings.values import interval, text, words
 
-_BUILDERS = {"channel": build_channel, "modulation": build_constellation}
+_BUILDERS: dict[str, Callable[[str], object]] = {
+    "channel": lambda spec: build_any_channel(LinkSettings(channel=spec)),
+    "modulation": build_constellation,
+}
+_ALWAYS_SHOWN = ("channel", "modulation", "code", "block_size", "interleaver_seed")
 
 log = logging.getLogger("torchdfe")
 
@@ -41,7 +47,11 @@ def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
             low, high = interval(notes[key])
             taken[key] = f"{low:g}:{high:g}:1" if high - low >= 1 else f"{low:g},{high:g}"
     if taken:
-        flags = " ".join(f"{flag(key)} {value}" for key, value in taken.items())
+        flags = " ".join(
+            f"{flag(key)} {value}"
+            for key, value in taken.items()
+            if key in _ALWAYS_SHOWN or notes[key] != getattr(LinkSettings, key, None)
+        )
         log.info("From the calibration: %s", flags)
     if unknown:
         log.info("%s is not for one link; using the defaults %s", source, ", ".join(unknown))

@@ -51,6 +51,7 @@ class Sweep(NamedTuple):
     feedback: Tensor  #: [B, K]
     feedback_var: Tensor  #: vc, [B]
     posterior_var: Tensor  #: γ, [B, K]
+    symbol_var: Tensor  #: ve for the demapper, [B, 1]; or [B, K], where the filters change
     parts: int  #: ve over the true variance of xe: 2 for real symbols, else 1
 
 

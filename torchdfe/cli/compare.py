@@ -23,10 +23,11 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
 
 def run(settings: Settings) -> None:
     from torchdfe.analysis.comparison import Comparison
-    from torchdfe.link.assembly import build_link, esn0_values
+    from torchdfe.link.assembly import esn0_values
+    from torchdfe.link.channel_assembly import build_link
     from torchdfe.ops.backend import use_backend
     from torchdfe.receiver import devices
-    from torchdfe.receiver.catalog import build_receivers
+    from torchdfe.receiver.catalog import build_receivers, is_estimated
     from torchdfe.report.progress import progress_bar
     from torchdfe.simulation.folder import claim_output
 
@@ -38,11 +39,12 @@ def run(settings: Settings) -> None:
         "symbol-wise": ReceiverSettings(iterations=settings.iterations, predictor="symbol"),
         "bit-wise": ReceiverSettings(iterations=settings.iterations, predictor="bit"),
     }
+    estimated = is_estimated(settings, link.frame, link.length)
     receivers = {
-        name: build_receivers(["iv-dfe-ep"], link.frame, variant)["iv-dfe-ep"].to(device)
+        name: build_receivers(["iv-dfe-ep"], link.frame, variant, estimated)["iv-dfe-ep"].to(device)
         for name, variant in variants.items()
     }
-    needed = devices.bytes_per_block(receivers["learned"], link.channel.length)
+    needed = devices.link_bytes(link)
     batch_size = devices.fit_batch_size(needed, device, settings.batch_size)
     comparison = Comparison(link.to(device), receivers, esn0_values(settings, link.frame))
     with claim_output("compare", settings) as folder, use_backend(settings.backend):

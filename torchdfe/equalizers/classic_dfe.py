@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Turn
-from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
-from torchdfe.equalizers.static_filters import Window
+from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
+from torchdfe.equalizers.static_filters import Model, Window
 from torchdfe.link.constellation import Constellation
 
 
@@ -19,6 +18,7 @@ class ClassicDFE(MMSEEqualizer):
         hard: Feed back the likeliest point, not the posterior mean.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
+        stretch: Where the taps change, the symbols for which one set of filters serves.
     """
 
     def __init__(
@@ -28,27 +28,23 @@ class ClassicDFE(MMSEEqualizer):
         hard: bool = False,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
+        stretch: int = STRETCH,
     ) -> None:
-        super().__init__(constellation, demapper, widely_linear, Window())
+        super().__init__(constellation, demapper, widely_linear, Window(), stretch)
         self.hard = hard
 
-    def feedback_var(self, blocks: Blocks, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
+    def feedback_var(self, model: Model, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
         """Return the vc [B] that the filters assume. A subclass may estimate it."""
         return torch.zeros_like(prior_var)
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         means, prior_var = self.soft_map(turn.prior_llr)
-        feedback_var = self.feedback_var(blocks, turn, means, prior_var)
-        filters = self.model(blocks).design(feedback_var, prior_var)
+        model, points = self.model(blocks, prior_var), self.constellation.points_like(means)
+        feedback_var = self.feedback_var(model, turn, means, prior_var)
+        filters = model.design(model.rows(feedback_var), model.rows(prior_var))
         variance = filters.equalized_var
-        symbols, fed_back, _ = ops.feedback(
-            filters.cancel_future(blocks.samples, means),
-            filters.causal,
-            variance,
-            torch.zeros_like(variance),
-            turn.prior_llr,
-            self.constellation.points_like(means),
-            self.hard,
+        symbols, fed_back, _ = model.feed_back(
+            filters, means, variance, torch.zeros_like(variance), turn.prior_llr, points, self.hard
         )
-        llr = self.demap(symbols, variance[:, None], turn.prior_llr)
-        return Detection(llr, symbols, variance, fed_back, feedback_var, prior_var)
+        llr = self.demap(symbols, model.of_symbols(variance), turn.prior_llr)
+        return Detection(llr, symbols, model.of_blocks(variance), fed_back, feedback_var, prior_var)

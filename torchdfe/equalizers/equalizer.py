@@ -11,6 +11,7 @@ from torchdfe.equalizers.blocks import Blocks, as_blocks
 from torchdfe.errors import InputError, check_count, wrong_type
 from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.link.demapper import Demapper
+from torchdfe.link.response import Taps
 from torchdfe.link.soft_mapper import SoftMapper
 
 
@@ -63,7 +64,7 @@ class Equalizer(nn.Module):
     def forward(
         self,
         samples: Tensor,
-        taps: Tensor,
+        taps: Taps,
         noise_var: float | Tensor,
         prior_llr: Tensor | None = None,
         *,
@@ -74,8 +75,9 @@ class Equalizer(nn.Module):
 
         Args:
             samples: y, [..., K+L-1].
-            taps: h, [L] or [..., L], taken as they are.
-            noise_var: σ², a number or [...].
+            taps: h, [L] or [..., L], taken as they are. Or a `ChannelResponse`, with samples
+                [..., R, K+L-1].
+            noise_var: σ², a number or [...]; with a `ChannelResponse`, also [..., R, 1 or K+L-1].
             prior_llr: The decoder's LLRs [..., K·Q], or None without a code.
             iteration: The turbo iteration, from 0.
             previous: What the last iteration returned.
@@ -134,7 +136,7 @@ def equalize(
     if isinstance(equalizer, Equalizer) and _is_plain(equalizer):
         prior = None if prior_llr is None else prior_llr.to(blocks.noise_var.dtype)
         return equalizer.receive(blocks, prior, iteration, previous)
-    received = blocks.samples, blocks.taps, blocks.noise_var
+    received = blocks.samples, blocks.given_taps, blocks.noise_var
     detection = equalizer(*received, prior_llr, iteration=iteration, previous=previous)
     if not hasattr(detection, "llr"):
         raise wrong_type("the equalizer's output", "a Detection", detection)

@@ -12,8 +12,8 @@ from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.tuning import Sweep, Tuning, default_beta
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Turn
-from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
-from torchdfe.equalizers.safeguards import decisions_are_safe, ep_gain, window_stretch
+from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
+from torchdfe.equalizers.safeguards import decisions_are_safe, ep_gain, window_widening
 from torchdfe.equalizers.schedule import Schedule
 from torchdfe.equalizers.self_iterations import self_iterate
 from torchdfe.equalizers.static_filters import Model, Window
@@ -52,6 +52,7 @@ class IVDFE(MMSEEqualizer):
         window_after: N_d, by default 2L, and likewise.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
+        stretch: Where the taps change, the symbols for which one set of filters serves.
     """
 
     def __init__(
@@ -68,9 +69,10 @@ class IVDFE(MMSEEqualizer):
         window_after: int | None = None,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
+        stretch: int = STRETCH,
     ) -> None:
         super().__init__(
-            constellation, demapper, widely_linear, Window(window_before, window_after)
+            constellation, demapper, widely_linear, Window(window_before, window_after), stretch
         )
         constellation = self.constellation
         self.feedback = choose("feedback", feedback, ["ep", "app"])
@@ -91,8 +93,8 @@ class IVDFE(MMSEEqualizer):
             self.self_iterations = calibration.self_iterations
             predictor = learned.predictor if predictor is None else predictor
         if beta is None or calibration is not None:
-            stretch = window_stretch(float(constellation._spacing()))
-            self.window = Window(window_before, window_after, stretch)
+            widening = window_widening(float(constellation._spacing()))
+            self.window = Window(window_before, window_after, widening)
         self.predictor = SymbolPredictor(constellation) if predictor is None else predictor
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
@@ -110,7 +112,9 @@ class IVDFE(MMSEEqualizer):
         )
         # 6. Demap.
         symbols, variance = sweep.symbols, sweep.equalized_var
-        llr = self.demap(symbols, (blend.demap_var * variance)[:, None], priors.demapper)
+        llr = self.demap(
+            symbols, eager.scale(sweep.symbol_var, blend.demap_var, fresh=False), priors.demapper
+        )
         llr = eager.scale(llr, blend.llr_scale, fresh=type(self.demapper) is Demapper)
         return Detection(llr, symbols, variance, sweep.feedback, sweep.feedback_var, prior_var)
 
@@ -118,11 +122,12 @@ class IVDFE(MMSEEqualizer):
         self, blocks: Blocks, known: BlockStatistics, future: Tensor, beta: float | Tensor
     ) -> Sweep:
         """Equalize the blocks once, given the means `future` [B, K] of the symbols ahead."""
-        model, points = self.model(blocks), self.constellation.points_like(future)
+        model, prior_llr = self.model(blocks, known.future_var), known.prior_llr
+        known, points = model.statistics(known), self.constellation.points_like(future)
         # 2. Predict the variance of the feedback.
         predicted = self.predict(model, known)
         # 3. Floor it.
-        feedback_var = torch.maximum(predicted, beta * known.future_var)
+        feedback_var = torch.maximum(predicted, model.rows(beta) * known.future_var)
         if self.beta is None:
             doubt = ~decisions_are_safe(model, self.constellation._spacing())
             predicted, feedback_var = doubt * predicted, doubt * feedback_var
@@ -130,18 +135,16 @@ class IVDFE(MMSEEqualizer):
         trust = self.tuning.trust(known, feedback_var)
         filters = model.design(feedback_var, trust.future * known.future_var)
         # 5. Equalize, one symbol after the other.
-        variance = filters.equalized_var
-        gain = ep_gain(predicted, feedback_var, filters) if self.feedback == "ep" else 0 * variance
-        symbols, fed_back, posterior_var = ops.feedback(
-            filters.cancel_future(blocks.samples, future),
-            filters.causal,
-            trust.decision * variance,
-            gain,
-            known.prior_llr,
-            points,
-            False,
+        variance, gain = filters.equalized_var, torch.zeros_like(predicted)
+        if self.feedback == "ep":
+            gain = ep_gain(predicted, feedback_var, filters, model.parts)
+        symbols, fed_back, posterior_var = model.feed_back(
+            filters, future, trust.decision * variance, gain, prior_llr, points, False
         )
-        return Sweep(symbols, variance, fed_back, feedback_var, posterior_var, model.parts)
+        ve, vc = model.of_blocks(variance), model.of_blocks(feedback_var)
+        return Sweep(
+            symbols, ve, fed_back, vc, posterior_var, model.of_symbols(variance), model.parts
+        )
 
     def predict(self, model: Model, known: BlockStatistics) -> Tensor:
         """Return vc [B] after the fixed-point steps."""
@@ -162,10 +165,10 @@ class IVDFE(MMSEEqualizer):
             model.axis is not None,
         )
 
-    def model(self, blocks: Blocks) -> Model:
+    def view(self) -> tuple[Window, complex | None]:
         if self.tuning.for_paper_receiver:
-            return Model.of(blocks, dataclasses.replace(self.window, stretch=1), None)
-        return super().model(blocks)
+            return dataclasses.replace(self.window, widening=1), None
+        return super().view()
 
     def _beta(self, turn: Turn, noise_var: Tensor) -> float | Tensor:
         if self.beta:

@@ -4,7 +4,7 @@ from torch import nn
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Turn
-from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
+from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
 from torchdfe.equalizers.static_filters import Window
 from torchdfe.link.constellation import Constellation
 
@@ -18,6 +18,7 @@ class IVLE(MMSEEqualizer):
         window_after: N_d, by default 2L.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
+        stretch: Where the taps change, the symbols for which one set of filters serves.
     """
 
     def __init__(
@@ -28,14 +29,16 @@ class IVLE(MMSEEqualizer):
         window_after: int | None = None,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
+        stretch: int = STRETCH,
     ) -> None:
         super().__init__(
-            constellation, demapper, widely_linear, Window(window_before, window_after)
+            constellation, demapper, widely_linear, Window(window_before, window_after), stretch
         )
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         means, prior_var = self.soft_map(turn.prior_llr)
-        filters = self.model(blocks).design(prior_var, prior_var)
-        symbols = filters.cancel_all(blocks.samples, means)
-        llr = self.demap(symbols, filters.equalized_var[:, None], turn.prior_llr)
-        return Detection(llr, symbols, filters.equalized_var, means, prior_var, prior_var)
+        model = self.model(blocks, prior_var)
+        filters = model.design(model.rows(prior_var), model.rows(prior_var))
+        symbols, variance = model.cancel_all(filters, means), filters.equalized_var
+        llr = self.demap(symbols, model.of_symbols(variance), turn.prior_llr)
+        return Detection(llr, symbols, model.of_blocks(variance), means, prior_var, prior_var)

@@ -134,9 +134,8 @@ class ListDFE(Equalizer):
 
 
 def _received(blocks: Blocks) -> Received:
-    return Received(
-        blocks.samples[:, None], blocks.taps[:, None, None], blocks.noise_var[:, None, None]
-    )
+    samples, taps = blocks.general()
+    return Received(samples, taps, blocks.noise_var[:, None, None].expand(-1, samples.shape[1], 1))
 
 
 def _heard(turn: Turn) -> Heard | None:

@@ -6,6 +6,8 @@ from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import Detection, Turn
 from torchdfe.equalizers.iv_le import IVLE
+from torchdfe.equalizers.mmse_equalizer import STRETCH
+from torchdfe.equalizers.static_filters import Model
 from torchdfe.link.constellation import Constellation
 
 
@@ -16,6 +18,7 @@ class LouDFE(ClassicDFE):
         constellation: The points.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
+        stretch: Where the taps change, the symbols for which one set of filters serves.
     """
 
     def __init__(
@@ -24,16 +27,21 @@ class LouDFE(ClassicDFE):
         *,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
+        stretch: int = STRETCH,
     ) -> None:
-        super().__init__(constellation, demapper=demapper, widely_linear=widely_linear)
-        self.first = IVLE(self.constellation, demapper=demapper, widely_linear=widely_linear)
+        super().__init__(
+            constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
+        )
+        self.first = IVLE(
+            self.constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
+        )
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         if turn.previous is None:
             return self.first.detect(blocks, turn)
         return super().detect(blocks, turn)
 
-    def feedback_var(self, blocks: Blocks, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
+    def feedback_var(self, model: Model, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
         last = turn.previous
         if last is None or last.prior_llr is None:
             return prior_var

@@ -6,7 +6,9 @@ from torchdfe.equalizers.equalizer import Detection, Equalizer, Turn
 from torchdfe.errors import InputError
 from torchdfe.limits import MAX_MAP_STATES, MAX_MAP_TRELLIS
 from torchdfe.ops.definitions.demap import extrinsic_llr
-from torchdfe.ops.definitions.metrics import bit_metrics, label_bits, label_metrics
+from torchdfe.ops.definitions.metrics import bit_metrics, label_bits, label_metrics, squared
+
+_FADED = 1e-17
 
 
 class MAPEqualizer(Equalizer):
@@ -32,13 +34,17 @@ class MAPEqualizer(Equalizer):
         return states
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
-        if self.states(blocks.taps.shape[1], blocks.size) == 1:
-            variance = (blocks.noise_var / blocks.energy)[:, None]
-            return Detection(self.demap(blocks.samples / blocks.taps, variance, turn.prior_llr))
+        states, (samples, taps) = self.states(blocks.length, blocks.size), blocks.one_branch()
+        if states == 1:
+            # Where a tap has faded to nothing, the symbol is 0 with a huge variance.
+            gain = squared(taps[..., 0]) + _FADED * blocks.energy[:, None]
+            symbols, variance = (
+                samples * taps[..., 0].conj() / gain,
+                blocks.noise_var[:, None] / gain,
+            )
+            return Detection(self.demap(symbols, variance, turn.prior_llr))
         points = self.constellation.points_like(blocks.samples)
         bits, metrics = label_bits(points), bit_metrics(turn.prior_llr.movedim(-1, 0))
         priors = label_metrics(metrics, bits).movedim(0, -1)
-        likelihoods = ops.channel_trellis(
-            blocks.samples, blocks.taps, blocks.noise_var, priors, points
-        )
+        likelihoods = ops.channel_trellis(samples, taps, blocks.noise_var, priors, points)
         return Detection(extrinsic_llr(likelihoods.movedim(-1, 0), metrics, bits, False).flatten(1))

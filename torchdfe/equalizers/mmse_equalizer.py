@@ -1,11 +1,15 @@
 """What the equalizers with MMSE filters share."""
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Equalizer
 from torchdfe.equalizers.static_filters import Model, Window
+from torchdfe.equalizers.stretches import StretchedModel
+from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
+
+STRETCH = 32
 
 
 class MMSEEqualizer(Equalizer):
@@ -17,11 +21,18 @@ class MMSEEqualizer(Equalizer):
         demapper: nn.Module | None,
         widely_linear: bool,
         window: Window,
+        stretch: int = STRETCH,
     ) -> None:
         super().__init__(constellation, demapper)
         self.widely_linear, self.window = widely_linear, window
+        self.stretch = check_count("stretch", stretch, 1)
 
-    def model(self, blocks: Blocks) -> Model:
-        """Return the channel as the filters see it."""
-        axis = self.constellation._axis if self.widely_linear else None
-        return Model.of(blocks, self.window, axis)
+    def view(self) -> tuple[Window, complex | None]:
+        """Return the filters' window, and the axis of the points if they count as real."""
+        return self.window, self.constellation._axis if self.widely_linear else None
+
+    def model(self, blocks: Blocks, unknown_var: Tensor) -> Model:
+        """Return the blocks as static filters see them, for the symbols' variance va [B]."""
+        if blocks.is_plain:
+            return Model(blocks.samples, blocks.taps, blocks.noise_var, *self.view())
+        return StretchedModel(blocks, unknown_var, self.stretch, *self.view())

@@ -12,7 +12,7 @@ _MAX_FLOORED_GAIN = 4.0
 _LEAST_MARGIN, _MARGIN_WEIGHT, _SAFE_MARGIN, _AMPLE_MARGIN = 8.0, 30.0, 16.0, 22.0
 
 
-def window_stretch(spacing: float) -> int:
+def window_widening(spacing: float) -> int:
     """Return the factor on the paper's window for points whose least squared distance is given.
 
     A short window leaves interference that sparse points do not notice, and dense ones do.
@@ -38,7 +38,7 @@ def decisions_are_safe(model: Model, spacing: float | Tensor) -> Tensor:
     return (perfect > needed) & (floored < _AMPLE_MARGIN)
 
 
-def ep_gain(predicted: Tensor, floored: Tensor, filters: StaticFilters) -> Tensor:
+def ep_gain(predicted: Tensor, floored: Tensor, filters: StaticFilters, parts: int) -> Tensor:
     """Return vc/ve, but let the floor β raise it only as far as the loop stays stable.
 
     While decisions are right, an error in xe comes back times the gain and the causal taps. At
@@ -49,5 +49,5 @@ def ep_gain(predicted: Tensor, floored: Tensor, filters: StaticFilters) -> Tenso
     # The sum of the magnitudes bounds the echo, but is so strict that it would alter sound loops.
     echo = torch.maximum((powers.sum(1) + 1e-20).sqrt(), powers.sqrt().sum(1) / 2)
     stable = echo.clamp(min=1 / _MAX_FLOORED_GAIN).reciprocal()
-    variance = filters.equalized_var / filters.model.parts
+    variance = filters.equalized_var / parts
     return torch.maximum(predicted / variance, torch.minimum(floored / variance, stable))

@@ -49,4 +49,5 @@ def _backwards(
         symbols=sweep.symbols.flip(1),
         feedback=sweep.feedback.flip(1),
         posterior_var=sweep.posterior_var.flip(1),
+        symbol_var=sweep.symbol_var.flip(1),
     )

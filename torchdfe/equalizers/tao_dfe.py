@@ -4,9 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
-from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import Turn
+from torchdfe.equalizers.mmse_equalizer import STRETCH
+from torchdfe.equalizers.static_filters import Model
 from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
 
@@ -19,6 +20,7 @@ class TaoDFE(ClassicDFE):
         symbols: How many, from the start of the block.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
+        stretch: Where the taps change, the symbols for which one set of filters serves.
     """
 
     def __init__(
@@ -28,19 +30,21 @@ class TaoDFE(ClassicDFE):
         symbols: int = 32,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
+        stretch: int = STRETCH,
     ) -> None:
-        super().__init__(constellation, demapper=demapper, widely_linear=widely_linear)
+        super().__init__(
+            constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
+        )
         self.symbols = check_count("symbols", symbols, 1)
 
-    def feedback_var(self, blocks: Blocks, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
-        filters = self.model(blocks).design(prior_var, prior_var)
-        reach = self.symbols + filters.anticausal.shape[1]
-        symbols = filters.cancel_all(blocks.samples[:, :reach], means[:, :reach])[:, : self.symbols]
+    def feedback_var(self, model: Model, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
+        filters = model.design(model.rows(prior_var), model.rows(prior_var))
+        symbols = model.cancel_all(filters, means)[:, : self.symbols]
         # With no causal taps, the feedback loop gives plain posteriors.
         _, _, posterior_var = ops.feedback(
             symbols,
-            filters.causal[:, :0],
-            filters.equalized_var,
+            symbols[:, :0],
+            model.of_symbols(filters.equalized_var)[:, 0],
             torch.zeros_like(prior_var),
             turn.prior_llr[:, : self.symbols],
             self.constellation.points_like(means),

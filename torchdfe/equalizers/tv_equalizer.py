@@ -7,10 +7,13 @@ from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Turn
 from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
-from torchdfe.equalizers.static_filters import Window
+from torchdfe.equalizers.static_filters import Model, Window
 from torchdfe.errors import choose
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.time_varying import FEEDBACKS
+
+# In place of taps that are zero, so that a symbol which is not heard at all has a finite variance.
+_FADED = 1e-12
 
 
 class TVEqualizer(MMSEEqualizer):
@@ -43,22 +46,25 @@ class TVEqualizer(MMSEEqualizer):
         self.feedback = choose("feedback", feedback, FEEDBACKS)
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
-        # In double precision from the start, so that a turn of the taps costs no digit.
-        model = self.model(blocks._replace(taps=blocks.taps.to(torch.complex128)))
-        samples, axis = blocks.samples.to(torch.complex128).resolve_conj(), model.axis or 1 + 0j
+        (window, axis), (samples, taps) = self.view(), blocks.one_branch()
+        samples, taps = (x.to(torch.complex128).resolve_conj() for x in (samples, taps))
+        if taps.shape[1] > 1:  # the response to symbol k is h[k+l, l]
+            taps = torch.stack([taps[:, i : i + blocks.size, i] for i in range(blocks.length)], 2)
+            taps = taps + _FADED * blocks.energy.sqrt()[:, None, None] * (taps == 0)
+        model = Model(samples, taps, blocks.noise_var.double(), window, axis)
         points = self.constellation.points_like(samples)
-        if model.axis is not None:
+        if axis is not None:
             samples, points = torch.view_as_real(samples).flatten(1), points / axis
         symbols, variances, fed_back, feedback_vars = ops.time_varying(
             samples,
             model.taps,
-            model.noise_var.double() / model.parts,
+            model.noise_var / model.parts,
             turn.prior_llr.double(),
             points,
             *model.shape,
             self.feedback,
         )
-        symbols, fed_back = ((axis * x).to(blocks.samples.dtype) for x in (symbols, fed_back))
+        symbols, fed_back = (((axis or 1) * x).to(blocks.taps.dtype) for x in (symbols, fed_back))
         variances = (model.parts * variances).to(blocks.noise_var.dtype)
         llr = self.demap(symbols, variances, turn.prior_llr)
         feedback_var = feedback_vars.mean(1).to(variances.dtype)

@@ -5,7 +5,7 @@ import logging
 import os
 import re
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from torchdfe.limits import MAX_TAPS
 from torchdfe.link.channel import CHANNELS, Channel
 from torchdfe.link.constellation import CONSTELLATIONS, Constellation
 from torchdfe.link.convolutional_code import ConvolutionalCode
+from torchdfe.link.fading_channel import HF_CONDITIONS
 from torchdfe.link.frame import Frame
-from torchdfe.link.link import Link
 from torchdfe.settings.base import Settings
 from torchdfe.settings.groups import FILE_KEYS, FrameSettings, LinkSettings, SweepSettings
 
@@ -27,7 +27,17 @@ AnySettings = TypeVar("AnySettings", bound=Settings)
 
 log = logging.getLogger("torchdfe")
 
-_NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS]}
+_NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS, *HF_CONDITIONS]}
+
+_SHOWN = {
+    "codeword_blocks": "{} blocks a codeword",
+    "pilots": "{} pilots",
+    "doppler": "Doppler {:g}",
+    "rician_k": "Rician K = {:g}",
+    "antennas": "{} antennas",
+    "samples_per_symbol": "{} samples a symbol",
+    "csi": "channel {}",
+}
 
 
 def is_file(spec: str) -> bool:
@@ -65,9 +75,9 @@ def given_values(spec: str, what: str) -> np.ndarray | None:
     return None
 
 
-def build_channel(spec: str) -> Channel:
+def build_channel(spec: str, antennas: int = 1) -> Channel:
     taps = given_values(spec, "channel")
-    return Channel(spec if taps is None else taps)
+    return Channel(spec if taps is None else taps, antennas=antennas)
 
 
 def build_constellation(spec: str) -> Constellation:
@@ -75,11 +85,13 @@ def build_constellation(spec: str) -> Constellation:
     return Constellation(spec if points is None else points)
 
 
-def build_frame(settings: FrameSettings) -> Frame:
+def build_frame(settings: FrameSettings, termination: str = "zero", **layout: Any) -> Frame:
     name, code = settings.code.lower(), None
     if name not in ("none", "uncoded"):
         generators = name.removeprefix("rsc:")
-        code = ConvolutionalCode(generators, recursive=generators != name)
+        code = ConvolutionalCode(generators, recursive=generators != name, termination=termination)
+    elif termination != "zero":
+        raise InputError("--termination applies only with a code")
     return Frame(
         build_constellation(settings.modulation),
         code,
@@ -87,11 +99,8 @@ def build_frame(settings: FrameSettings) -> Frame:
         puncture=settings.puncture,
         block_size=settings.block_size,
         seed=settings.interleaver_seed,
+        **layout,
     )
-
-
-def build_link(settings: LinkSettings) -> Link:
-    return Link(build_frame(settings), build_channel(settings.channel))
 
 
 def esn0_values(settings: SweepSettings, frame: Frame) -> list[float]:
@@ -104,4 +113,8 @@ def title(settings: LinkSettings) -> str:
     parts = [channel, modulation, f"code {settings.code}"]
     parts += [f"rate {settings.rate}"] * bool(settings.rate)
     parts += [f"punctured {settings.puncture}"] * bool(settings.puncture)
-    return printable(", ".join([*parts, f"K = {settings.block_size}"]))
+    parts += [f"K = {settings.block_size}"]
+    for name, shown in _SHOWN.items():
+        if (value := getattr(settings, name)) != getattr(LinkSettings, name):
+            parts.append(shown.format(value))
+    return printable(", ".join(parts))

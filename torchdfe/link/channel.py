@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdfe import ops
 from torchdfe.checks import as_complex, as_generator, readable, shape
 from torchdfe.errors import InputError, check_count, choose
-from torchdfe.limits import MAX_TAPS
+from torchdfe.limits import MAX_BRANCHES, MAX_TAPS
+from torchdfe.link.response import ChannelResponse, Taps
 from torchdfe.link.trainable import hold
 from torchdfe.ops.definitions.metrics import squared
 
@@ -29,13 +29,16 @@ class Channel(nn.Module):
             taps drawn anew for each block; your own taps [L]; or many channels [C, L], of which
             each block draws one. A column [L, 1] is one channel. An `nn.Parameter` trains, and
             is scaled anew on each use.
+        antennas: Branches that each draw their own taps and noise. With more than one, a call
+            returns a `ChannelResponse`.
 
     >>> Channel([3, 4j])(blocks=10)
     tensor([0.6000+0.0000j, 0.0000+0.8000j])
     """
 
-    def __init__(self, taps: str | Any) -> None:
+    def __init__(self, taps: str | Any, *, antennas: int = 1) -> None:
         super().__init__()
+        self.branches = check_count("antennas", antennas, 1, MAX_BRANCHES)
         self.name, self.fading = "custom", False
         if isinstance(taps, str):
             if rayleigh := re.fullmatch(r"\s*rayleigh\s*:\s*(\d{1,9})\s*", taps, re.IGNORECASE):
@@ -55,10 +58,16 @@ class Channel(nn.Module):
         """Every channel, [C, L]; for Rayleigh, the standard deviations of the taps."""
         return self.table.value().clone()
 
-    def forward(self, blocks: int, generator: torch.Generator | None = None) -> Tensor:
+    def forward(self, blocks: int, generator: torch.Generator | None = None) -> Taps:
         """Return taps: [L] if all blocks share them, else [blocks, L]."""
-        taps, generator = self.taps, as_generator(generator, self.table.device)
-        check_count("blocks", blocks, 0)
+        count = check_count("blocks", blocks, 0) * self.branches
+        taps = self._draw(count, as_generator(generator, self.table.device))
+        if self.branches == 1:
+            return taps
+        return ChannelResponse(taps.expand(count, -1).unflatten(0, (-1, self.branches, 1)))
+
+    def _draw(self, blocks: int, generator: torch.Generator | None) -> Tensor:
+        taps = self.taps
         if self.fading:
             return taps * torch.randn(
                 blocks, self.length, generator=generator, dtype=taps.dtype, device=taps.device
@@ -97,9 +106,3 @@ def as_taps(value: Any, like: Tensor | None = None) -> Tensor:
     if readable(taps) and not (taps != 0).any(-1).all():
         raise InputError("taps are all zero: a channel needs at least one tap that is not")
     return taps
-
-
-def convolve(symbols: Tensor, taps: Tensor) -> Tensor:
-    """Return the noiseless samples [B, K+L-1] of symbols [B, K] through taps [L] or [B, L]."""
-    (blocks, size), delay = symbols.shape, taps.shape[-1] - 1
-    return ops.correlate(symbols, taps.flip(-1).conj().expand(blocks, -1), delay, size + delay)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -48,6 +49,10 @@ class Constant(nn.Module):
             values = values.to(complex_dtype(real) if self.is_complex else real)
         # The devices differ only in a replica that `nn.DataParallel` made.
         return values if values.device == self.device else values.to(self.device)
+
+    def numpy(self) -> np.ndarray:
+        """Return the exact values, with no wait for the device. Do not change them."""
+        return self._exact
 
     @torch.inference_mode(False)
     def assign(self, values: Tensor) -> None:

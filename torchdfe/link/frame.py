@@ -1,4 +1,4 @@
-"""The layout of a block: encode, puncture, pad, interleave, map."""
+"""The layout of a frame: encode, puncture, pad, interleave, scramble, map, add pilots."""
 
 import math
 from typing import Any
@@ -8,26 +8,29 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdfe import ops
-from torchdfe.checks import as_bits, as_llr
+from torchdfe.checks import as_bits, as_indices, as_llr
 from torchdfe.errors import InputError, check_count
-from torchdfe.limits import MAX_BLOCK_SIZE
+from torchdfe.limits import MAX_BLOCK_SIZE, MAX_FRAME_SIZE
 from torchdfe.link.constant import Constant
 from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.link.convolutional_code import ConvolutionalCode
-from torchdfe.link.interleaver import random_permutation
+from torchdfe.link.interleaver import random_bits_of, random_permutation
+from torchdfe.link.pilots import Pilots
 from torchdfe.link.puncturing import Pattern, kept_bits, puncturing_pattern
 
 PRIOR_LIMIT = 30.0
 # At high SNR one wrong prior can draw wrong LLRs of hundreds from the equalizer. Unclipped, they
 # outvote their neighbours in the decoder, and later iterations spread the error.
 EXTRINSIC_LIMIT = 60.0
+_SCRAMBLER_SEED = 188
 
 
 class Frame(nn.Module):
-    """The transmitter: maps bits [..., info_bits] to a block of symbols [..., K].
+    """The transmitter: maps bits [..., info_bits] to a frame of symbols [..., size].
 
     A convolutional code takes the longest trellis whose punctured output fits the K·Q bits of
-    the block. Known zeros pad the rest, and a seeded random interleaver follows.
+    the block. Known zeros pad the rest, and a seeded random interleaver follows. Without `blocks`
+    and `pilots`, a frame is one block of K symbols.
 
     Args:
         constellation: The points, or their name.
@@ -37,6 +40,15 @@ class Frame(nn.Module):
         puncture: A pattern in place of `rate`, with a row for each generator: `"1 1; 0 1"`.
         block_size: K, in symbols.
         seed: Chooses the interleaver.
+        blocks: The blocks of K symbols that one codeword fills.
+        pilots: Known symbols before each block and after the last one: a number of fixed
+            pseudo-random QPSK symbols, your own symbols, or a row of them for each probe.
+        pilot_positions: The places of all pilots in the frame, if they are to stand elsewhere.
+            `pilots` then has one symbol for each, or is left out. The data fill the other places.
+        scrambler: Bits that are added to the interleaved ones, over and over; or True for fixed
+            pseudo-random ones.
+        interleaver: Your own permutation: sent bit i is bit `interleaver[i]` of the punctured and
+            padded codeword.
 
     >>> Frame(Constellation("8psk"), ConvolutionalCode("7,5"), rate="2/3").info_bits
     510
@@ -53,19 +65,36 @@ class Frame(nn.Module):
         puncture: Pattern | None = None,
         block_size: int = 256,
         seed: int = 0,
+        blocks: int = 1,
+        pilots: Any = None,
+        pilot_positions: Any = None,
+        scrambler: Any = None,
+        interleaver: Any = None,
     ) -> None:
         super().__init__()
         self.constellation, self.code = as_constellation(constellation), code
         self.block_size = check_count("block_size", block_size, 1, MAX_BLOCK_SIZE)
-        self.block_bits = self.block_size * self.constellation.bits_per_symbol
+        self.blocks = check_count("blocks", blocks, 1, MAX_FRAME_SIZE // self.block_size)
+        self.data_size = self.block_size * self.blocks
+        self.block_bits = self.data_size * self.constellation.bits_per_symbol
+        self.pilots = None
+        if pilot_positions is not None or not (
+            pilots is None or (isinstance(pilots, int) and not pilots)
+        ):
+            self.pilots = Pilots(pilots, pilot_positions, self.block_size, self.blocks)
+        self.size = self.pilots.size if self.pilots else self.data_size
+        self.scrambler = _scrambler(scrambler, self.block_bits)
         self.info_bits, kept = self._fit(rate, puncture)
         self.coded_bits = len(kept)
 
         sent = kept.nonzero()[:, 0]
         codeword_index = pad(sent, (0, self.block_bits - len(sent)), value=self.coded_bits)
-        if code is not None:
+        if interleaver is not None:
+            codeword_index = codeword_index[_permutation(interleaver, self.block_bits)]
+        elif code is not None:
             seed = check_count("seed", seed, 0, 2**63 - 1)
             codeword_index = codeword_index[random_permutation(self.block_bits, seed)]
+        self._is_reordered = code is not None or interleaver is not None
         self.interleaver = Constant(codeword_index)
         self.deinterleaver = Constant(self._inverse(codeword_index), persistent=False)
         self.register_load_state_dict_pre_hook(_from_version_1)
@@ -94,13 +123,13 @@ class Frame(nn.Module):
         code, capacity = self.code, self.block_bits
         if isinstance(code, ConvolutionalCode):
             kept = kept_bits(puncturing_pattern(len(code.generators), rate, puncture), capacity)
-            if len(kept) <= code.memory:
+            if len(kept) <= code.tail:
                 raise InputError(
                     f"block_size {self.block_size} holds {capacity} bits, too few for the code's "
                     "tail and one information bit"
                 )
             code.check_steps(len(kept))
-            return len(kept) - code.memory, kept.flatten()
+            return len(kept) - code.tail, kept.flatten()
         if rate is not None or puncture is not None:
             raise InputError("rate and puncture apply only to a convolutional code")
         if code is None:
@@ -120,8 +149,8 @@ class Frame(nn.Module):
 
     @property
     def spectral_efficiency(self) -> float:
-        """Information bits a symbol: tail, puncturing and padding count."""
-        return self.info_bits / self.block_size
+        """Information bits a symbol: tail, puncturing, padding and pilots count."""
+        return self.info_bits / self.size
 
     def ebn0_db(self, esn0_db: float) -> float:
         return esn0_db - 10 * math.log10(self.spectral_efficiency)
@@ -130,29 +159,61 @@ class Frame(nn.Module):
         return ebn0_db + 10 * math.log10(self.spectral_efficiency)
 
     def forward(self, bits: Tensor) -> Tensor:
-        return self.constellation(self.encode(bits))
+        data = self.constellation(self.encode(bits))
+        return self.pilots.insert(data) if self.pilots else data
+
+    def data(self, symbols: Tensor) -> Tensor:
+        """Return the symbols of frames [..., size] that are no pilots."""
+        if not self.pilots:
+            return symbols
+        return symbols.index_select(-1, self.pilots.data_positions.value())
 
     def encode(self, bits: Tensor) -> Tensor:
-        """Return the bits [..., K·Q] that label the block's symbols."""
+        """Return the bits [..., K·Q] that label the frame's data symbols."""
         bits = as_bits("bits", bits, self.info_bits)
-        if self.code is None:
-            return bits
-        codeword = as_bits("the code's output", self.code(bits), self.coded_bits)
-        index = self.codeword_index.expand(*bits.shape[:-1], -1)
-        return pad(codeword, (0, 1)).gather(-1, index)
+        if self.code is not None:
+            bits = as_bits("the code's output", self.code(bits), self.coded_bits)
+        if self._is_reordered:
+            bits = pad(bits, (0, 1)).gather(-1, self.codeword_index.expand(*bits.shape[:-1], -1))
+        return bits ^ (self.scrambler.value() < 0) if self.scrambler else bits
 
     def to_decoder(self, llr: Tensor) -> Tensor:
         """Deinterleave and depuncture LLRs [..., K·Q] into [..., coded_bits] within ±60."""
-        llr = as_llr("llr", llr, length=self.block_bits)
+        llr = self._scrambled(as_llr("llr", llr, length=self.block_bits))
         return _rearrange(llr, self.block_index, 0.0, EXTRINSIC_LIMIT)
 
     def to_equalizer(self, llr: Tensor) -> Tensor:
         """Puncture and interleave LLRs [..., coded_bits] into priors [..., K·Q] within ±30."""
         llr = as_llr("llr", llr, length=self.coded_bits)
-        return _rearrange(llr, self.codeword_index, PRIOR_LIMIT, PRIOR_LIMIT)
+        return self._scrambled(_rearrange(llr, self.codeword_index, PRIOR_LIMIT, PRIOR_LIMIT))
+
+    def _uncoded_llr(self, llr: Tensor) -> Tensor:
+        """Return the LLRs of the bits of a frame that has no code, however large they are."""
+        llr = self._scrambled(llr)
+        return _rearrange(llr, self.block_index, 0.0, math.inf) if self._is_reordered else llr
+
+    def _scrambled(self, llr: Tensor) -> Tensor:
+        return llr * self.scrambler.value(llr.dtype) if self.scrambler else llr
 
     def extra_repr(self) -> str:
-        return f"{self.info_bits} bits in {self.block_size} symbols"
+        return f"{self.info_bits} bits in {self.size} symbols"
+
+
+def _scrambler(given: Any, size: int) -> Constant | None:
+    """Return the signs [size] that a scrambler gives to LLRs."""
+    if given is None or given is False:
+        return None
+    bits = random_bits_of(size, _SCRAMBLER_SEED) if given is True else as_bits("scrambler", given)
+    if bits.dim() != 1 or not len(bits):
+        raise InputError("scrambler must be True, or a vector of zeros and ones")
+    return Constant(1 - 2 * bits.double().repeat(-(-size // len(bits)))[:size])
+
+
+def _permutation(given: Any, size: int) -> Tensor:
+    order = as_indices("interleaver", given)
+    if not torch.equal(order.sort().values, torch.arange(size)):
+        raise InputError(f"interleaver must hold each of the numbers from 0 to {size - 1} once")
+    return order
 
 
 def _from_version_1(_frame: Frame, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

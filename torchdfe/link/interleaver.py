@@ -1,4 +1,4 @@
-"""The seeded random interleaver."""
+"""The seeded random interleaver, and the bits of scramblers and pilots."""
 
 import numpy as np
 import torch
@@ -14,9 +14,17 @@ def random_permutation(size: int, seed: int) -> Tensor:
     >>> random_permutation(8, 0).tolist()
     [4, 0, 7, 3, 2, 5, 1, 6]
     """
-    words = np.random.RandomState(seed % 2**32).randint(0, 2**32, size, np.uint32)
-    places = np.arange(size)
+    words, places = _words(size, seed), np.arange(size)
     order = places.tolist()
     for here, there in enumerate((places + words % (size - places)).tolist()):
         order[here], order[there] = order[there], order[here]
     return torch.tensor(order)
+
+
+def random_bits_of(size: int, seed: int) -> Tensor:
+    """Return the zeros and ones that a seed stands for, likewise for good."""
+    return torch.from_numpy((_words(size, seed) >> 31).astype(np.uint8))
+
+
+def _words(size: int, seed: int) -> np.ndarray:
+    return np.random.RandomState(seed % 2**32).randint(0, 2**32, size, np.uint32)

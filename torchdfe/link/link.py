@@ -1,6 +1,6 @@
 """The link simulator."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,18 +8,20 @@ from torch import Tensor, nn
 
 from torchdfe.checks import as_generator, as_real, broadcast, check_module, readable, value_checks
 from torchdfe.errors import InputError, check_count, wrong_type
-from torchdfe.limits import MAX_SNR_DB
-from torchdfe.link.channel import Channel, convolve
+from torchdfe.limits import MAX_SNR_DB, MAX_TAPS
+from torchdfe.link.changing_channel import ChangingChannel
+from torchdfe.link.channel import Channel
 from torchdfe.link.frame import Frame
+from torchdfe.link.response import Taps, convolve, general, padded
 
 
 class Transmission(NamedTuple):
     """A batch of blocks as sent and as received."""
 
     bits: Tensor  #: information bits, uint8 [B, info_bits]
-    symbols: Tensor  #: [B, K]
-    samples: Tensor  #: [B, K+L-1]
-    taps: Tensor  #: [L] or [B, L]
+    symbols: Tensor  #: [B, K], with any pilots
+    samples: Tensor  #: [B, K+L-1]; with a `ChannelResponse`, [B, R, K+L-1]
+    taps: Any  #: [L] or [B, L]; or a `ChannelResponse`
     noise_var: Tensor  #: σ², [B]
 
 
@@ -27,14 +29,31 @@ class Link(nn.Module):
     """Draws bits, taps and noise: y[k] = Σ_l h[l]·x[k-l] + w[k], with w ~ CN(0, σ²).
 
     The batch has the module's precision and device.
+
+    Args:
+        frame: What is sent.
+        channel: A `Channel` or its name, a `FadingChannel` or a `MeasuredChannel`.
+        length: Listen as if the channel had this many taps, the later ones zero. The number of
+            samples then tells a receiver that estimates the channel nothing of its true length.
     """
 
-    def __init__(self, frame: Frame, channel: Channel | str) -> None:
+    def __init__(self, frame: Frame, channel: Any, *, length: int | None = None) -> None:
         super().__init__()
         check_module("frame", frame, Frame)
         self.frame, self.channel = frame, Channel(channel) if isinstance(channel, str) else channel
         if not callable(self.channel):
             raise wrong_type("channel", "a Channel or its name, as in Channel([1, 0.5j])", channel)
+        self._length = None if length is None else check_count("length", length, 1, MAX_TAPS)
+        if length is not None and length < self.channel.length:
+            raise InputError(
+                f"the channel has {self.channel.length} taps, more than the length of {length} "
+                "that the receiver listens for"
+            )
+
+    @property
+    def length(self) -> int:
+        """L, as a receiver meets it."""
+        return self._length or self.channel.length
 
     def forward(
         self,
@@ -42,30 +61,37 @@ class Link(nn.Module):
         esn0_db: float | Tensor,
         generator: torch.Generator | None = None,
     ) -> Transmission:
-        """Send `blocks` blocks at Es/N0 = 1/σ², given for the batch or for each block."""
+        """Send `blocks` frames at Es/N0 = 1/σ², given for the batch or for each frame."""
         generator = as_generator(generator, self.frame.interleaver.device)
-        taps = self.channel(check_count("blocks", blocks, 1), generator)
+        taps = self.draw_taps(check_count("blocks", blocks, 1), generator)
         return send(self.frame, taps, blocks, esn0_db, generator)
+
+    def draw_taps(self, blocks: int, generator: torch.Generator | None) -> Taps:
+        later = self._length - self.channel.length if self._length else 0
+        if isinstance(self.channel, ChangingChannel):
+            return padded(self.channel(blocks, generator, symbols=self.frame.size + later), later)
+        return padded(self.channel(blocks, generator), later)
 
 
 def send(
     frame: Frame,
-    taps: Tensor,
+    taps: Taps,
     blocks: int,
     esn0_db: float | Tensor,
     generator: torch.Generator | None,
 ) -> Transmission:
-    """Send random bits through given taps, [L] or [blocks, L]."""
-    esn0 = broadcast("esn0_db", as_real("esn0_db", esn0_db, taps), (blocks,))
+    """Send random bits through given taps."""
+    like = general(taps)
+    esn0 = broadcast("esn0_db", as_real("esn0_db", esn0_db, like), (blocks,))
     if readable(esn0) and not (esn0 >= -MAX_SNR_DB).all():
         raise InputError(f"esn0_db must be at least -{MAX_SNR_DB} and not NaN")
-    bits = random_bits(blocks, frame.info_bits, generator, taps.device)
+    bits = random_bits(blocks, frame.info_bits, generator, like.device)
     with value_checks(False):
-        symbols = frame(bits).to(taps.dtype)
-    clean = convolve(symbols, taps)
+        symbols = frame(bits).to(like.dtype)
+    clean = torch.view_as_real(convolve(symbols, taps))
     deviation = 10 ** (-esn0 / 20)
-    noise = torch.randn(*clean.shape, 2, generator=generator, dtype=esn0.dtype, device=clean.device)
-    samples = torch.view_as_real(clean).addcmul(noise, deviation[:, None, None], value=0.5**0.5)
+    noise = torch.randn(clean.shape, generator=generator, dtype=esn0.dtype, device=clean.device)
+    samples = clean.addcmul(noise, deviation.view(-1, *[1] * (clean.dim() - 1)), value=0.5**0.5)
     return Transmission(bits, symbols, torch.view_as_complex(samples), taps, deviation.square())
 
 

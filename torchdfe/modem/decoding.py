@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torchdfe.errors import InputError
+from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.link.assembly import build_frame, given_values
 from torchdfe.link.channel import Channel, as_taps
 from torchdfe.modem.burst import Burst
 from torchdfe.modem.frame_finder import FrameFinder
 from torchdfe.modem.recordings import open_recording
+from torchdfe.modem.tracking import SecondTry
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver import devices
 from torchdfe.receiver.catalog import build_receivers
@@ -44,6 +46,9 @@ class Decoding:
         self.finder = FrameFinder(self.burst, length, offset)
         if self.taps is None:
             self.estimator = ChannelEstimator(self.burst.preamble(), length)
+        self.second_try = None
+        if self.taps is None and length <= MAX_TRACKED_TAPS:
+            self.second_try = SecondTry(self.burst, settings).to(self.device)
         needed = devices.bytes_per_block(self.receiver, length) + 64 * self.finder.span
         self.batch_size = min(devices.fit_batch_size(needed, self.device), 256)
         self.receiver.to(self.device)
@@ -78,6 +83,8 @@ class Decoding:
         llr, symbols = received.llr[:, -1], received.detection.symbols
         if llr.isnan().any():
             raise InputError("the samples are far too large for these taps; check the format")
+        if self.second_try:
+            self.second_try(samples, llr, symbols)
         snr = (10 * (energy / noise_var).log10()).tolist()
         return (
             snr,

@@ -6,6 +6,7 @@ S states. Operations take one batch dimension and inputs of one precision, and c
 
 from torchdfe.ops.definitions import bcjr as _bcjr
 from torchdfe.ops.definitions import channel_trellis as _channel_trellis
+from torchdfe.ops.definitions import convolve as _convolve
 from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
 from torchdfe.ops.definitions import feedback as _feedback
@@ -59,5 +60,6 @@ whiten = fuse(
 
 # These have no backward kernels: their gradients come from the definitions.
 channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
+convolve = fuse(_convolve.convolve, _convolve.outputs, _CPU, [])
 prediction = fuse(_prediction.prediction, _prediction.outputs, _CPU, [])
 time_varying = fuse(_time_varying.time_varying, _time_varying.outputs, _CPU, [])

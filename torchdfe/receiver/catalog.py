@@ -9,10 +9,11 @@ from torchdfe.errors import InputError
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
 from torchdfe.prediction.predictor import BitPredictor, SymbolPredictor
+from torchdfe.receiver.channel_tracker import ChannelTracker, check_pilots
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.base import flag
 from torchdfe.settings.entries import Entry, parse_entry
-from torchdfe.settings.groups import ReceiverSettings
+from torchdfe.settings.groups import LinkSettings, ReceiverSettings
 from torchdfe.settings.receivers import EQUALIZERS, LOOP_OPTIONS
 
 _PREDICTORS = {"symbol": SymbolPredictor, "bit": BitPredictor}
@@ -24,7 +25,7 @@ _MODULES: dict[str, Callable[[str, Constellation], Any]] = {
 
 
 def build_receivers(
-    names: Iterable[str], frame: Frame, settings: ReceiverSettings
+    names: Iterable[str], frame: Frame, settings: ReceiverSettings, estimated: bool = False
 ) -> dict[str, TurboReceiver]:
     """Return the turbo receivers of `--receiver`'s entries, under those entries."""
     chosen = {entry.text: entry for entry in map(parse_entry, names)}
@@ -32,7 +33,14 @@ def build_receivers(
         takers = [name for name, kind in EQUALIZERS.items() if option in kind.options]
         if getattr(settings, option) and not any(x.name in takers for x in chosen.values()):
             raise InputError(f"{flag(option)} applies only to --receiver {' and '.join(takers)}")
-    return {text: _build(entry, frame, settings) for text, entry in chosen.items()}
+    return {text: _build(entry, frame, settings, estimated) for text, entry in chosen.items()}
+
+
+def is_estimated(settings: LinkSettings, frame: Frame, length: int) -> bool:
+    """Whether receivers are to estimate the channel. Refuse a frame on which they cannot."""
+    if settings.csi == "estimated":
+        check_pilots(frame.size - frame.data_size, length)
+    return settings.csi == "estimated"
 
 
 def revision(name: str, constellation: Constellation) -> int:
@@ -41,7 +49,9 @@ def revision(name: str, constellation: Constellation) -> int:
     return kind.revision + kind.real_revision * constellation.is_real
 
 
-def _build(entry: Entry, frame: Frame, settings: ReceiverSettings) -> TurboReceiver:
+def _build(
+    entry: Entry, frame: Frame, settings: ReceiverSettings, estimated: bool
+) -> TurboReceiver:
     kind, options, points = EQUALIZERS[entry.name], entry.options(settings), frame.constellation
     file, name = kind.equalizer.split(".")
     equalizer = getattr(importlib.import_module(f"torchdfe.equalizers.{file}"), name)
@@ -51,4 +61,6 @@ def _build(entry: Entry, frame: Frame, settings: ReceiverSettings) -> TurboRecei
         if (value := options[key]) not in (None, "")
     }
     loop = {key: options[key] for key in LOOP_OPTIONS}
+    tracker = ChannelTracker(reestimate=loop.pop("reestimate"))
+    loop["estimator"] = tracker if estimated else None
     return TurboReceiver(frame, equalizer(points, **{**kind.fixed, **arguments}), **loop)

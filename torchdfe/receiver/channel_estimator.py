@@ -1,6 +1,6 @@
 """Least-squares estimation of taps and noise from a known preamble."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +14,10 @@ from torchdfe.ops.definitions.metrics import squared
 
 
 class ChannelEstimate(NamedTuple):
-    taps: Tensor  #: [..., L]
-    noise_var: Tensor  #: σ², from the residual, [...]
+    """Taps and noise, in any of the forms that an equalizer takes."""
+
+    taps: Any  #: [..., L], or a `ChannelResponse`
+    noise_var: Tensor  #: σ², [...]; with a `ChannelResponse`, also [..., R, 1 or K+L-1]
 
 
 class ChannelEstimator(nn.Module):

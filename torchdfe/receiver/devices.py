@@ -8,9 +8,12 @@ from torch import nn
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError
+from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.frame import Frame
+from torchdfe.link.link import Link
 from torchdfe.processes import memory_limit
+from torchdfe.receiver.segments import spans
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.groups import ComputeSettings
 
@@ -48,13 +51,21 @@ def bytes_per_block(receiver: TurboReceiver, taps: int) -> int:
 def frame_bytes(frame: Frame, taps: int) -> int:
     """Return the part of `bytes_per_block` that every receiver needs."""
     points = 2**frame.constellation.bits_per_symbol
-    floats = frame.block_size * (5 * points + 30) + frame.block_bits * 10
+    floats = frame.size * (5 * points + 30) + frame.block_bits * 10
     return 4 * (floats + frame.info_bits * 14 * _code_states(frame) + 16 * (4 * taps) ** 2)
+
+
+def link_bytes(link: Link) -> int:
+    """Return `frame_bytes`, with taps for each sample where they change or may be estimated."""
+    frame, branches = link.frame, getattr(link.channel, "branches", 1)
+    changes = isinstance(link.channel, ChangingChannel) or branches > 1 or frame.pilots
+    for_each_sample = 128 * branches * frame.size * link.length if changes else 0
+    return frame_bytes(frame, link.length) + for_each_sample
 
 
 def trellis_bytes(receiver: nn.Module, frame: Frame, taps: int) -> int:
     points = 2**frame.constellation.bits_per_symbol
-    return 4 * _channel_states(receiver, frame, taps) * (2 * frame.block_size + 8 * points)
+    return 4 * _channel_states(receiver, frame, taps) * (2 * frame.size + 8 * points)
 
 
 def fit_batch_size(
@@ -88,8 +99,8 @@ def blocks_per_call(receiver: nn.Module, frame: Frame, taps: int, device: torch.
         return fitting
     points, filters = 2**frame.constellation.bits_per_symbol, 3 * taps**3
     varying = any(isinstance(part, TVEqualizer) for part in receiver.modules())
-    work = frame.block_size * points * (4 + 4 * _channel_states(receiver, frame, taps))
-    work += filters * (frame.block_size if varying else 4) + frame.info_bits * _code_states(frame)
+    work = frame.size * points * (4 + 4 * _channel_states(receiver, frame, taps))
+    work += filters * (frame.size if varying else 4) + frame.info_bits * _code_states(frame)
     return min(fitting, max(_power_of_two(_PROMPT_WORK // work), _LANES) * torch.get_num_threads())
 
 
@@ -98,8 +109,9 @@ def _code_states(frame: Frame) -> int:
 
 
 def _channel_states(receiver: nn.Module, frame: Frame, taps: int) -> int:
+    starts, stops = spans(frame, taps)
     exact = [part for part in receiver.modules() if isinstance(part, MAPEqualizer)]
-    return sum(part.states(taps, frame.block_size) for part in exact)
+    return sum(part.states(taps, int((stops - starts).max())) for part in exact)
 
 
 def _memory(device: torch.device) -> int:

@@ -1,19 +1,27 @@
-"""Spares blocks that have converged the remaining turbo iterations."""
+"""One pass of the turbo loop, and sparing blocks that have converged the remaining ones."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
 
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, map_tensors
+from torchdfe.equalizers.equalizer import Detection
 from torchdfe.receiver.bcjr import Decoded
 
 # A block has converged when each of its bits claims an error probability below 1e-5.
 CONVERGED_LLR = 11.5
 
-Pass = tuple[Detection, Decoded]
+
+class Pass(NamedTuple):
+    """What the parts made of B frames. Every tensor has B rows."""
+
+    detection: Detection
+    decoded: Decoded
+    estimate: Any = None  #: the estimator's output
+    segments: Detection | None = None  #: the equalizer's own output, [B, C, ...], if it differs
 
 
 def on_unconverged(step: Callable[[Blocks, Pass], Pass], blocks: Blocks, last: Pass) -> Pass:
@@ -21,8 +29,7 @@ def on_unconverged(step: Callable[[Blocks, Pass], Pass], blocks: Blocks, last: P
 
     Finding them waits for the device.
     """
-    detection, decoded = last
-    active = (decoded.info_llr.abs().amin(1) < CONVERGED_LLR).nonzero()[:, 0]
+    active = (last.decoded.info_llr.abs().amin(1) < CONVERGED_LLR).nonzero()[:, 0]
     if len(active) == len(blocks.samples):
         return step(blocks, last)
     if not len(active):
@@ -31,10 +38,11 @@ def on_unconverged(step: Callable[[Blocks, Pass], Pass], blocks: Blocks, last: P
     def pick(tensor: Tensor) -> Tensor:
         return tensor.index_select(0, active)
 
-    def merge(old: Tensor | None, new: Tensor | None) -> Any:
-        return None if old is None or new is None else old.index_copy(0, active, new)
+    def merge(old: Any, new: Any) -> Any:
+        if isinstance(old, Tensor) and isinstance(new, Tensor):
+            return old.index_copy(0, active, new)
+        return None if isinstance(new, Tensor) else new
 
     samples, taps, noise_var, energy = map(pick, blocks[:4])
     some = Blocks(samples, taps, noise_var, energy, torch.Size([len(active)]))
-    fresh = step(some, (map_tensors(pick, detection), Decoded(*map(pick, decoded))))
-    return Detection(*map(merge, detection, fresh[0])), Decoded(*map(merge, decoded, fresh[1]))
+    return tree_map(merge, last, step(some, tree_map_only(Tensor, pick, last)))

@@ -3,20 +3,25 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchdfe.checks import check_length, check_module, value_checks
 from torchdfe.equalizers.blocks import Blocks, as_blocks
-from torchdfe.equalizers.equalizer import Detection, equalize, unflatten
+from torchdfe.equalizers.equalizer import Detection, unflatten
 from torchdfe.errors import InputError, check_count, wrong_type
-from torchdfe.limits import MAX_ITERATIONS
+from torchdfe.limits import MAX_FRAME_SIZE, MAX_ITERATIONS
 from torchdfe.link.frame import Frame
+from torchdfe.link.link import Transmission
+from torchdfe.link.response import Taps
 from torchdfe.ops import eager
 from torchdfe.receiver.bcjr import BCJR, Decoded
 from torchdfe.receiver.early_stopping import Pass, on_unconverged
+from torchdfe.receiver.estimation import as_unknown, estimate_channel
+from torchdfe.receiver.segments import FrameEqualizer
 
 
 class Reception(NamedTuple):
@@ -33,6 +38,17 @@ class Reception(NamedTuple):
         """The last pass's decisions, uint8 [..., info_bits]."""
         return (self.llr[..., -1, :] < 0).to(torch.uint8)
 
+    @property
+    def estimates(self) -> tuple[Any, ...]:
+        """What the receiver's estimator returned in each pass; nothing, if it has none."""
+        return ()
+
+
+class _EstimatedReception(Reception):
+    """An attribute, not a sixth field, so that a `Reception` always unpacks into five."""
+
+    estimates: tuple[Any, ...] = ()
+
 
 class TurboReceiver(nn.Module):
     """An equalizer and a decoder that exchange extrinsic LLRs.
@@ -44,6 +60,8 @@ class TurboReceiver(nn.Module):
         iterations: Passes after the first. Without a code there are none.
         llr_scale: A factor on the equalizer's extrinsic LLRs. Below 1 it tempers overconfidence.
         early_stop: Stop iterating on blocks that have converged; their outputs then repeat.
+        estimator: `ChannelTracker` or another module with its `forward`. The receiver then takes
+            only the samples.
     """
 
     def __init__(
@@ -55,6 +73,7 @@ class TurboReceiver(nn.Module):
         iterations: int = 4,
         llr_scale: float = 1.0,
         early_stop: bool = False,
+        estimator: nn.Module | None = None,
     ) -> None:
         super().__init__()
         check_module("frame", frame, Frame)
@@ -72,33 +91,58 @@ class TurboReceiver(nn.Module):
             raise InputError(f"llr_scale must be a positive number, got {llr_scale!r}")
         self.llr_scale, self.early_stop = llr_scale, early_stop
         self.frame, self.equalizer, self.decoder = frame, equalizer, decoder
+        if estimator is not None:
+            check_module("estimator", estimator)
+        self.estimator = estimator
         self.iterations = 0 if decoder is None else iterations
 
-    def forward(self, samples: Tensor, taps: Tensor, noise_var: float | Tensor) -> Reception:
-        """Receive samples [..., K+L-1], given taps [L] or [..., L] and σ², a number or [...]."""
-        blocks = as_blocks(samples, taps, noise_var)
-        llrs, variances = [], []
-        for detection, decoded in self.passes(blocks):
+    def forward(
+        self, samples: Tensor, taps: Taps | None = None, noise_var: float | Tensor | None = None
+    ) -> Reception:
+        """Receive samples [..., K+L-1], given taps [L] or [..., L] and σ², a number or [...].
+
+        With a `ChannelResponse` the samples are [..., R, K+L-1]. With an estimator, give only the
+        samples: [K+L-1], [B, K+L-1] or [..., R, K+L-1].
+        """
+        blocks = self.blocks(samples, taps, noise_var)
+        llrs, variances, estimates = [], [], []
+        for detection, decoded, estimate, _ in self.passes(blocks):
             llrs.append(decoded.info_llr)
             variances.append((detection.equalized_var, detection.feedback_var, detection.prior_var))
+            estimates.append(estimate)
         equalized_var, feedback_var, prior_var = (
             None if any(x is None for x in values) else blocks.unflatten(torch.stack(values, dim=1))
             for values in zip(*variances, strict=True)
         )
-        return Reception(
-            blocks.unflatten(eager.stack(llrs)),
-            equalized_var,
-            feedback_var,
-            prior_var,
-            unflatten(detection, blocks),
-        )
+        llr, detection = blocks.unflatten(eager.stack(llrs)), unflatten(detection, blocks)
+        if self.estimator is None:
+            return Reception(llr, equalized_var, feedback_var, prior_var, detection)
+        reception = _EstimatedReception(llr, equalized_var, feedback_var, prior_var, detection)
+        reception.estimates = tree_map_only(Tensor, blocks.unflatten, tuple(estimates))
+        return reception
+
+    def blocks(self, samples: Any, taps: Any = None, noise_var: Any = None) -> Blocks:
+        """Check the arguments of `forward`, for `passes`."""
+        size = self.frame.size
+        if self.estimator is not None:
+            if taps is not None or noise_var is not None:
+                raise InputError("this receiver estimates the channel; give it only the samples")
+            return as_unknown(samples, size)
+        if taps is None or noise_var is None:
+            raise InputError("give taps and noise_var, or build the receiver with an estimator")
+        blocks = as_blocks(samples, taps, noise_var, MAX_FRAME_SIZE)
+        if blocks.size != size:
+            raise InputError(
+                f"samples has {blocks.samples.shape[-1]} values a block, but {size} symbols "
+                f"through {blocks.length} taps give {size + blocks.length - 1}"
+            )
+        return blocks
 
     def passes(self, blocks: Blocks) -> Iterator[Pass]:
-        """Yield what the equalizer and the decoder make of each pass over checked blocks."""
-        self._check_size(blocks)
-        last = None
+        """Yield what the parts make of each pass over checked blocks."""
+        equalizer, last = FrameEqualizer(self.frame, self.equalizer, blocks.length), None
         for iteration in range(self.iterations + 1):
-            step = partial(self._pass, iteration)
+            step = partial(self._pass, equalizer, iteration)
             with value_checks(False):
                 if self.early_stop and last is not None:
                     last = on_unconverged(step, blocks, last)
@@ -106,27 +150,34 @@ class TurboReceiver(nn.Module):
                     last = step(blocks, last)
             yield last
 
-    def _pass(self, iteration: int, blocks: Blocks, last: Pass | None) -> Pass:
-        """Interleave the decoder's news, equalize, deinterleave, decode."""
-        frame, previous, prior = self.frame, None, None
+    def _pass(
+        self, equalizer: FrameEqualizer, iteration: int, blocks: Blocks, last: Pass | None
+    ) -> Pass:
+        """Interleave the decoder's news, estimate the channel, equalize, deinterleave, decode."""
+        frame, prior, estimate = self.frame, None, None
         if last is not None:
-            previous, prior = last[0], frame.to_equalizer(last[1].extrinsic_llr)
+            prior = frame.to_equalizer(last.decoded.extrinsic_llr)
         elif self.decoder is not None:
             # Only the padding is known yet, and it is the same in every block.
             nothing = blocks.noise_var.new_zeros(1, frame.coded_bits)
             prior = frame.to_equalizer(nothing).repeat(len(blocks.samples), 1)
-        detection = equalize(self.equalizer, blocks, prior, iteration, previous)
+        if self.estimator is not None:
+            blocks, estimate = estimate_channel(
+                self.estimator, frame, blocks, prior, iteration, last
+            )
+        detection, segments = equalizer(blocks, prior, iteration, last)
         llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
         if self.decoder is None:
-            return detection, Decoded(llr, torch.zeros_like(llr))
+            return Pass(
+                detection, Decoded(frame._uncoded_llr(llr), torch.zeros_like(llr)), estimate
+            )
         decoded = Decoded(*self.decoder(frame.to_decoder(llr)))
         check_length("the decoder's info_llr", decoded.info_llr, frame.info_bits)
-        return detection, decoded
+        return Pass(detection, decoded, estimate, segments)
 
-    def _check_size(self, blocks: Blocks) -> None:
-        if blocks.size != self.frame.block_size:
-            size, length = self.frame.block_size, blocks.taps.shape[1]
-            raise InputError(
-                f"samples has {blocks.samples.shape[1]} values a block, but {size} symbols "
-                f"through {length} taps give {size + length - 1}"
-            )
+
+def arguments(receiver: nn.Module, sent: Transmission) -> tuple[Any, ...]:
+    """Return what a receiver may see of a transmission: with an estimator, only the samples."""
+    if isinstance(receiver, TurboReceiver) and receiver.estimator is not None:
+        return (sent.samples,)
+    return sent.samples, sent.taps, sent.noise_var

@@ -43,8 +43,9 @@ class Board:
                     old.unlink()
                 shown = []
             for row in own[len(shown) :]:
-                for metric in ("ber", "bler"):
-                    self.add(label, metric, row.iteration, row.snr(axis), getattr(row, metric))
+                for metric in ("ber", "bler", "channel_mse"):
+                    if (value := getattr(row, metric)) is not None:
+                        self.add(label, metric, row.iteration, row.snr(axis), value)
             self._shown[label] = own
 
     def add(self, run: str, quantity: str, iteration: int, snr_db: float, value: float) -> None:

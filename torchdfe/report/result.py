@@ -24,6 +24,7 @@ class Result(NamedTuple):
     seconds: float  #: in the receiver, for all iterations of the point
     complete: bool  #: whether the stop rule has ended the point
     label: str  #: what the curve is: `receiver`, with the command's flags that change it
+    channel_mse: float | None = None  #: the mean of ‖ĥ - h‖², if the channel was estimated
 
     def snr(self, axis: str) -> float:
         return self.esn0_db if axis == "esn0" else self.ebn0_db

@@ -41,7 +41,8 @@ def _read_run(source: Path, name: str) -> Run:
             settings = EvalSettings.parse(read_yaml(path.parent / "config.yaml"))
     reader = csv.DictReader(io.StringIO(path.read_text(encoding="utf-8-sig", errors="replace")))
     try:
-        missing = [x for x in Result._fields if x != "label" and x not in (reader.fieldnames or ())]
+        present = {*(reader.fieldnames or ()), "label", "channel_mse"}
+        missing = [x for x in Result._fields if x not in present]
         if missing:
             raise InputError(f"it has no column {missing[0]}, so it is not from a sweep")
         rows = [_read_row(values, settings) for values in reader]
@@ -71,7 +72,9 @@ def _read_row(values: dict[str, Any], settings: EvalSettings | None) -> Result:
     return row
 
 
-def _cell(text: str, kind: type) -> Any:
+def _cell(text: str, kind: Any) -> Any:
+    if kind == float | None:
+        return float(text) if text else None
     if kind is str:  # `write_csv` shields what looks like a formula
         return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
     return text.lower() == "true" if kind is bool else kind(text)

@@ -18,7 +18,13 @@ def summary(rows: Sequence[Result]) -> tuple[str, list[str], list[list[str]]]:
     header = ["receiver", "Es/N0", "Eb/N0", "blocks", *(f"BER {i}" for i in shown)]
     last = "the last iteration" if len(lasts) > 1 else f"iteration {max(lasts)}"
     title = f"BER by iteration, and its 95 % interval and the BLER at {last}"
-    return title, [*header, "interval", "BLER"], lines
+    header += ["interval", "BLER"]
+    if any(row.channel_mse is not None for row in rows):
+        header.append("channel MSE")
+        for line, passes in zip(lines, points, strict=True):
+            ends = (row.channel_mse for row in (passes[0], passes[-1]))
+            line.append(" to ".join(f"{mse:.1e}" for mse in ends if mse is not None))
+    return title, header, lines
 
 
 def setbacks(rows: Sequence[Result]) -> Iterator[str]:

@@ -12,7 +12,10 @@ ALTERNATIVES = [("esn0", "ebn0", "margin"), ("rate", "puncture")]
 # Keys whose value may be a file.
 FILE_KEYS = ("channel", "modulation", "calibration")
 
-CHANNEL_HELP = "awgn, proakis-a, proakis-b, proakis-c, rayleigh:L, a file, or taps: 1,0.5-0.2j"
+CHANNEL_HELP = (
+    "awgn, proakis-a, proakis-b, proakis-c, rayleigh:L, watterson:DELAY_MS,SPREAD_HZ, hf-good, "
+    "hf-moderate, hf-poor, hf-flutter, a file of taps or of delays and powers, or taps: 1,0.5-0.2j"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +33,45 @@ class FrameSettings(Settings):
 @dataclass(frozen=True, kw_only=True)
 class LinkSettings(FrameSettings):
     channel: str = setting("proakis-c", text, CHANNEL_HELP)
+    doppler: float = setting(
+        0.0,
+        number(0, limits.MAX_DOPPLER),
+        "for rayleigh:L or a profile: the largest shift, in cycles a symbol",
+    )
+    doppler_spectrum: str = setting(
+        "jakes", one_of("jakes", "gaussian"), "jakes; or gaussian, with --doppler as twice its rms"
+    )
+    rician_k: float = setting(0.0, number(0), "the first path's steady power over its fading one")
+    symbol_rate: float = setting(
+        2400.0, number(1e-3, 1e12), "in Bd, for delays and spreads in s and Hz"
+    )
+    snapshot_spacing: float | None = setting(
+        None,
+        number(1e-3, 1e9),
+        "--channel is a response over time, with rows this many symbols apart",
+    )
+    antennas: int = setting(
+        1, count(1, limits.MAX_BRANCHES), "independent branches; Es/N0 is that of one"
+    )
+    samples_per_symbol: int = setting(1, count(1, 2), "1, or 2 on a channel of fading paths")
+    codeword_blocks: int = setting(
+        1, count(1, limits.MAX_FRAME_SIZE), "blocks that a codeword fills"
+    )
+    pilots: int | None = setting(
+        None,
+        count(0, limits.MAX_PREAMBLE),
+        "known symbols around each block (default: 0; for --csi estimated, 2L-1)",
+    )
+    scrambler: bool = setting(False, switch, "add pseudo-random bits to the interleaved ones")
+    termination: str = setting(
+        "zero", one_of("zero", "tail-biting", "none"), "of the code: zero, tail-biting or none"
+    )
+    csi: str = setting("known", one_of("known", "estimated"), "known, or estimated by the receiver")
+    channel_length: int | None = setting(
+        None,
+        count(1, limits.MAX_TAPS),
+        "taps that the receiver allows for (default: the channel's; estimated, 16, 32, …)",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +93,10 @@ class ReceiverSettings(Settings):
         None,
         count(0, limits.MAX_SELF_ITERATIONS),
         "for iv-dfe-ep (default: 0, or the calibration's)",
+    )
+    stretch: int = setting(32, count(1), "symbols for which IV filters serve, where taps change")
+    reestimate: bool = setting(
+        True, switch, "estimate the channel again from the decoder's symbols"
     )
     llr_scale: float = setting(1.0, number(1e-3, 1e3), "a factor on the equalizer's extrinsic LLRs")
     early_stop: bool = setting(False, switch, "stop iterating on blocks that have converged")

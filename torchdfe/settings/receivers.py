@@ -15,22 +15,23 @@ class Kind(NamedTuple):
     real_revision: int = 1  #: the same on real constellations only, where it adds to `revision`
 
 
-#: Every receiver has these options. They go to `TurboReceiver`.
-LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop")
-_PREDICTION = ("beta", "predictor", "prediction_steps")
+#: Every receiver has these options. They go to `TurboReceiver` and its estimator.
+LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop", "reestimate")
+_IV = ("stretch",)
+_PREDICTION = (*_IV, "beta", "predictor", "prediction_steps")
 _EP = (*_PREDICTION, "calibration", "self_iterations")
 
 EQUALIZERS = {
     "iv-dfe-ep": Kind("iv_dfe.IVDFE", {"feedback": "ep"}, _EP, revision=2),
     "iv-dfe-app": Kind("iv_dfe.IVDFE", {"feedback": "app"}, _PREDICTION, revision=2),
-    "iv-dfe-perfect": Kind("classic_dfe.ClassicDFE"),
-    "iv-dfe-hard": Kind("classic_dfe.ClassicDFE", {"hard": True}),
-    "iv-le": Kind("iv_le.IVLE"),
+    "iv-dfe-perfect": Kind("classic_dfe.ClassicDFE", {}, _IV),
+    "iv-dfe-hard": Kind("classic_dfe.ClassicDFE", {"hard": True}, _IV),
+    "iv-le": Kind("iv_le.IVLE", {}, _IV),
     "tv-le": Kind("tv_equalizer.TVEqualizer", {"feedback": "prior"}),
     "tv-dfe-app": Kind("tv_equalizer.TVEqualizer", {"feedback": "app"}),
     "tv-dfe-ep": Kind("tv_equalizer.TVEqualizer", {"feedback": "ep"}),
-    "lou": Kind("lou_dfe.LouDFE"),
-    "tao": Kind("tao_dfe.TaoDFE"),
+    "lou": Kind("lou_dfe.LouDFE", {}, _IV),
+    "tao": Kind("tao_dfe.TaoDFE", {}, _IV),
     "map": Kind("map_equalizer.MAPEqualizer", real_revision=0),
 }
 

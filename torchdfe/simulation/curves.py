@@ -123,11 +123,15 @@ def _read(values: Mapping[str, Any]) -> Curve:
     return dataclasses.replace(curve, options=dict(curve.options), tallies=tallies)
 
 
-def _tally(blocks: int, drawn: int, seconds: float, errors: Any, complete: bool = False) -> Tally:
+def _tally(
+    blocks: int, drawn: int, seconds: float, errors: Any, complete: bool = False, misfits: Any = ()
+) -> Tally:
     counts = tuple(Errors(*map(int, row)) for row in errors)
     if not 0 <= blocks <= drawn or bool(blocks) != bool(counts) or (complete and not blocks):
         raise ValueError
-    return Tally(int(blocks), int(drawn), float(seconds), counts, bool(complete))
+    return Tally(
+        int(blocks), int(drawn), float(seconds), counts, bool(complete), tuple(map(float, misfits))
+    )
 
 
 def _from_version_1(rows: Any, folder: Path, frame: Frame) -> list[Curve]:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchdfe.link.assembly import build_link, esn0_values, title
+from torchdfe.link.assembly import esn0_values, title
+from torchdfe.link.channel_assembly import build_link
 from torchdfe.ops.backend import backend_for, use_backend
 from torchdfe.processes import is_first_process
 from torchdfe.receiver import devices
-from torchdfe.receiver.catalog import build_receivers
+from torchdfe.receiver.catalog import build_receivers, is_estimated
 from torchdfe.report.board import Board
 from torchdfe.report.result import Result
 from torchdfe.report.tables import write_csv
@@ -43,12 +44,13 @@ class Evaluation(NamedTuple):
 
 def build_sweep(settings: EvalSettings, device: torch.device) -> Sweep:
     link = build_link(settings)
-    receivers = build_receivers(settings.receiver, link.frame, settings)
+    estimated = is_estimated(settings, link.frame, link.length)
+    receivers = build_receivers(settings.receiver, link.frame, settings, estimated)
     for receiver in receivers.values():  # refuses what is too large, before any file is made
-        needed = devices.bytes_per_block(receiver, link.channel.length)
+        needed = devices.bytes_per_block(receiver, link.length)
         devices.fit_batch_size(needed, device, 1, "a batch of")
     if settings.batch_size:
-        needed = devices.frame_bytes(link.frame, link.channel.length)
+        needed = devices.link_bytes(link)
         devices.fit_batch_size(needed, device, min(settings.batch_size, settings.max_blocks))
     return Sweep(
         link,

@@ -16,6 +16,7 @@ from torchdfe.atomic import atomic_path
 from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.errors import InputError
 from torchdfe.settings.base import Settings, flag
+from torchdfe.settings.groups import LinkSettings
 
 VERSION = 1
 RECORD = "run.json"
@@ -124,6 +125,7 @@ def _compare(stored: Mapping[str, Any], run: Mapping[str, Any], folder: Path) ->
     if stored.get("command") != run["command"]:
         raise ConflictError(f"{folder} holds a run of `{stored.get('command')}`; change --out")
     # A setting that a later release adds is absent from older runs, which had its default.
+    stored = {**LinkSettings().as_mapping(), **stored}
     changed = [name for name in run if name in stored and stored[name] != run[name]]
     if changed:
         raise ConflictError(

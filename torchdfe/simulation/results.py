@@ -22,4 +22,5 @@ def results(
             interval = ber_interval(errors, tally.blocks, frame.info_bits)
             rates = errors.bits / bits, *interval, errors.blocks / tally.blocks
             cost = round(tally.seconds, 6), tally.complete
-            yield Result(name, *snr, iteration, *counts, *rates, *cost, label)
+            misfit = tally.misfits[iteration] / tally.blocks if tally.misfits else None
+            yield Result(name, *snr, iteration, *counts, *rates, *cost, label, misfit)

@@ -4,7 +4,7 @@ import functools
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,10 @@ from torch import Tensor, nn
 from torchdfe.checks import shape, value_checks
 from torchdfe.errors import InputError, RunError
 from torchdfe.link.link import Link, Transmission, random_stream
+from torchdfe.link.response import ChannelResponse
 from torchdfe.receiver import devices
+from torchdfe.receiver.estimation import estimate_error
+from torchdfe.receiver.turbo_receiver import arguments
 from torchdfe.simulation.tally import Errors, Tally, block_errors, summarize
 from torchdfe.simulation.team import Team
 
@@ -28,7 +31,7 @@ def draw_batch(link: Link, blocks: int, esn0_db: float, seed: int, index: int) -
 
 def default_batch_size(link: Link, device: torch.device) -> int:
     """Size a batch by the link alone, so that a further receiver changes no other's blocks."""
-    return devices.usual_batch_size(devices.frame_bytes(link.frame, link.channel.length), device)
+    return devices.usual_batch_size(devices.link_bytes(link), device)
 
 
 def as_points(esn0_db: Sequence[float]) -> list[float]:
@@ -133,9 +136,9 @@ class Sweep:
 
     def _stride(self, name: str, device: torch.device) -> int:
         """Return the blocks between looks at the stop rule: fewer than a batch for a trellis."""
-        frame, taps = self.link.frame, self.link.channel.length
+        frame, taps = self.link.frame, self.link.length
         needed = devices.trellis_bytes(self.receivers[name], frame, taps)
-        own = devices.usual_batch_size(needed + devices.frame_bytes(frame, taps), device)
+        own = devices.usual_batch_size(needed + devices.link_bytes(self.link), device)
         return own if own < default_batch_size(self.link, device) else self.batch_size
 
     def _round(self, strides: dict[str, int], snr: float, team: Team) -> None:
@@ -175,16 +178,20 @@ class Sweep:
         index, first = divmod(piece.start, self.batch_size)
         sent = draw(piece.drawn - index * self.batch_size, index)
         receiver, device = self.receivers[name], sent.bits.device
-        step = devices.blocks_per_call(receiver, self.link.frame, self.link.channel.length, device)
+        step = devices.blocks_per_call(receiver, self.link.frame, self.link.length, device)
         start, errors, end = _clock(device), [], first + piece.stop - piece.start
+        misfits = []
         for row in range(first, end, step):
             part = _rows(sent, slice(row, min(row + step, end)))
-            llr = information_llr(name, receiver, part)
+            output = hear(receiver, part)
+            llr = information_llr(name, output, part)
+            misfits.append(_estimate_errors(output, part))
             if llr.sum().isnan() and llr.isnan().any():
                 return Tally()
             errors.append(torch.stack([block_errors(one, part.bits) for one in llr.unbind(1)]))
         counts = tuple(Errors(*row) for row in summarize(torch.cat(errors, 1)).tolist())
-        return Tally(end - first, piece.drawn, _clock(device) - start, counts)
+        misfit = tuple(map(sum, zip(*misfits, strict=True)))
+        return Tally(end - first, piece.drawn, _clock(device) - start, counts, False, misfit)
 
 
 def last_point(tallies: Mapping[float, Tally], min_ber: float, block_bits: int) -> float:
@@ -200,14 +207,27 @@ def last_point(tallies: Mapping[float, Tally], min_ber: float, block_bits: int) 
 def _rows(sent: Transmission, rows: slice) -> Transmission:
     if rows == slice(0, len(sent.bits)):
         return sent
-    shared = isinstance(sent.taps, Tensor) and sent.taps.dim() == 1
-    return type(sent)(*(x if shared and x is sent.taps else x[rows] for x in sent))
+    bits, symbols, samples, taps, noise_var = sent
+    if isinstance(taps, ChannelResponse):
+        taps = ChannelResponse(taps.taps[rows])
+    elif taps.dim() > 1:
+        taps = taps[rows]
+    return Transmission(bits[rows], symbols[rows], samples[rows], taps, noise_var[rows])
 
 
-def information_llr(name: str, receiver: nn.Module, sent: Transmission) -> Tensor:
-    """Return the information bits' LLRs, [B, passes, info_bits]."""
+def hear(receiver: nn.Module, sent: Transmission) -> Any:
     with value_checks(False):
-        output = receiver(sent.samples, sent.taps, sent.noise_var)
+        return receiver(*arguments(receiver, sent))
+
+
+def _estimate_errors(output: Any, sent: Transmission) -> list[float]:
+    """Return for each pass the sum over the blocks of ‖ĥ - h‖², if the channel was estimated."""
+    estimates = getattr(output, "estimates", ())
+    return [float(estimate_error(one.taps, sent.taps).sum()) for one in estimates]
+
+
+def information_llr(name: str, output: Any, sent: Transmission) -> Tensor:
+    """Return the information bits' LLRs [B, passes, info_bits] in a receiver's output."""
     llr = getattr(output, "llr", output)
     if isinstance(llr, Tensor) and llr.is_floating_point() and llr.dim() in (2, 3):
         passes = llr[:, None] if llr.dim() == 2 else llr

@@ -1,5 +1,6 @@
 """Error counts of one receiver at one SNR, and their confidence intervals."""
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,7 @@ class Tally(NamedTuple):
     seconds: float = 0.0
     errors: tuple[Errors, ...] = ()
     complete: bool = False  #: whether a stop rule has ended the point
+    misfits: tuple[float, ...] = ()  #: for each pass, the sum of the estimated taps' squared errors
 
     @property
     def failed(self) -> int:
@@ -32,7 +34,9 @@ class Tally(NamedTuple):
     def plus(self, more: "Tally") -> "Tally":
         """Return the tally with the blocks that follow it."""
         errors = self._combined(more, 1) if self.errors else more.errors
-        return Tally(self.blocks + more.blocks, more.drawn, self.seconds + more.seconds, errors)
+        misfits = tuple(map(sum, zip_longest(self.misfits, more.misfits, fillvalue=0.0)))
+        seconds = self.seconds + more.seconds
+        return Tally(self.blocks + more.blocks, more.drawn, seconds, errors, False, misfits)
 
     def without(self, last: "Tally") -> "Tally":
         """Return the tally before its last batch; an empty one, if that cannot be part of it."""
@@ -41,7 +45,8 @@ class Tally(NamedTuple):
         # Another processor may round its way to a few other errors.
         if not errors or not all(_is_possible(one, blocks) for one in errors):
             return Tally()
-        return Tally(blocks, blocks, self.seconds * blocks / self.blocks, errors)
+        misfits = tuple(max(a - b, 0.0) for a, b in zip(self.misfits, last.misfits, strict=True))
+        return Tally(blocks, blocks, self.seconds * blocks / self.blocks, errors, False, misfits)
 
     def _combined(self, other: "Tally", sign: int) -> tuple[Errors, ...]:
         if len(self.errors) != len(other.errors):

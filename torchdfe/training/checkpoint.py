@@ -14,7 +14,7 @@ from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
 
 FORMAT = "torchdfe-checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 class SafeCheckpointIO(CheckpointIO):
@@ -31,8 +31,11 @@ class SafeCheckpointIO(CheckpointIO):
         try:
             with safetensors.safe_open(os.fspath(path), "pt") as file:
                 metadata = file.metadata() or {}
-                if (metadata.get("format"), metadata.get("version")) != (FORMAT, str(VERSION)):
-                    raise ValueError(f"it is not a {FORMAT} of version {VERSION}")
+                if metadata.get("format") != FORMAT or metadata["version"] not in (
+                    "1",
+                    str(VERSION),
+                ):
+                    raise ValueError(f"it is not a {FORMAT} of version 1 to {VERSION}")
                 return _restore(json.loads(metadata["tree"]), file)
         except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
             raise InputError(

@@ -10,17 +10,26 @@ from torch import Tensor, nn
 
 from torchdfe.checks import value_checks
 from torchdfe.errors import squash
-from torchdfe.link.assembly import build_channel, build_frame
+from torchdfe.link.channel_assembly import (
+    FADING,
+    build_any_channel,
+    build_link_frame,
+    listening_length,
+    refuse,
+)
 from torchdfe.link.constellation import CONSTELLATIONS
 from torchdfe.link.frame import Frame
-from torchdfe.link.link import Transmission, random_stream, send
+from torchdfe.link.link import Link, Transmission, random_stream, send
+from torchdfe.link.response import Taps, general, padded
 from torchdfe.ops.definitions.metrics import squared
+from torchdfe.receiver.catalog import is_estimated
 from torchdfe.settings.train import TrainSettings
 from torchdfe.settings.values import words
 
 # `torchdfe eval` draws from the purpose 0, so it never sees these blocks.
 _TRAINING, _VALIDATION = 1, 2
 _DEFAULT_MARGIN = (3.0, 11.0)
+_LONGEST_RANDOM = 12
 LEVELS = 4
 
 
@@ -90,8 +99,15 @@ class BlockSource(Source):
         if squash(modulations[0]) not in CONSTELLATIONS:  # a file, or the points themselves
             modulations = (settings.modulation,)
         rates = words(settings.rate) if settings.rate else [None]
+        is_family = squash(settings.channel) == "random"
+        if is_family:
+            refuse(settings, (*FADING, "antennas", "snapshot_spacing"), "--channel random")
+        channel = None if is_family else build_any_channel(settings)
+        length = listening_length(settings, channel.length if channel else _LONGEST_RANDOM)
         frames = [
-            build_frame(dataclasses.replace(settings, modulation=modulation, rate=rate))
+            build_link_frame(
+                dataclasses.replace(settings, modulation=modulation, rate=rate), length
+            )
             for rate in rates
             for modulation in modulations
         ]
@@ -99,16 +115,17 @@ class BlockSource(Source):
         sizes = settings.batch_size, settings.validation_blocks
         super().__init__(frames, snrs, *sizes, settings.seed)
         self.constellations = [frame.constellation for frame in frames[: len(modulations)]]
-        is_family = squash(settings.channel) == "random"
-        self.channel = None if is_family else build_channel(settings.channel)
+        self.channel, self.length = channel, length
+        self.estimated = is_estimated(settings, frames[0], length)
         self.axis = "esn0" if settings.esn0 else "ebn0" if settings.ebn0 else "margin"
 
     def _draw(self, index: int, level: Tensor, generator: torch.Generator, turn: int) -> Batch:
         frame, blocks = self.frame(index), len(level)
         if self.channel is None:
-            taps = random_channels(blocks, 2 + turn % 11, generator)
+            drawn = random_channels(blocks, 2 + turn % (_LONGEST_RANDOM - 1), generator)
+            taps = padded(drawn, self.length - drawn.shape[1] if self.estimated else 0)
         else:
-            taps = self.channel(blocks, generator)
+            taps = Link(frame, self.channel, length=self.length).draw_taps(blocks, generator)
         if self.axis == "margin":
             level = level + shannon_limit_db(taps, frame.spectral_efficiency)
         elif self.axis == "ebn0":
@@ -138,9 +155,11 @@ def random_channels(blocks: int, length: int, generator: torch.Generator) -> Ten
     return taps / squared(taps).sum(1, keepdim=True).sqrt()
 
 
-def shannon_limit_db(taps: Tensor, rate: float) -> Tensor:
-    """Return the Es/N0 at which white Gaussian symbols carry `rate` bits through taps [..., L]."""
-    gain = squared(torch.fft.fft(taps, max(64, 4 * taps.shape[-1])))
+def shannon_limit_db(taps: Taps, rate: float) -> Tensor:
+    """Return the Es/N0 at which white Gaussian symbols carry `rate` bits through `taps`."""
+    some = general(taps)
+    some = some[..., :: -(-some.shape[-2] // 16), :]
+    gain = squared(torch.fft.fft(some, max(64, 4 * some.shape[-1]))).sum(-3).flatten(-2)
     level = torch.full_like(gain[..., 0], 30.0)
     for halving in range(12):
         carried = torch.log2(1 + gain * 10 ** (level[..., None] / 10)).mean(-1)

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import smooth_l1_loss, softplus
 
-from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.equalizers.equalizer import Detection
 from torchdfe.link.link import Transmission
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.turbo_receiver import TurboReceiver
-from torchdfe.simulation.sweep import information_llr
+from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
+from torchdfe.simulation.sweep import hear, information_llr
 
 # Past this cross-entropy a block counts by its logarithm. Otherwise the blocks that no setting
 # could save would outweigh those at the edge of decoding.
@@ -34,12 +33,15 @@ def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
     """Run the receiver. The last pass counts most; earlier ones steady the gradient."""
     sign = 2 * sent.bits.to(sent.noise_var.dtype) - 1
     entropies, mismatches, error_rates = [], [], []
+    data = (
+        receiver.frame.data(sent.symbols) if isinstance(receiver, TurboReceiver) else sent.symbols
+    )
     for detection, llr in _passes(receiver, sent):
         against = llr * sign
         entropies.append(0.1 * torch.log1p(softplus(against).mean(1) / _KNEE).mean())
         error_rates.append(((llr < 0) != sent.bits).float().mean(1))
         if detection and detection.feedback is not None and detection.feedback_var is not None:
-            measured = squared(detection.feedback.detach() - sent.symbols).mean(1)
+            measured = squared(detection.feedback.detach() - data).mean(1)
             variances = (x.add(_VARIANCE_FLOOR).log() for x in (detection.feedback_var, measured))
             mismatches.append(smooth_l1_loss(*variances))  # type: ignore[arg-type]
     early = sum(0.2 / 2**back * loss for back, loss in enumerate(entropies[-2::-1]))
@@ -50,6 +52,8 @@ def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
 def _passes(receiver: nn.Module, sent: Transmission) -> Iterator[tuple[Detection | None, Tensor]]:
     """Yield each pass's information LLRs. Only the turbo loop shows its detections too."""
     if isinstance(receiver, TurboReceiver) and type(receiver).forward is TurboReceiver.forward:
-        passes = receiver.passes(as_blocks(sent.samples, sent.taps, sent.noise_var))
-        return ((detection, decoded.info_llr) for detection, decoded in passes)
-    return ((None, llr) for llr in information_llr("the receiver", receiver, sent).unbind(1))
+        passes = receiver.passes(receiver.blocks(*arguments(receiver, sent)))
+        return ((detection, decoded.info_llr) for detection, decoded, *_ in passes)
+    return (
+        (None, llr) for llr in information_llr("the receiver", hear(receiver, sent), sent).unbind(1)
+    )

@@ -10,6 +10,7 @@ from torchdfe.calibration.calibration import Calibration
 from torchdfe.checks import value_checks
 from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.errors import InputError
+from torchdfe.receiver.channel_tracker import ChannelTracker
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.train import TrainSettings
 from torchdfe.training.data import LEVELS, BlockSource
@@ -56,7 +57,12 @@ class CalibrationTask(ReceiverTask):
                 calibration=calibration,
                 self_iterations=self.settings.self_iterations,
             )
-            receivers.append(TurboReceiver(frame, equalizer, iterations=self.settings.iterations))
+            tracker = ChannelTracker() if self.source.estimated else None
+            receivers.append(
+                TurboReceiver(
+                    frame, equalizer, iterations=self.settings.iterations, estimator=tracker
+                )
+            )
         return receivers
 
     def _weights(self) -> dict[str, Tensor]:
@@ -91,9 +97,12 @@ class CalibrationTask(ReceiverTask):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Only the calibration: all else is rebuilt from the settings.
         checkpoint["state_dict"] = self.calibration.state_dict()
+        checkpoint["for_paper_receiver"] = self.calibration.for_paper_receiver
         checkpoint["best"] = self.best._asdict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.calibration.load_state_dict(checkpoint["state_dict"])
+        # Version 1 lacks the key. Its training goes on with the receiver that it began with.
+        self.calibration.for_paper_receiver = checkpoint.get("for_paper_receiver", True)
         checkpoint["state_dict"] = self.state_dict()
         self.best = Best(**checkpoint["best"])

@@ -50,7 +50,7 @@ class _Map:
     def __call__(self, feedback: str, esn0_db: float, prior_var: float, vc: Tensor) -> Tensor:
         blocks = as_blocks(self.taps.expand(len(vc), -1), self.taps, 10 ** (-esn0_db / 10))
         va = torch.full_like(vc, prior_var)
-        ve = Model.of(blocks, Window(), None).design(vc, va).equalized_var
+        ve = Model(*blocks[:3], Window(), None).design(vc, va).equalized_var
         posterior_var = self.table.look_up(ve, va)
         return ep_variance(posterior_var, ve) if feedback == "EP" else posterior_var
 

@@ -35,12 +35,12 @@ def _normalize(metrics: Any, at: int, count: int) -> None:
 
 
 @inline
-def _switch_taps(terms: Any, h: Any, points: Any, k: int, size: int, length: int) -> None:
+def _switch_taps(terms: Any, h: Any, at: int, points: Any, k: int, size: int, length: int) -> None:
     """Put each tap times each point in `terms`, or 0 for a symbol outside the block."""
     for delay in range(length):
         weight = 1.0 if 0 <= k - delay < size else 0.0
         for m in range(len(points)):
-            terms[delay * len(points) + m] = h[delay] * points[m] * weight
+            terms[delay * len(points) + m] = h[at + delay] * points[m] * weight
 
 
 @inline
@@ -58,10 +58,11 @@ def _residuals(errors: Any, sample: Any, terms: Any, start: int, stop: int, coun
 @kernel
 def _forward(queue: Any, bits: Any, inputs: Any, out: Any) -> None:
     samples, taps, noise_var, priors, points = inputs
-    size, length, q, count = out.shape[1], taps.shape[1], len(bits), 1 << len(bits)
+    size, length, q, count = out.shape[1], taps.shape[2], len(bits), 1 << len(bits)
     work = local(out, count)
     states, older = 1 << q * (length - 1), 1 << q * (length - 2)
-    y, h, noise = tile(taps, size + length), tile(taps, length), tile(out, 1)
+    held, step = taps.shape[1] * length, length if taps.shape[1] > 1 else 0
+    y, h, noise = tile(taps, size + length), tile(taps, held), tile(out, 1)
     terms, errors = tile(taps, length * count), tile(taps, states)
     prior, likelihood = tile(out, (size + length) * count), tile(out, size * count)
     alphas, known, beta = tile(out, size * states), tile(out, states), tile(out, states)
@@ -69,13 +70,13 @@ def _forward(queue: Any, bits: Any, inputs: Any, out: Any) -> None:
         clear(prior, (size + length) * count)
         load(prior, priors, first, size * count)
         load(y, samples, first, size + length - 1)
-        load(h, taps, first, length)
+        load(h, taps, first, held)
         load(noise, noise_var, first, 1)
         precision = 1.0 / noise[0]
 
         clear(known, states)
         for k in range(size):
-            _switch_taps(terms, h, points, k, size, length)
+            _switch_taps(terms, h, k * step, points, k, size, length)
             _residuals(errors, y[k], terms, 0, length - 1, count)
             for s in range(states):
                 source = (s & (older - 1)) << q
@@ -91,7 +92,7 @@ def _forward(queue: Any, bits: Any, inputs: Any, out: Any) -> None:
         for k in range(size + length - 2, 0, -1):
             for s in range(states):
                 known[s] = beta[s] + prior[k * count + (s >> q * (length - 2))]
-            _switch_taps(terms, h, points, k, size, length)
+            _switch_taps(terms, h, k * step, points, k, size, length)
             _residuals(errors, y[k], terms, 1, length, count)
             for s in range(states):
                 for m in range(count):

@@ -150,7 +150,7 @@ def _backward(queue: Any, gradients: Any, wide: Any, inputs: Any, shape: Any, ou
 
 def in_samples(taps: Tensor, before: int, after: int, stride: int) -> tuple[int, int, int, int]:
     """Return the `shape` that the kernels take."""
-    return taps.shape[1], stride * before, stride * (before + 1 + after), stride
+    return taps.shape[-1], stride * before, stride * (before + 1 + after), stride
 
 
 def forward(taps: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:

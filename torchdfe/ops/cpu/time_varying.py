@@ -33,14 +33,17 @@ def _like(_: Any, model: Any, value: Any) -> Any:
 
 
 @inline
-def _account(state: Any, at: int, length: int, mean: Any, variance: Any) -> None:
-    """Cancel `mean` from the residual and add `variance` to Σ, for the symbol at row `at`."""
+def _account(state: Any, at: int, own: int, length: int, mean: Any, variance: Any) -> None:
+    """Cancel `mean` from the residual and add `variance` to Σ, for the symbol at row `at`.
+
+    Its response starts at h[own].
+    """
     h, covariance, residual = state
     for i in range(length):
-        residual[at + i] -= h[i] * mean
-        weighted = h[i] * variance
+        residual[at + i] -= h[own + i] * mean
+        weighted = h[own + i] * variance
         for d in range(i + 1):
-            covariance[(at + i) * length + d] += weighted * conj(h[i - d])
+            covariance[(at + i) * length + d] += weighted * conj(h[own + i - d])
 
 
 @kernel
@@ -48,8 +51,9 @@ def _forward(queue: Any, inputs: Any, shape: Any, feedback: int, share: float, o
     (samples, taps, noise_var, prior_llr, points), (length, before, window, stride) = inputs, shape
     size, q, count = prior_llr.shape[1], prior_llr.shape[2], samples.shape[1]
     metrics = local(noise_var, 1 << q)
+    held, step = taps.shape[1] * length, length if taps.shape[1] > 1 else 0
     rows = window + stride * (size - 1)
-    y, h, noise = tile(taps, count), tile(taps, length), tile(noise_var, 1)
+    y, h, noise = tile(taps, count), tile(taps, held), tile(noise_var, 1)
     covariance, residual = tile(taps, rows * length), tile(taps, rows)
     band, inverse, row = tile(taps, window * length), tile(noise_var, window), tile(taps, length)
     u, r, llr = tile(taps, window), tile(taps, window), tile(noise_var, size * q)
@@ -62,7 +66,7 @@ def _forward(queue: Any, inputs: Any, shape: Any, feedback: int, share: float, o
     state = h, covariance, residual
     for first in claims(queue):
         load(y, samples, first, count)
-        load(h, taps, first, length)
+        load(h, taps, first, held)
         load(noise, noise_var, first, 1)
         load(llr, prior_llr, first, size * q)
         clear(covariance, rows * length)
@@ -73,16 +77,16 @@ def _forward(queue: Any, inputs: Any, shape: Any, feedback: int, share: float, o
             label_metrics(metrics, llr, k * q, q, -1)
             mean, vd[k] = moments(metrics, points, 1 << q)
             xd[k] = _like(h[0], mean)
-            _account(state, before + stride * k, length, xd[k], vd[k])
+            _account(state, before + stride * k, step * k, length, xd[k], vd[k])
 
         for k in range(size):
-            _account(state, before + stride * k, length, 0.0 - xd[k], 0.0 - vd[k])
+            _account(state, before + stride * k, step * k, length, 0.0 - xd[k], 0.0 - vd[k])
             for i in range(window * length):
                 band[i] = covariance[stride * k * length + i]
             for i in range(window):
                 band[i * length] += noise[0]
                 r[i] = residual[stride * k + i]
-                u[i] = h[i - before] if 0 <= i - before < length else splat(h[0], 0.0)
+                u[i] = h[step * k + i - before] if 0 <= i - before < length else splat(h[0], 0.0)
             factor(band, inverse, row, window, length)
             # With Σ = LDLᴴ, aᴴΣ⁻¹b is (L⁻¹a)ᴴ D⁻¹ (L⁻¹b): no back substitution is needed.
             eliminate(u, band, before, window, length)
@@ -102,7 +106,7 @@ def _forward(queue: Any, inputs: Any, shape: Any, feedback: int, share: float, o
                 gain = where(vd[k] < ve[k], vd[k] / (ve[k] - vd[k]), 0.0)
                 xd[k] += (xd[k] - xe[k]) * gain
                 vd[k] *= 1.0 + gain
-            _account(state, before + stride * k, length, xd[k], vd[k])
+            _account(state, before + stride * k, step * k, length, xd[k], vd[k])
         store(xe, outs[0], first, size)
         store(ve, outs[1], first, size)
         store(xd, outs[2], first, size)

@@ -14,8 +14,11 @@ from torchdfe.ops.definitions.metrics import squared
 def branch_metrics(
     samples: Tensor, taps: Tensor, noise_var: Tensor, points: Tensor, k: int
 ) -> Tensor:
-    """Return -|y[k] - the branch's noiseless sample|² / σ², as [B, M^L]."""
-    length = taps.shape[1]
+    """Return -|y[k] - the branch's noiseless sample|² / σ², as [B, M^L].
+
+    `taps` is [B, 1 or K+L-1, L]: those of all samples, or of each.
+    """
+    length, taps = taps.shape[2], taps[:, min(k, taps.shape[1] - 1)]
     size, error = samples.shape[1] - length + 1, samples[:, k, None]
     for delay in range(length):
         term = taps[:, delay, None] * points * (1.0 if 0 <= k - delay < size else 0.0)
@@ -30,7 +33,7 @@ def channel_trellis(
 
     `priors` [B, K, M] are log-probabilities up to a constant. There are at least two taps.
     """
-    (blocks, size, count), length = priors.shape, taps.shape[1]
+    (blocks, size, count), length = priors.shape, taps.shape[2]
     states = count ** (length - 1)
     priors = pad(priors, (0, 0, 0, length - 1))
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdfe.ops.definitions.filters import channel_matrix, solve
+from torchdfe.ops.definitions.filters import solve
 from torchdfe.ops.definitions.metrics import (
     bit_metrics,
     distance_metrics,
@@ -31,24 +31,32 @@ def time_varying(
 
     Past symbols are cancelled by the `feedback`: their prior (a linear equalizer), their
     posterior, or its Gaussian division by the equalizer's message where that has a variance.
-    There are `stride` samples and taps to a symbol. Real ones stand for real `points`.
+    There are R = `stride` samples to a symbol. `taps` [B, 1 or K, R·L] holds the response to all
+    symbols, or to each. Real ones stand for real `points`.
     """
-    own, real = before + taps.shape[1] // stride - 1, not taps.is_complex()
-    matrix = channel_matrix(taps, before + 1 + after, stride)
-    window = matrix.shape[1]
+    span, real, size = taps.shape[2], not taps.is_complex(), prior_llr.shape[1]
+    own, window = before + span // stride - 1, stride * (before + 1 + after)
+    # Column m of a window's H belongs to the symbol m - own places on, and starts in row R·(m-L+1).
+    responses = pad(taps.expand(-1, size, -1), (window, window, own, after))
+    columns = torch.arange(own + 1 + after, device=taps.device)
+    places = (
+        window + span + torch.arange(window, device=taps.device)[:, None] - stride * (columns + 1)
+    )
 
     def moments_of(metrics: Tensor) -> tuple[Tensor, Tensor]:
         mean, spread = moments(metrics, points)
         return mean.real if real else mean, spread
 
-    column, noise = matrix[:, :, own], torch.diag_embed(noise_var[:, None].expand(-1, window))
+    noise = torch.diag_embed(noise_var[:, None].expand(-1, window))
     priors = label_metrics(bit_metrics(prior_llr.movedim(-1, 0)), label_bits(points))
     # Outside the block, symbols are known zeros and samples count as 0.
     prior_means, prior_vars = (pad(x, (0, after)) for x in moments_of(priors))
     samples = pad(samples, (stride * before, stride * after))
     past_means, past_vars = taps.new_zeros(len(taps), own), noise_var.new_zeros(len(taps), own)
     steps = []
-    for k in range(prior_llr.shape[1]):
+    for k in range(size):
+        matrix = responses[:, k + columns, places]
+        column = matrix[:, :, own]
         future = slice(k + 1, k + 1 + after)
         means = torch.cat([pad(past_means, (0, 1)), prior_means[:, future]], dim=1)
         variances = torch.cat([pad(past_vars, (0, 1)), prior_vars[:, future]], dim=1)

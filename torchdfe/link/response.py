@@ -1,0 +1,42 @@
+"""The general form of a channel: taps that may change, on one or more branches."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdfe import ops
+
+
+class ChannelResponse(NamedTuple):
+    """Taps for y[r, n] = Σ_l h[r, n, l]·x[n-l] + w[r, n], in place of a plain tensor of taps.
+
+    A branch r is an antenna, or one phase of an oversampled signal. The samples that go with it
+    are [..., R, K+L-1], and the noise of different samples and branches is independent.
+    """
+
+    taps: Tensor  #: [..., R, K+L-1, L]; or [..., R, 1, L] if they are constant
+
+
+Taps = Tensor | ChannelResponse
+
+
+def general(taps: Taps) -> Tensor:
+    """Return any taps as [..., R, 1 or K+L-1, L]."""
+    return taps.taps if isinstance(taps, ChannelResponse) else taps[..., None, None, :]
+
+
+def padded(taps: Taps, later: int) -> Taps:
+    """Add `later` taps that are zero."""
+    if isinstance(taps, ChannelResponse):
+        return ChannelResponse(pad(taps.taps, (0, later))) if later else taps
+    return pad(taps, (0, later)) if later else taps
+
+
+def convolve(symbols: Tensor, taps: Taps) -> Tensor:
+    """Return the noiseless samples of symbols [B, K]: [B, K+L-1], or [B, R, K+L-1]."""
+    blocks, size = symbols.shape
+    if isinstance(taps, ChannelResponse):
+        return ops.convolve(symbols, taps.taps.expand(blocks, -1, -1, -1))
+    delay = taps.shape[-1] - 1
+    return ops.correlate(symbols, taps.flip(-1).conj().expand(blocks, -1), delay, size + delay)

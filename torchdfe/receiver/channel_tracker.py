@@ -1,0 +1,148 @@
+"""The channel estimator of the turbo loop."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.checks import as_complex, as_variance, broadcast, shape
+from torchdfe.errors import InputError, check_count
+from torchdfe.limits import MAX_TRACKED_TAPS
+from torchdfe.link.response import ChannelResponse
+from torchdfe.link.soft_mapper import SoftSymbols
+from torchdfe.ops.definitions.metrics import squared
+from torchdfe.receiver.delay_profile import Snapshots
+from torchdfe.receiver.doppler_smoother import Smoother
+from torchdfe.receiver.soft_pilots import SoftPilots, better_noise
+
+_GUESSES = 6
+
+
+class Tracking(NamedTuple):
+    """A `ChannelEstimate`, and what else was found of each branch."""
+
+    taps: ChannelResponse  #: [B, R, n, L]
+    noise_var: Tensor  #: σ² and the error of the taps, [B, R, n]
+    noise_floor: Tensor  #: σ² alone, [B, R]
+    doppler_spread: Tensor  #: twice the rms Doppler, in cycles a symbol, [B, R]
+    powers: Tensor  #: the mean power of each tap, [B, R, L]
+
+
+class ChannelTracker(nn.Module):
+    """Estimates taps that change, from pilots and soft symbols.
+
+    It finds the noise level, the delays and the Doppler spread itself, for each frame and branch.
+    Gradients hold those three fixed. It waits for the device, as its sizes depend on what it finds.
+
+    Any module is an estimator if it has this `forward`, and returns a named tuple with the
+    fields `taps` and `noise_var`, such as `ChannelEstimate`.
+
+    Args:
+        reestimate: Use the decoder's soft symbols in later passes, and not the pilots alone.
+    """
+
+    def __init__(self, *, reestimate: bool = True) -> None:
+        super().__init__()
+        self.reestimate = reestimate
+
+    def forward(
+        self,
+        samples: Tensor,
+        symbols: SoftSymbols,
+        *,
+        iteration: int = 0,
+        previous: Tracking | None = None,
+    ) -> Tracking:
+        """Estimate the L taps that make samples [B, R, N+L-1] of symbols [B, N].
+
+        Args:
+            samples: y.
+            symbols: Means and variances. A pilot has the variance 0.
+            iteration: The turbo iteration, from 0.
+            previous: What the last iteration returned.
+        """
+        if previous is not None and not self.reestimate:
+            return previous
+        samples = as_complex("samples", samples)
+        pilots, power = _checked(samples, symbols, is_first=previous is None)
+        snapshots = Snapshots(pilots)
+        with torch.no_grad():
+            if previous is None:
+                powers, noise_var = snapshots.first_guess(_GUESSES)
+                doppler, heard = torch.zeros_like(power), powers[:, None]
+            else:
+                powers, noise_var, doppler, heard = _recall(previous, power)
+
+        # The pilots and the first soft symbols change the picture most.
+        for strides in [(4, 2, 1), (1,)] if iteration < 2 else [(1,)]:
+            with torch.no_grad():
+                weights = pilots.weights(noise_var, heard)
+                powers, directions = snapshots.directions(weights, powers)
+            regressors = pilots.regressors @ directions
+            smoother = Smoother(regressors, pilots.samples, weights)
+            doppler = smoother.likeliest(doppler, strides)
+            gains, errors = smoother.smooth(doppler)
+            taps = gains.to(samples.dtype) @ directions.mT.to(samples.dtype)
+            with torch.no_grad():
+                residual = pilots.samples - (regressors * gains).sum(2)
+                fitted_var = (squared(regressors) * errors).sum(2)
+                noise_var = better_noise(noise_var, weights, residual, fitted_var)
+                heard = squared(taps) + errors @ squared(directions).mT
+
+        error = (errors @ squared(directions).sum(1)[..., None])[..., 0]
+        real, scale = samples.real.dtype, power[:, None]
+        taps = taps * scale.sqrt().to(real)[..., None]
+        others = (
+            (noise_var[:, None] + error) * scale,
+            noise_var * power,
+            2 * doppler,
+            powers * scale,
+        )
+        return Tracking(
+            ChannelResponse(taps.unflatten(0, samples.shape[:2])),
+            *(values.to(real).unflatten(0, samples.shape[:2]) for values in others),
+        )
+
+
+def check_pilots(count: int, length: int) -> None:
+    """Refuse a frame whose `count` pilots cannot show L taps and the noise."""
+    check_count("the number of taps to estimate", length, 1, MAX_TRACKED_TAPS)
+    if count < 2 * length:
+        raise InputError(
+            f"too few pilots: estimating {length} taps takes at least {2 * length} in a frame, and "
+            f"this one has {count}; use more pilots, or estimate fewer taps"
+        )
+
+
+def _checked(samples: Tensor, symbols: SoftSymbols, is_first: bool) -> tuple[SoftPilots, Tensor]:
+    """Return a row for each branch, and the power that its samples were divided by."""
+    means = as_complex("the symbols' means", symbols.mean, samples)
+    fits = samples.dim() == 3 and means.shape[:-1] == samples.shape[:1] and len(samples)
+    if not fits or means.shape[1] > samples.shape[2]:
+        raise InputError(
+            f"expected samples [B, R, N+L-1] and symbols [B, N], got {shape(samples)} and "
+            f"{shape(means)}"
+        )
+    name = "the symbols' variances"
+    variances = broadcast(name, as_variance(name, symbols.variance, samples), means.shape)
+    if is_first:
+        known = (squared(means) > variances).sum(1).min()
+        check_pilots(int(known), samples.shape[2] - means.shape[1] + 1)
+    rows, branches = samples.flatten(0, 1).to(torch.complex128), samples.shape[1]
+    power = squared(rows.detach()).mean(1)
+    strongest = power.view(-1, branches).amax(1).repeat_interleave(branches)
+    if not strongest.all():
+        raise InputError("samples: a frame is all zero, so it shows no channel")
+    power = power.where(power > 0, strongest)  # a dead antenna
+    means, variances = (x.repeat_interleave(branches, 0) for x in (means, variances.detach()))
+    return SoftPilots.of(
+        rows / power.sqrt()[:, None], means.to(rows.dtype), variances.double()
+    ), power
+
+
+def _recall(previous: Tracking, power: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the powers, σ², the rms Doppler and E|h[n, l]|² of the last pass, for the rows."""
+    noise_var, floor, spread, powers = (x.flatten(0, 1).double() for x in previous[1:])
+    error, shares = (noise_var - floor[:, None]).clamp(min=0), powers / powers.sum(1, keepdim=True)
+    heard = squared(previous.taps.taps.flatten(0, 1)) + error[..., None] * shares[:, None]
+    return powers / power[:, None], floor / power, spread / 2, heard / power[:, None, None]

@@ -1,0 +1,76 @@
+"""Finds where a channel's energy lies, and the few directions in which its taps move.
+
+Short stretches give snapshots of the taps, under a prior with one power for each tap. Those powers
+are learned by MacKay's updates, which drive the empty ones to zero. The strong eigenvectors of the
+snapshots' covariance are the directions: two paths need two, however many taps they touch.
+"""
+
+import torch
+from torch import Tensor
+
+from torchdfe.ops.definitions.metrics import squared
+from torchdfe.receiver.soft_pilots import SoftPilots, better_noise, in_chunks, normal_equations
+
+_SNAPSHOT = 64  # samples
+_ENOUGH = 32  # snapshots
+_LEAST_POWER = 1e-12
+# A direction is kept if its power is this many times a snapshot's error.
+_SIGNIFICANT = 2.0
+
+
+class Snapshots:
+    def __init__(self, pilots: SoftPilots) -> None:
+        self.pilots = pilots
+        regressors = in_chunks(pilots.regressors.detach(), _SNAPSHOT)
+        self.heard = (regressors != 0).flatten(2).any(2).any(0).nonzero()[:, 0]
+        self.regressors, self.samples = regressors[:, self.heard], self._chunks(pilots.samples)
+
+    def first_guess(self, rounds: int) -> tuple[Tensor, Tensor]:
+        """Return the taps' powers [rows, L] and σ² [rows], from nothing."""
+        rows, length = len(self.samples), self.regressors.shape[3]
+        powers = self.pilots.variances.new_full((rows, length), 1 / length)
+        noise_var = powers.new_full((rows,), 0.1)
+        for _ in range(rounds):
+            weights = self._chunks(self.pilots.weights(noise_var, powers[:, None]))
+            gram, matched = normal_equations(self.regressors, self.samples, weights)
+            taps, errors, powers, _ = _fit(gram, matched, powers)
+            residual = self.samples - (self.regressors @ taps[..., None])[..., 0]
+            fitted_var = ((self.regressors @ errors) * self.regressors.conj()).real.sum(3)
+            noise_var = better_noise(noise_var, weights, residual, fitted_var)
+        return powers, noise_var
+
+    def directions(self, weights: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
+        """Return new powers, and F [rows, L, P], such that h = F·(P processes of unit power)."""
+        weights = self._chunks(weights)
+        gram, matched = normal_equations(self.regressors, self.samples, weights)
+        resolution = gram.diagonal(0, 2, 3).real.mean(2).amax(1).clamp(min=1e-12).reciprocal()
+        # A tap that the last pass gave up gets a new chance.
+        taps, _, powers, _ = _fit(gram, matched, powers + resolution[:, None] / 4)
+        # At high SNR a snapshot's error is mostly the change of the taps within it.
+        residual = self.samples - (self.regressors @ taps[..., None])[..., 0]
+        excess = (weights * (weights * squared(residual) - 1)).sum((1, 2)) / weights.sum((1, 2))
+        trust = 1 / (1 + excess.clamp(min=0))[:, None, None]
+        taps, _, powers, counts = _fit(gram * trust[..., None], matched * trust, powers)
+        scaled = taps / counts.sqrt()[:, None]
+        # Few snapshots cannot show every direction, so a share stays with the single taps.
+        share = (1 / counts.amax(1).clamp(min=1) - 1 / _ENOUGH).clamp(min=0)[:, None, None]
+        covariance = (1 - share) * (scaled.mT @ scaled.conj()) + share * torch.diag_embed(powers)
+        strengths, vectors = torch.linalg.eigh(covariance)
+        is_kept = strengths > _SIGNIFICANT * resolution[:, None] / trust[:, 0]
+        is_kept[:, -1] = True
+        factor = vectors * (strengths.clamp(min=_LEAST_POWER).sqrt() * is_kept)[:, None]
+        return powers, factor[..., -int(is_kept.sum(1).max()) :]
+
+    def _chunks(self, values: Tensor) -> Tensor:
+        return in_chunks(values.detach(), _SNAPSHOT)[:, self.heard]
+
+
+def _fit(gram: Tensor, matched: Tensor, powers: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the snapshots, their errors' covariance, new powers, and how often a tap was seen."""
+    scale = powers.sqrt()[:, None]
+    outer = scale[..., None] * scale[..., None, :]
+    inverse = torch.linalg.inv_ex(outer * gram + torch.eye(gram.shape[-1], device=gram.device))[0]
+    errors = outer * inverse
+    taps = (errors @ matched[..., None])[..., 0]
+    counts = (1 - inverse.diagonal(0, 2, 3).real).sum(1).clamp(min=1e-12)
+    return taps, errors, (squared(taps).sum(1) / counts).clamp(_LEAST_POWER, 4.0), counts

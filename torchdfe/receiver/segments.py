@@ -1,0 +1,143 @@
+"""Turns frames with pilots into the blocks that an equalizer takes, and back.
+
+The pilots' echo is subtracted. Where L-1 or more of them stand together, nothing reaches across,
+so the frame is cut there. Pilots that stay inside a segment, and the places that fill short
+segments up, become the point of label 0 with a certain prior. So any equalizer can take them.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdfe import ops
+from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, Blocks, energy_of
+from torchdfe.equalizers.equalizer import Detection, equalize, map_tensors
+from torchdfe.errors import InputError
+from torchdfe.limits import MAX_BLOCK_SIZE
+from torchdfe.link.frame import PRIOR_LIMIT, Frame
+from torchdfe.link.pilots import Pilots
+from torchdfe.link.response import convolve
+from torchdfe.receiver.early_stopping import Pass
+
+
+def spans(frame: Frame, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each segment of a frame starts and stops, for L taps."""
+    starts, stops = np.array([0]), np.array([frame.size])
+    if frame.pilots:
+        positions = frame.pilots.data_positions.numpy()
+        cuts = np.flatnonzero(np.diff(positions) > max(length - 1, 1))
+        starts, stops = positions[np.r_[0, cuts + 1]], positions[np.r_[cuts, -1]] + 1
+    longest = (stops - starts).max()
+    if longest > MAX_BLOCK_SIZE:
+        raise InputError(
+            f"the frame has {longest:,} symbols in a row that no probe of {max(length - 1, 1)} "
+            f"pilots interrupts, past the limit of {MAX_BLOCK_SIZE:,}; use more pilots"
+        )
+    # All become as long as the longest, so short neighbours share one.
+    firsts = [0]
+    for index, stop in enumerate(stops.tolist()):
+        if stop - starts[firsts[-1]] > longest:
+            firsts.append(index)
+    return starts[firsts], stops[np.array([*firsts[1:], 0]) - 1]
+
+
+class Segments:
+    """The C segments of K symbols of a frame with pilots."""
+
+    def __init__(self, frame: Frame, pilots: Pilots, length: int) -> None:
+        self.constellation, self.known = frame.constellation, pilots.known
+        starts, stops = spans(frame, length)
+        self.count, size = len(starts), int((stops - starts).max())
+        positions, heard = pilots.data_positions.numpy(), np.arange(size + length - 1)
+        segment = np.searchsorted(starts, positions, "right") - 1
+        places = segment * size + positions - starts[segment]
+        width = frame.constellation.bits_per_symbol
+        bit_places = (places[:, None] * width + np.arange(width)).ravel()
+        sources = np.full(self.count * size * width, len(bit_places))
+        sources[bit_places] = np.arange(len(bit_places))
+
+        def placed(values: np.ndarray) -> Tensor:
+            return torch.from_numpy(values).to(self.known.device)
+
+        self.is_full = len(places) == self.count * size
+        self.places, self.bit_places, self.sources = map(placed, (places, bit_places, sources))
+        self.times = placed(np.minimum(starts[:, None] + heard, frame.size + length - 2).ravel())
+        self.is_own = placed(heard < (stops - starts)[:, None] + length - 1)
+        self.is_filler = placed(sources[::width].reshape(self.count, size) == len(bit_places))
+
+    def cut(self, frames: Blocks) -> Blocks:
+        """Return B·C blocks."""
+        count, like, taps = len(frames.samples), frames.samples, frames.taps
+        known = self.known.value(like.dtype).expand(count, -1)
+        samples = self._windows(like - convolve(known, frames.given_taps), like.dim() - 1)
+        noise_var, energy = self._each(frames.noise_var), self._each(frames.energy)
+        if frames.is_plain or taps.shape[2] == 1:
+            taps = self._each(taps)
+        else:
+            taps = self._windows(taps, 2)
+            energy = torch.maximum(energy_of(taps), MIN_RELATIVE_NOISE * energy)
+        blocks = Blocks(samples, taps, noise_var, energy, torch.Size([len(samples)]))
+        if self.is_full:
+            return blocks
+        point = self.constellation.points_like(like)[0]
+        fillers = convolve((point * self.is_filler).repeat(count, 1), blocks.given_taps)
+        is_own = self.is_own.repeat(count, 1)
+        samples = samples * (is_own if blocks.is_plain else is_own[:, None])
+        return blocks._replace(samples=samples + fillers)
+
+    def priors(self, prior_llr: Tensor | None, like: Tensor) -> Tensor | None:
+        """Turn the priors of B frames into those of the blocks. `like` is real, [B]."""
+        if not self.is_full:
+            if prior_llr is None:
+                prior_llr = like.new_zeros(len(like), len(self.bit_places))
+            prior_llr = ops.rearrange(prior_llr, self.sources, PRIOR_LIMIT, math.inf)
+        return None if prior_llr is None else prior_llr.unflatten(1, (self.count, -1)).flatten(0, 1)
+
+    def join(self, detection: Detection) -> Detection:
+        """Return what a detection [B, C, ...] says of the frames' data."""
+
+        def data(name: str, values: Tensor | None) -> Any:
+            if values is None or values.dim() == 2:
+                return None if values is None else values.mean(1)
+            places = self.bit_places if name.endswith("llr") else self.places
+            return values.flatten(1) if self.is_full else values.flatten(1).index_select(1, places)
+
+        return Detection(*map(data, Detection._fields, detection))
+
+    def _each(self, values: Tensor) -> Tensor:
+        return values[:, None].expand(-1, self.count, *values.shape[1:]).flatten(0, 1)
+
+    def _windows(self, values: Tensor, dim: int) -> Tensor:
+        windows = values.index_select(dim, self.times).unflatten(dim, (self.count, -1))
+        return windows.movedim(dim, 1).flatten(0, 1)
+
+
+class FrameEqualizer:
+    """Runs an equalizer on the frames of one reception."""
+
+    def __init__(self, frame: Frame, equalizer: nn.Module, length: int) -> None:
+        self.equalizer, self.segments = equalizer, None
+        self._cut: tuple[Blocks, Blocks] | None = None  # known taps are cut only once
+        if frame.pilots:
+            self.segments = Segments(frame, frame.pilots, length)
+        elif frame.size > MAX_BLOCK_SIZE:
+            spans(frame, length)  # which says why not
+
+    def __call__(
+        self, frames: Blocks, prior_llr: Tensor | None, iteration: int, last: Pass | None
+    ) -> tuple[Detection, Detection | None]:
+        """Return the `detection` and the `segments` of a `Pass`."""
+        segments, previous = self.segments, None if last is None else last.detection
+        if segments is None:
+            return equalize(self.equalizer, frames, prior_llr, iteration, previous), None
+        if self._cut is None or self._cut[0] is not frames:
+            self._cut = frames, segments.cut(frames)
+        if last is not None and last.segments is not None:
+            previous = map_tensors(lambda x: x.flatten(0, 1), last.segments)
+        priors = segments.priors(prior_llr, frames.noise_var)
+        found = equalize(self.equalizer, self._cut[1], priors, iteration, previous)
+        by_frame = map_tensors(lambda x: x.unflatten(0, (-1, segments.count)), found)
+        return segments.join(by_frame), by_frame
