@@ -13,7 +13,12 @@ from torchdfe.calibration.tuning import Sweep, Tuning, default_beta
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Turn
 from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
-from torchdfe.equalizers.safeguards import decisions_are_safe, ep_gain, window_widening
+from torchdfe.equalizers.safeguards import (
+    decisions_are_safe,
+    ep_gain,
+    for_real_points,
+    window_widening,
+)
 from torchdfe.equalizers.schedule import Schedule
 from torchdfe.equalizers.self_iterations import self_iterate
 from torchdfe.equalizers.static_filters import Model, Window
@@ -155,9 +160,15 @@ class IVDFE(MMSEEqualizer):
             operands = predictor.operands(known)  # type: ignore[operator]
             operands += [*model.shape, steps, ep]
             return ops.prediction(model.taps, model.noise_var, start, *operands)
+
+        def posterior_var(equalized_var: Tensor) -> Tensor:
+            found = predictor(equalized_var, known)
+            is_foreign = ep and model.axis is not None and type(predictor) not in _BUILT_IN
+            return for_real_points(found, equalized_var) if is_foreign else found
+
         return iterate(
             lambda vc: model.design(vc, known.future_var).equalized_var,
-            lambda ve: predictor(ve, known),
+            posterior_var,
             start,
             known.prior_var,
             steps,

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchdfe.calibration.tuning import PAPER_BETA
 from torchdfe.equalizers.static_filters import Model, StaticFilters
 from torchdfe.ops.definitions.metrics import squared
+from torchdfe.ops.definitions.prediction import ep_variance, posterior_variance
 
 _MAX_FLOORED_GAIN = 4.0
 # Set by trial, from BPSK to 256-QAM on the Proakis, Rayleigh and measured channels.
@@ -51,3 +52,13 @@ def ep_gain(predicted: Tensor, floored: Tensor, filters: StaticFilters, parts: i
     stable = echo.clamp(min=1 / _MAX_FLOORED_GAIN).reciprocal()
     variance = filters.equalized_var / parts
     return torch.maximum(predicted / variance, torch.minimum(floored / variance, stable))
+
+
+def for_real_points(posterior_var: Tensor, equalized_var: Tensor) -> Tensor:
+    """A user's predictor may return any γ below ve, but real points have one below ve/2.
+
+    A larger one is replaced by the γ that gives the EP variance which it stood for.
+    """
+    along = equalized_var / 2
+    meant = posterior_variance(ep_variance(posterior_var, equalized_var), along)
+    return posterior_var.where(posterior_var < along, meant)
