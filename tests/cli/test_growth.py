@@ -44,7 +44,7 @@ def as_version_1(folder, **run):
     tallies = [
         [curve["entry"], point, -(-blocks // 32), blocks, seconds, errors]
         for curve in json.loads((folder / "progress.json").read_text())["curves"]
-        for point, (_, blocks, _, seconds, errors, _) in enumerate(curve["tallies"])
+        for point, (_, blocks, _, seconds, errors, *_) in enumerate(curve["tallies"])
     ]
     (folder / "run.json").write_text(json.dumps(record))
     (folder / "progress.json").write_text(json.dumps({"version": 1, "tallies": tallies}))
