@@ -94,3 +94,23 @@ def test_exp_and_log_are_good_to_the_last_digits(dtype):
     assert (abs(out[:, 0] / np.exp(-exact) - 1) < (3 + exact) * eps).all()
     assert (abs(out[:, 1] / np.log(exact) - 1) < 3 * eps).all()
     assert (abs(out[:, 2] / np.logaddexp(exact, 1) - 1) < 3 * eps).all()
+
+
+def test_backward_kernels_give_denormal_numbers_back():
+    for case, _ in cases.WITH_LLRS:
+        cases.values_and_gradients(*arguments(case), "numba")
+        assert np.float64(5e-324) * 2 > 0
+
+
+@pytest.mark.parametrize("variance", [0.02, 0.005])
+def test_the_demapper_keeps_its_digits_where_some_bits_underflow(variance):
+    operation, values = arguments((cases.demap, 40, 8, 3), torch.float32)
+    values[1] = torch.full_like(values[1], variance)
+    found = cases.values_and_gradients(operation, values, "numba")
+    wide = [x.to(torch.promote_types(x.dtype, torch.float64)) for x in values[:4]]
+    expected = cases.values_and_gradients(operation, [*wide, False], "torch")
+    torch.testing.assert_close(found[0].double(), expected[0], rtol=1e-5, atol=1e-3)
+    for a, b in zip(
+        found[1:], cases.values_and_gradients(operation, values, "torch")[1:], strict=True
+    ):
+        assert (a - b).norm() < 1e-3 * b.norm()

@@ -14,7 +14,6 @@ from torch import Tensor
 from torchdfe.ops.cpu.bcjr_steps import (
     arrivals,
     branches_of,
-    copy,
     describe,
     no_weights,
     optional,
@@ -26,6 +25,7 @@ from torchdfe.ops.cpu.bcjr_steps import (
 )
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.denormals import flush_denormals, restore
 from torchdfe.ops.cpu.inlining import unrolled
 from torchdfe.ops.cpu.lanes import join, splat
 from torchdfe.ops.cpu.metrics import label_metrics_adjoint, unless_saturated
@@ -44,18 +44,24 @@ from torchdfe.ops.cpu.weights import (
 
 
 @unrolled
+def _copy(target: Any, to: int, source: Any, at: int, count: int) -> None:
+    for i in range(count):
+        target[to + i] = source[at + i]
+
+
+@unrolled
 def _step(
     weights: Any, fresh: Any, shares: Any, table: Any, walk: Any, t: int, ahead: bool
 ) -> None:
     """Take `weights` one step, and note the share of each state's upper branch."""
     labels, states, max_log = walk
     for s in range(states):
-        top, a, b = arrivals(weights, table, labels, s, states, ahead, max_log)
+        top, a, b = arrivals(weights, 0, table, labels, s, states, ahead, max_log)
         fresh[s] = join(top, splat(top, 1.0) if max_log else a + b)
         shares[t * states + s] = a / (a + b)
     if t % RESCALE_EVERY == 0:
-        rescale(fresh, states, False)
-    copy(weights, 0, fresh, 0, states)
+        rescale(fresh, 0, states, False)
+    _copy(weights, 0, fresh, 0, states)
 
 
 @unrolled
@@ -81,12 +87,32 @@ def _sum_adjoint(
     """The adjoint of `sum_of_products`. `factors` are its a and b, then their gradients."""
     a, b, a_bar, b_bar = factors
     scale = total_bar / mantissa(total) if count > 1 else total_bar
-    for k in range(first, first + count):
-        i, j, share = entry(pairs, 2 * k), entry(pairs, 2 * k + 1), scale
+    for k in range(count):
+        i, j, share = entry(pairs, 2 * (first + k)), entry(pairs, 2 * (first + k) + 1), scale
         if count > 1:
             share *= relative(times(a[i], b[j]), exponent(total), max_log)
         a_bar[i] += share
         b_bar[j] += share
+
+
+@unrolled
+def _output_adjoint(
+    factors: Any, bits: Any, pulls: Any, members: Any, sizes: Any, t: int, bit: int, max_log: bool
+) -> None:
+    """Hand one output's gradient to the groups' sums, and to the table without that bit."""
+    (sums, table, _, table_bar), (zeros_bars, ones_bars, at, apart) = factors, pulls
+    n, groups, half = len(sizes[0]), len(sizes[2]), len(sizes[2]) // 2
+    weigh_labels(table, bits[0], bits[1], t * n, n, bit)
+    clear(table_bar, 1 << n)
+    zeros, ones = sum_bit(sums, table, members, groups, bit, max_log)
+    if apart:
+        zeros_bar, ones_bar = zeros_bars[at], ones_bars[at]
+    else:
+        rough = (exponent(zeros) - exponent(ones)) * (1.0 if max_log else LN2)
+        zeros_bar = unless_saturated(zeros_bars[at], rough)
+        ones_bar = 0.0 - zeros_bar
+    _sum_adjoint(factors, zeros, zeros_bar, members, bit * groups, half, max_log)
+    _sum_adjoint(factors, ones, ones_bar, members, bit * groups + half, half, max_log)
 
 
 @kernel
@@ -103,7 +129,7 @@ def _backward(
     out: Any,
 ) -> None:
     steps, n, states, groups = llr.shape[1], len(sizes[0]), len(sizes[1]), len(sizes[2])
-    (labels, branches, members), size, half = trellis, 2 * states // groups, groups // 2
+    (labels, branches, members), size = trellis, 2 * states // groups
     given, apart, walk = ends.size > 0, gradients[3].size > 0, (labels, states, max_log)
     table, table_bar = local(like, 1 << n), local(llr, 1 << n)
     sums, sums_bar = local(like, groups), local(llr, groups)
@@ -114,6 +140,7 @@ def _backward(
     other_bits_bar, other_info_bar = tile(llr, apart * steps * n), tile(llr, apart * steps)
     betas, alpha_bars = tile(like, steps * states), tile(llr, steps * states)
     shares, edges = tile(llr, steps * states), tile(llr, 2 * states)
+    setting = flush_denormals()
     for first in claims(queue):
         clear(info_bar, steps)
         load(info_bar, gradients[0], first, gradients[0].shape[1])
@@ -129,7 +156,7 @@ def _backward(
         start(alpha, states, edges, 0, given, max_log)
         start(beta, states, edges, 1, given, max_log)
         for t in range(steps - 1, -1, -1):
-            copy(betas, t * states, beta, 0, states)
+            _copy(betas, t * states, beta, 0, states)
             weigh_labels(table, observed, odds, t * n, n, -1)
             _step(beta, fresh, shares, table, walk, t, False)
 
@@ -137,49 +164,42 @@ def _backward(
         clear(edges, 2 * states)
         if ends_bar.size:
             load(edges, ends_bar, first, 2 * states)
-        copy(carried, 0, edges, 0, states)
+        _copy(carried, 0, edges, 0, states)
         for t in range(steps):
-            copy(beta, 0, betas, t * states, states)
-            sum_groups(sums, alpha, 0, beta, branches, sizes, max_log)
+            _copy(beta, 0, betas, t * states, states)
+            sum_groups(sums, alpha, beta, (0, 0), branches, sizes, max_log)
             clear(alpha_bar, states)
             clear(beta_bar, states)
             clear(sums_bar, groups)
-            for bit in range(n + 1):
-                weigh_labels(table, observed, odds, t * n, n, bit)
-                clear(table_bar, 1 << n)
-                zeros, ones = sum_bit(sums, table, members, groups, bit, max_log)
-                zeros_bar = extrinsic_bar[t * n + bit] if bit < n else info_bar[t]
-                if apart:
-                    ones_bar = other_bits_bar[t * n + bit] if bit < n else other_info_bar[t]
-                else:
-                    rough = (exponent(zeros) - exponent(ones)) * (1.0 if max_log else LN2)
-                    zeros_bar = unless_saturated(zeros_bar, rough)
-                    ones_bar = 0.0 - zeros_bar
-                factors, at = (sums, table, sums_bar, table_bar), bit * groups
-                _sum_adjoint(factors, zeros, zeros_bar, members, at, half, max_log)
-                _sum_adjoint(factors, ones, ones_bar, members, at + half, half, max_log)
-                if bit == n:
-                    _step_adjoint(beta_bar, table_bar, carried, shares, walk, t, False)
+            scratch, bits = (sums, table, sums_bar, table_bar), (observed, odds)
+            for bit in range(n):
+                pulls = extrinsic_bar, other_bits_bar, t * n + bit, apart
+                _output_adjoint(scratch, bits, pulls, members, sizes, t, bit, max_log)
                 label_metrics_adjoint(observed_bar, table_bar, observed, t * n, n, bit)
+            pulls = info_bar, other_info_bar, t, apart
+            _output_adjoint(scratch, bits, pulls, members, sizes, t, n, max_log)
+            _step_adjoint(beta_bar, table_bar, carried, shares, walk, t, False)
+            label_metrics_adjoint(observed_bar, table_bar, observed, t * n, n, -1)
             sides = alpha, beta, alpha_bar, beta_bar
             for g in range(groups):
                 _sum_adjoint(sides, sums[g], sums_bar[g], branches, g * size, size, max_log)
-            copy(alpha_bars, t * states, alpha_bar, 0, states)
-            copy(carried, 0, beta_bar, 0, states)
+            _copy(alpha_bars, t * states, alpha_bar, 0, states)
+            _copy(carried, 0, beta_bar, 0, states)
             _step(alpha, fresh, shares, table, walk, t, True)
-        copy(edges, 0, carried, 0, states)
+        _copy(edges, 0, carried, 0, states)
 
-        copy(carried, 0, edges, states, states)
+        _copy(carried, 0, edges, states, states)
         for t in range(steps - 1, -1, -1):
             clear(table_bar, 1 << n)
-            copy(alpha_bar, 0, alpha_bars, t * states, states)
+            _copy(alpha_bar, 0, alpha_bars, t * states, states)
             _step_adjoint(alpha_bar, table_bar, carried, shares, walk, t, True)
             label_metrics_adjoint(observed_bar, table_bar, observed, t * n, n, -1)
-            copy(carried, 0, alpha_bar, 0, states)
-        copy(edges, states, carried, 0, states)
+            _copy(carried, 0, alpha_bar, 0, states)
+        _copy(edges, states, carried, 0, states)
         store(observed_bar, out, first, steps * n)
         if ends_bar.size:
             store(edges, ends_bar, first, 2 * states)
+    restore(setting)
 
 
 def differentiate_rows(

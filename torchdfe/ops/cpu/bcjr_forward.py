@@ -6,12 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from torchdfe.ops.cpu.bcjr_steps import (
-    copy,
+    arrivals,
     describe,
     no_weights,
     optional,
     start,
-    step,
     sum_bit,
     sum_groups,
     weigh_bits,
@@ -20,10 +19,11 @@ from torchdfe.ops.cpu.bcjr_steps import (
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.inlining import unrolled
+from torchdfe.ops.cpu.lanes import join
 from torchdfe.ops.cpu.metrics import clip
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import load, local, store, tile
-from torchdfe.ops.cpu.weights import certain, log_of_ratio, rescale
+from torchdfe.ops.cpu.weights import RESCALE_EVERY, certain, in_form_of, log_of_ratio, rescale
 from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT
 
 
@@ -37,10 +37,21 @@ def _emit(out: Any, other: Any, at: int, zeros: Any, ones: Any, apart: bool, max
 
 
 @unrolled
-def _note_end(edges: Any, at: int, weights: Any, states: int, max_log: bool) -> None:
-    rescale(weights, states, False)
+def _step(weights: Any, to: int, at: int, table: Any, walk: Any, t: int, ahead: bool) -> None:
+    """Take the weights at `at` one step along the trellis, and put them at `to`."""
+    labels, states, max_log, keep_scale = walk
     for s in range(states):
-        edges[at + s] = log_of_ratio(weights[s], certain(weights[s]), max_log)
+        top, a, b = arrivals(weights, at, table, labels, s, states, ahead, max_log)
+        weights[to + s] = in_form_of(table[0], join(top, a + b))
+    if t % RESCALE_EVERY == 0:
+        rescale(weights, to, states, keep_scale)
+
+
+@unrolled
+def _note_end(edges: Any, to: int, weights: Any, at: int, states: int, max_log: bool) -> None:
+    rescale(weights, at, states, False)
+    for s in range(states):
+        edges[to + s] = log_of_ratio(weights[at + s], certain(weights[0]), max_log)
 
 
 @kernel
@@ -51,12 +62,11 @@ def _forward(
     (labels, branches, members), like, max_log = trellis, form[0], len(form) == 1
     given, wanted, apart = ends.size > 0, outs[1].size > 0, outs[3].size > 0
     walk = labels, states, max_log, apart
-    table, sums = local(like, 1 << n), local(like, groups)
-    alpha, beta, fresh = local(like, states), local(like, states), local(like, states)
+    table, sums, beta = local(like, 1 << n), local(like, groups), local(like, 2 * states)
     observed, edges = tile(llr, steps * n), tile(llr, 2 * states)
     extrinsic, info = tile(llr, steps * n), tile(llr, steps)
     other_bits, other_info = tile(llr, apart * steps * n), tile(llr, apart * steps)
-    odds, alphas = tile(like, steps * n), tile(like, wanted * steps * states)
+    odds, alpha = tile(like, steps * n), tile(like, (reach + 1) * states)
     for first in claims(queue):
         load(observed, llr, first, steps * n)
         if given:
@@ -64,28 +74,24 @@ def _forward(
         weigh_bits(odds, observed, 0, reach * n, max_log)
         weigh_bits(odds, observed, max(reach, steps - reach) * n, steps * n, max_log)
         start(alpha, states, edges, 0, given, max_log)
-        for t in range(steps - reach, steps):
-            if wanted:
-                copy(alphas, t * states, alpha, 0, states)
-            weigh_labels(table, observed, odds, t * n, n, -1)
-            step(fresh, alpha, table, walk, t, True)
-            copy(alpha, 0, fresh, 0, states)
-        _note_end(edges, 0, alpha, states, max_log)
+        for t in range(reach):
+            weigh_labels(table, observed, odds, (steps - reach + t) * n, n, -1)
+            _step(alpha, (t + 1) * states, t * states, table, walk, t, True)
 
+        late = 0  # β needs only two steps, which take turns
         start(beta, states, edges, 1, given, max_log)
         for t in range(reach - 1, -1, -1):
             weigh_labels(table, observed, odds, t * n, n, -1)
-            step(fresh, beta, table, walk, t, False)
+            _step(beta, states - late, late, table, walk, t, False)
             if wanted:
-                sum_groups(sums, alphas, t * states, beta, branches, sizes, max_log)
+                sum_groups(sums, alpha, beta, (t * states, late), branches, sizes, max_log)
                 zeros, ones = sum_bit(sums, table, members, groups, n, max_log)
                 _emit(info, other_info, t, zeros, ones, apart, max_log)
                 for bit in range(n):
                     weigh_labels(table, observed, odds, t * n, n, bit)
                     zeros, ones = sum_bit(sums, table, members, groups, bit, max_log)
                     _emit(extrinsic, other_bits, t * n + bit, zeros, ones, apart, max_log)
-            copy(beta, 0, fresh, 0, states)
-        _note_end(edges, states, beta, states, max_log)
+            late = states - late
 
         if wanted:
             store(info, outs[0], first, outs[0].shape[1])
@@ -94,6 +100,8 @@ def _forward(
             store(other_info, outs[2], first, steps)
             store(other_bits, outs[3], first, steps * n)
         elif given:
+            _note_end(edges, 0, alpha, reach * states, states, max_log)
+            _note_end(edges, states, beta, late, states, max_log)
             store(edges, ends, first, 2 * states)
 
 

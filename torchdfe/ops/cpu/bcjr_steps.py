@@ -8,17 +8,14 @@ import numpy as np
 from torch import Tensor
 
 from torchdfe.ops.cpu.inlining import unrolled
-from torchdfe.ops.cpu.lanes import join, maximum, minimum, splat, where
+from torchdfe.ops.cpu.lanes import maximum, minimum, splat, where
 from torchdfe.ops.cpu.metrics import split_members
 from torchdfe.ops.cpu.tables import entry, table_of
 from torchdfe.ops.cpu.weights import (
-    RESCALE_EVERY,
     certain,
     exponent,
     from_log,
-    in_form_of,
     relative,
-    rescale,
     sum_of_products,
     times,
 )
@@ -76,12 +73,6 @@ def start(weights: Any, states: int, ends: Any, side: int, given: bool, max_log:
 
 
 @unrolled
-def copy(target: Any, to: int, source: Any, at: int, count: int) -> None:
-    for i in range(count):
-        target[to + i] = source[at + i]
-
-
-@unrolled
 def weigh_bits(odds: Any, observed: Any, first: int, stop: int, max_log: bool) -> None:
     """Fill `odds` with the weight of each bit's less likely value, that of the other being 1."""
     for i in range(first, stop):
@@ -113,36 +104,25 @@ def branches_of(s: int, states: int, ahead: bool) -> Any:
 
 @unrolled
 def arrivals(
-    weights: Any, table: Any, labels: Any, s: int, states: int, ahead: bool, max_log: bool
+    weights: Any, at: int, table: Any, labels: Any, s: int, states: int, ahead: bool, max_log: bool
 ) -> Any:
-    """Return what state s gets by its two branches: 2^top·(a + b)."""
+    """Return what state s gets from the weights at `at`: 2^top·(a + b)."""
     upper, lower, upper_end, lower_end = branches_of(s, states, ahead)
-    a = times(weights[upper_end], table[entry(labels, upper)])
-    b = times(weights[lower_end], table[entry(labels, lower)])
+    a = times(weights[at + upper_end], table[entry(labels, upper)])
+    b = times(weights[at + lower_end], table[entry(labels, lower)])
     top = maximum(exponent(a), exponent(b))
     return top, relative(a, top, max_log), relative(b, top, max_log)
 
 
 @unrolled
-def step(fresh: Any, weights: Any, table: Any, walk: Any, t: int, ahead: bool) -> None:
-    """Take `weights` one step along the trellis, and put them in `fresh`."""
-    labels, states, max_log, keep_scale = walk
-    for s in range(states):
-        top, a, b = arrivals(weights, table, labels, s, states, ahead, max_log)
-        fresh[s] = in_form_of(table[0], join(top, a + b))
-    if t % RESCALE_EVERY == 0:
-        rescale(fresh, states, keep_scale)
-
-
-@unrolled
 def sum_groups(
-    sums: Any, alpha: Any, at: int, beta: Any, branches: Any, sizes: Any, max_log: bool
+    sums: Any, alpha: Any, beta: Any, at: Any, branches: Any, sizes: Any, max_log: bool
 ) -> None:
     """Fill `sums` with α·β, summed over each group of branches."""
     groups = len(sizes[2])
     size = 2 * len(sizes[1]) // groups
     for g in range(groups):
-        sums[g] = sum_of_products(alpha, at, beta, branches, g * size, size, max_log)
+        sums[g] = sum_of_products(alpha, beta, at, branches, g * size, size, max_log)
 
 
 @unrolled
@@ -150,6 +130,6 @@ def sum_bit(sums: Any, table: Any, members: Any, groups: int, bit: int, max_log:
     """Return the weights of the paths on which a bit is 0, and on which it is 1."""
     first, half = bit * groups, groups // 2
     return (
-        sum_of_products(sums, 0, table, members, first, half, max_log),
-        sum_of_products(sums, 0, table, members, first + half, half, max_log),
+        sum_of_products(sums, table, (0, 0), members, first, half, max_log),
+        sum_of_products(sums, table, (0, 0), members, first + half, half, max_log),
     )

@@ -7,10 +7,9 @@ import math
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from torchdfe.ops.cpu.compiler import extent, inline
 from torchdfe.ops.cpu.elementary import exp, log_ratio
+from torchdfe.ops.cpu.inlining import unrolled
 from torchdfe.ops.cpu.lanes import dot, maximum, minimum, splat, squared, where
 from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
 
@@ -18,22 +17,17 @@ from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
 RUN = 8
 
 
-def bits_of(llr: Tensor) -> Any:
-    """Q, for LLRs [B, K, Q], as a kernel takes it."""
-    return extent(llr.shape[2], llr, largest=4)
-
-
-@inline
+@unrolled
 def clip(value: Any, limit: float) -> Any:
     return minimum(maximum(value, -limit), limit)
 
 
-@inline
+@unrolled
 def unless_clipped(gradient: Any, value: Any, limit: float) -> Any:
     return where(maximum(value, 0.0 - value) > limit, 0.0, gradient)
 
 
-@inline
+@unrolled
 def label_metrics(table: Any, llr: Any, at: int, width: int, without: int, step: int = 1) -> None:
     """Fill table[:2^width] with each label's metric under the LLRs from `at`, less one bit's."""
     table[0] = 0.0
@@ -48,11 +42,11 @@ def label_metrics(table: Any, llr: Any, at: int, width: int, without: int, step:
         size *= 2
 
 
-@inline
+@unrolled
 def label_metrics_adjoint(
-    llr_bar: Any, table_bar: Any, llr: Any, at: int, width: int, without: int
+    llr_bar: Any, table_bar: Any, llr: Any, at: int, width: int, without: int, step: int = 1
 ) -> None:
-    """Add to llr_bar[at:at+width]. This uses up `table_bar`."""
+    """Add to the gradients of the LLRs from `at`. This uses up `table_bar`."""
     size = 1 << width
     for q in range(width):
         size >>= 1
@@ -61,10 +55,10 @@ def label_metrics_adjoint(
             total += table_bar[i]
             table_bar[i] += table_bar[size + i]
         if q != without:
-            llr_bar[at + q] += unless_clipped(total, llr[at + q], LLR_LIMIT)
+            llr_bar[at + q * step] += unless_clipped(total, llr[at + q * step], LLR_LIMIT)
 
 
-@inline
+@unrolled
 def add_distances(metrics: Any, symbol: Any, precision: Any, points: Any, size: int) -> None:
     scaled = symbol * (2.0 * precision)
     for m in range(size):
@@ -73,7 +67,7 @@ def add_distances(metrics: Any, symbol: Any, precision: Any, points: Any, size: 
         metrics[m] += dot(scaled, point) - precision * power
 
 
-@inline
+@unrolled
 def distances_adjoint(metrics_bar: Any, symbol: Any, precision: Any, points: Any, size: int) -> Any:
     """Return the gradients of the symbol and of the variance."""
     pull, power = splat(symbol, 0.0), splat(precision, 0.0)
@@ -84,37 +78,45 @@ def distances_adjoint(metrics_bar: Any, symbol: Any, precision: Any, points: Any
     return 2.0 * precision * pull, (power - 2.0 * dot(pull, symbol)) * precision * precision
 
 
-@inline
+@unrolled
 def moments(metrics: Any, points: Any, size: int) -> Any:
     """Return the mean and variance of the points, and turn `metrics` into probabilities."""
     top = metrics[0]
     for m in range(1, size):
         top = maximum(top, metrics[m])
-    total, mean = splat(top, 0.0), splat(top, 0j)
     for m in range(size):
-        weight = exp(metrics[m] - top)
-        metrics[m] = weight
-        total += weight
-        mean += weight * points[m]
+        metrics[m] = exp(metrics[m] - top)
+    return weighted_moments(metrics, points, size)
+
+
+@unrolled
+def weighted_moments(weights: Any, points: Any, size: int) -> Any:
+    """Return the mean and variance of the points, and scale `weights` to probabilities."""
+    total, mean = splat(weights[0], 0.0), splat(weights[0], 0j)
+    for m in range(size):
+        total += weights[m]
+        mean += weights[m] * points[m]
     scale = 1.0 / total
     mean *= scale
-    variance = splat(top, 0.0)
+    variance = splat(total, 0.0)
     for m in range(size):
-        metrics[m] *= scale
-        variance += metrics[m] * squared(points[m] - mean)
+        weights[m] *= scale
+        variance += weights[m] * squared(points[m] - mean)
     return mean, variance
 
 
-@inline
-def moments_adjoint(metrics: Any, points: Any, size: int, mean_bar: Any, variance_bar: Any) -> None:
-    """Replace `metrics` by their gradients."""
-    mean, variance = moments(metrics, points, size)
+@unrolled
+def moments_adjoint(
+    probabilities: Any, found: Any, points: Any, size: int, mean_bar: Any, variance_bar: Any
+) -> None:
+    """Replace the probabilities that gave the moments `found` by the gradients of their logs."""
+    mean, variance = found
     for m in range(size):
         offset = points[m] - mean
-        metrics[m] *= dot(mean_bar, offset) + variance_bar * (squared(offset) - variance)
+        probabilities[m] *= dot(mean_bar, offset) + variance_bar * (squared(offset) - variance)
 
 
-@inline
+@unrolled
 def _weigh(
     work: Any, base: Any, table: Any, members: Any, count: int, at: int, max_log: bool
 ) -> Any:
@@ -132,7 +134,7 @@ def _weigh(
     return top, total
 
 
-@inline
+@unrolled
 def bit_llr(
     work: Any, base: Any, table: Any, members: Any, count: int, bit: int, max_log: bool
 ) -> Any:
@@ -145,7 +147,7 @@ def bit_llr(
     return top_zero - top_one if max_log else (top_zero - top_one) + log_ratio(zeros, ones)
 
 
-@inline
+@unrolled
 def bit_llr_adjoint(
     base_bar: Any,
     table_bar: Any,
@@ -170,7 +172,7 @@ def bit_llr_adjoint(
             table_bar[members[at, i, 1]] += share
 
 
-@inline
+@unrolled
 def unless_saturated(gradient: Any, output: Any, limit: float = OUTPUT_LIMIT) -> Any:
     """Drop the gradient of an output that has been clipped."""
     return where(maximum(output, 0.0 - output) < limit, gradient, 0.0)

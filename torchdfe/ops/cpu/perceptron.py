@@ -1,16 +1,18 @@
-"""The kernel for `definitions.perceptron`, and its backward pass as a few small products."""
+"""Kernels for `definitions.perceptron`."""
 
+from itertools import accumulate
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.elementary import exp, log_ratio
-from torchdfe.ops.cpu.lanes import minimum, splat
+from torchdfe.ops.cpu.lanes import WIDTH, minimum, splat, where
 from torchdfe.ops.cpu.metrics import clip
 from torchdfe.ops.cpu.threads import launch
-from torchdfe.ops.cpu.tiles import load, store, tile
+from torchdfe.ops.cpu.tiles import clear, load, scalars, store, tile
 from torchdfe.ops.definitions.perceptron import (
     BIAS_SCALE,
     CEILING,
@@ -33,15 +35,20 @@ def sigmoid(value: Any) -> Any:
 
 
 @inline
+def _hidden_unit(inputs: Any, weight: Any, bias: Any, h: int) -> Any:
+    total = splat(inputs[0], bias[h])
+    for i in range(weight.shape[1]):
+        total += inputs[i] * weight[h, i]
+    return 2.0 * sigmoid(2.0 * total) - 1.0
+
+
+@inline
 def network(out: Any, inputs: Any, layers: Any) -> None:
     hidden_weight, hidden_bias, output_weight, output_bias = layers
     for o in range(len(output_bias)):
         out[o] = BIAS_SCALE * output_bias[o]
     for h in range(len(hidden_bias)):
-        total = splat(inputs[0], hidden_bias[h])
-        for i in range(hidden_weight.shape[1]):
-            total += inputs[i] * hidden_weight[h, i]
-        unit = WEIGHT_SCALE * (2.0 * sigmoid(2.0 * total) - 1.0)
+        unit = WEIGHT_SCALE * _hidden_unit(inputs, hidden_weight, hidden_bias, h)
         for o in range(len(output_bias)):
             out[o] += unit * output_weight[o, h]
 
@@ -59,6 +66,43 @@ def _forward(queue: Any, statistics: Any, layers: Any, out: Any) -> None:
             store(one, out[o], first, 1)
 
 
+@kernel
+def _backward(queue: Any, out_bar: Any, statistics: Any, layers: Any, outs: Any) -> None:
+    """Fill `outs`: the statistics' gradient, and the weights' for each lane. One thread runs it."""
+    (hidden_weight, hidden_bias, output_weight, _), count = layers, statistics.shape[1]
+    (units, width), results = hidden_weight.shape, len(out_bar)
+    one, pulls, sums = tile(out_bar, 1), tile(out_bar, results), tile(out_bar, outs[1].shape[1])
+    raw, inputs, inputs_bar = tile(out_bar, width), tile(out_bar, width), tile(out_bar, width)
+    biases, weights, last = units * width, units * (width + 1), units * (width + 1 + results)
+    clear(sums, outs[1].shape[1])
+    for first in range(0, count, WIDTH):
+        for i in range(width):
+            load(one, statistics[i], first, 1)
+            raw[i], inputs[i], inputs_bar[i] = one[0], as_input(one[0]), 0.0
+        for o in range(results):
+            for lane in range(WIDTH):
+                scalars(one)[lane] = out_bar[o, first + lane] if first + lane < count else 0.0
+            pulls[o] = WEIGHT_SCALE * one[0]
+            sums[last + o] += BIAS_SCALE * one[0]
+        for h in range(units):
+            unit, total_bar = (
+                _hidden_unit(inputs, hidden_weight, hidden_bias, h),
+                splat(one[0], 0.0),
+            )
+            for o in range(results):
+                sums[weights + o * units + h] += pulls[o] * unit
+                total_bar += pulls[o] * output_weight[o, h]
+            total_bar *= 1.0 - unit * unit
+            sums[biases + h] += total_bar
+            for i in range(width):
+                sums[h * width + i] += total_bar * inputs[i]
+                inputs_bar[i] += total_bar * hidden_weight[h, i]
+        for i in range(width):
+            one[0] = where(raw[i] > CEILING, 0.0, INPUT_SCALE * inputs_bar[i] / (raw[i] + FLOOR))
+            store(one, outs[0][i], first, 1)
+    store(sums, outs[1], 0, outs[1].shape[1])
+
+
 def forward(statistics: Tensor, *layers: Tensor) -> Tensor:
     out = outputs(statistics, *layers)
     launch(_forward, out.shape[1], statistics, layers, out)
@@ -66,16 +110,13 @@ def forward(statistics: Tensor, *layers: Tensor) -> Tensor:
 
 
 def backward(gradients: list[Tensor], _: Any, statistics: Tensor, *layers: Tensor) -> list[Tensor]:
-    (out_bar,), (hidden_weight, hidden_bias, output_weight, _) = gradients, layers
-    raised = statistics.clamp(max=CEILING) + FLOOR
-    inputs = INPUT_SCALE * raised.log() + INPUT_SHIFT
-    hidden = hidden_bias[:, None].addmm(hidden_weight, inputs).tanh()
-    hidden_bar = (WEIGHT_SCALE * output_weight.T) @ out_bar * (1 - hidden.square())
-    inputs_bar = (INPUT_SCALE * hidden_weight.T) @ hidden_bar
+    sizes = [layer.numel() for layer in layers]
+    outs = torch.empty_like(statistics), statistics.new_empty(WIDTH, sum(sizes))
+    launch(_backward, 1, *gradients, statistics, layers, outs)
+    sums = outs[1].numpy().sum(0)
+    parts = (sums[end - size : end] for size, end in zip(sizes, accumulate(sizes), strict=True))
+    # Copies, because an operator's outputs must not share memory.
     return [
-        inputs_bar / raised * (statistics <= CEILING),
-        hidden_bar @ inputs.T,
-        hidden_bar.sum(1),
-        WEIGHT_SCALE * (out_bar @ hidden.T),
-        BIAS_SCALE * out_bar.sum(1),
+        outs[0],
+        *(torch.tensor(x.reshape(y.shape)) for x, y in zip(parts, layers, strict=True)),
     ]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.lanes import WIDTH
-from torchdfe.ops.cpu.metrics import clip, unless_clipped
+from torchdfe.ops.cpu.metrics import clip
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
 from torchdfe.ops.definitions.rearrange import outputs
@@ -33,15 +33,17 @@ def _forward(queue: Any, values: Any, index: Any, fill: float, limit: float, out
 @kernel
 def _backward(queue: Any, gradient: Any, values: Any, index: Any, limit: float, out: Any) -> None:
     count = values.shape[1]
-    source, source_bar, target_bar = tile(out, count), tile(out, count), tile(out, len(index))
+    source_bar, target_bar, bound = tile(out, count), tile(out, len(index)), out.dtype.type(limit)
+    clear(source_bar, count)
     for first in claims(queue):
-        load(source, values, first, count)
         load(target_bar, gradient, first, len(index))
-        clear(source_bar, count)
         for i in range(len(index)):
             if 0 <= index[i] < count:
-                source_bar[index[i]] = unless_clipped(target_bar[i], source[index[i]], limit)
+                source_bar[index[i]] = target_bar[i]
         store(source_bar, out, first, count)
+        for row in range(first, min(first + WIDTH, len(values))):
+            for i in range(count):
+                out[row, i] = out.dtype.type(0) if abs(values[row, i]) > bound else out[row, i]
 
 
 @kernel

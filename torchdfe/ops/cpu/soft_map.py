@@ -8,24 +8,41 @@ from torch import Tensor
 from torchdfe.ops.cpu.axes import row, split_axes
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.denormals import flush_denormals, restore
+from torchdfe.ops.cpu.elementary import exp
+from torchdfe.ops.cpu.inlining import unrolled
+from torchdfe.ops.cpu.lanes import minimum, where
 from torchdfe.ops.cpu.metrics import (
     RUN,
-    bits_of,
-    label_metrics,
     label_metrics_adjoint,
-    moments,
     moments_adjoint,
+    weighted_moments,
 )
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.soft_map import outputs
 
 
+@unrolled
+def _prior_moments(weights: Any, llr: Any, at: int, q: int, step: int, points: Any) -> Any:
+    """Like `moments` of the labels' metrics. A product takes one exp a bit, and not one a point."""
+    weights[0] = 1.0
+    for j in range(q):
+        size, value = 1 << j, llr[at + (q - 1 - j) * step]
+        odds = exp(minimum(value, 0.0 - value))
+        if_zero, if_one = where(value < 0.0, odds, 1.0), where(value < 0.0, 1.0, odds)
+        for i in range(size):
+            weights[size + i] = weights[i] * if_one
+            weights[i] *= if_zero
+    return weighted_moments(weights, points, 1 << q)
+
+
 @kernel
 def _forward(queue: Any, bits: Any, prior_llr: Any, points: Any, mean: Any, variance: Any) -> None:
     q, axes = len(bits), len(points)
-    metrics = local(prior_llr, 1 << q)
+    weights = local(prior_llr, 1 << q)
     llr, xa, va = tile(prior_llr, RUN * q * axes), tile(mean, RUN), tile(variance, RUN)
+    setting = flush_denormals()
     for first in claims(queue):
         load(llr, prior_llr, first, RUN * q * axes)
         clear(xa, RUN)
@@ -33,32 +50,36 @@ def _forward(queue: Any, bits: Any, prior_llr: Any, points: Any, mean: Any, vari
         for axis in range(axes):
             own = row(points, axis)
             for k in range(RUN):
-                label_metrics(metrics, llr, k * q * axes + axis, q, -1, axes)
-                part, spread = moments(metrics, own, 1 << q)
+                part, spread = _prior_moments(weights, llr, k * q * axes + axis, q, axes, own)
                 xa[k] += part
                 va[k] += spread
         store(xa, mean, first, RUN)
         store(va, variance, first, RUN)
+    restore(setting)
 
 
 @kernel
 def _backward(
     queue: Any, bits: Any, mean_bar: Any, variance_bar: Any, prior_llr: Any, points: Any, out: Any
 ) -> None:
-    q = len(bits)
-    metrics = local(prior_llr, 1 << q)
-    llr, llr_bar = tile(out, RUN * q), tile(out, RUN * q)
+    q, axes = len(bits), len(points)
+    weights, count = local(prior_llr, 1 << q), RUN * q * axes
+    llr, llr_bar = tile(out, count), tile(out, count)
     xa_bar, va_bar = tile(mean_bar, RUN), tile(variance_bar, RUN)
+    setting = flush_denormals()
     for first in claims(queue):
-        load(llr, prior_llr, first, RUN * q)
+        load(llr, prior_llr, first, count)
         load(xa_bar, mean_bar, first, RUN)
         load(va_bar, variance_bar, first, RUN)
-        clear(llr_bar, RUN * q)
-        for k in range(RUN):
-            label_metrics(metrics, llr, k * q, q, -1)
-            moments_adjoint(metrics, points, 1 << q, xa_bar[k], va_bar[k])
-            label_metrics_adjoint(llr_bar, metrics, llr, k * q, q, -1)
-        store(llr_bar, out, first, RUN * q)
+        clear(llr_bar, count)
+        for axis in range(axes):
+            for k in range(RUN):
+                at, own = k * q * axes + axis, row(points, axis)
+                found = _prior_moments(weights, llr, at, q, axes, own)
+                moments_adjoint(weights, found, own, 1 << q, xa_bar[k], va_bar[k])
+                label_metrics_adjoint(llr_bar, weights, llr, at, q, -1, axes)
+        store(llr_bar, out, first, count)
+    restore(setting)
 
 
 def forward(prior_llr: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,14 +90,6 @@ def forward(prior_llr: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def backward(gradients: list[Tensor], _: Any, prior_llr: Tensor, points: Tensor) -> list[Tensor]:
-    out = torch.empty_like(prior_llr)
-    launch(
-        _backward,
-        -(-gradients[0].numel() // RUN),
-        bits_of(prior_llr),
-        *gradients,
-        prior_llr,
-        points,
-        out,
-    )
+    out, (bits, axes) = torch.empty_like(prior_llr), split_axes(prior_llr, points)
+    launch(_backward, -(-gradients[0].numel() // RUN), bits, *gradients, prior_llr, axes, out)
     return [out]

@@ -102,33 +102,33 @@ def relative(weight: Any, top: Any, max_log: bool) -> Any:
 
 
 @unrolled
-def _product(a: Any, at: int, b: Any, pairs: Any, row: int) -> Any:
-    return times(a[at + entry(pairs, 2 * row)], b[entry(pairs, 2 * row + 1)])
+def _product(a: Any, b: Any, at: Any, pairs: Any, row: int) -> Any:
+    return times(a[at[0] + entry(pairs, 2 * row)], b[at[1] + entry(pairs, 2 * row + 1)])
 
 
 @unrolled
 def sum_of_products(
-    a: Any, at: int, b: Any, pairs: Any, first: int, count: int, max_log: bool
+    a: Any, b: Any, at: Any, pairs: Any, first: int, count: int, max_log: bool
 ) -> Any:
-    """Sum a[at + i]·b[j] over `count` rows (i, j) of the table `pairs`, from row `first`."""
-    term = _product(a, at, b, pairs, first)
+    """Sum a[at[0] + i]·b[at[1] + j] over `count` rows (i, j) of `pairs`, from row `first`."""
+    term = _product(a, b, at, pairs, first)
     if count == 1:
         return term
     top = exponent(term)
     for k in range(1, count):
-        top = maximum(top, exponent(_product(a, at, b, pairs, first + k)))
+        top = maximum(top, exponent(_product(a, b, at, pairs, first + k)))
     total = relative(term, top, max_log)
     for k in range(1, count):
-        total += relative(_product(a, at, b, pairs, first + k), top, max_log)
+        total += relative(_product(a, b, at, pairs, first + k), top, max_log)
     return in_form_of(term, join(top, total))
 
 
 @unrolled
-def rescale(weights: Any, count: int, keep_scale: bool) -> None:
+def rescale(weights: Any, at: int, count: int, keep_scale: bool) -> None:
     """Bring the mantissas back near 1 and, unless `keep_scale`, the largest exponent to 0."""
-    top = exponent(weights[0])
+    top = exponent(weights[at])
     for i in range(1, count):
-        top = maximum(top, exponent(weights[i]))
+        top = maximum(top, exponent(weights[at + i]))
     top *= 0.0 if keep_scale else 1.0
     for i in range(count):
-        weights[i] = _carried(weights[i] - top)
+        weights[at + i] = _carried(weights[at + i] - top)
