@@ -2,6 +2,8 @@
 
 import json
 import platform
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from torchdfe.errors import choose
 from torchdfe.settings.analysis import BenchSettings as Settings
@@ -11,17 +13,25 @@ from torchdfe.settings.groups import ComputeSettings
 def run(settings: Settings) -> None:
     import torch
 
-    from torchdfe.analysis.benchmarks import operations, peers, receivers, training_step
+    from torchdfe.analysis.benchmarks import (
+        checkouts,
+        decoders,
+        operations,
+        peers,
+        receivers,
+        training_step,
+    )
     from torchdfe.analysis.benchmarks.case import Case, is_installed
     from torchdfe.analysis.benchmarks.timing import Measurement
     from torchdfe.receiver.devices import choose_device
     from torchdfe.report.progress import progress_bar
     from torchdfe.report.tables import print_table
 
-    groups = {
+    groups: dict[str, Callable[[Case], Iterable[Measurement]]] = {
         "ops": operations.measure,
         "receiver": receivers.receiver,
         "training": training_step.measure,
+        "bcjr": decoders.measure,
         "peers": peers.measure,
         "eval": receivers.evaluation,
         "threads": receivers.threads,
@@ -29,7 +39,13 @@ def run(settings: Settings) -> None:
         "scaling": receivers.scaling,
         "start": receivers.start,
     }
-    names = [choose("benchmark", name, groups) for name in settings.only] or list(groups)
+    names = [choose("benchmark", name, groups) for name in settings.only]
+    if settings.against:
+        groups["against"] = partial(
+            checkouts.measure, other=checkouts.find_checkout(settings.against)
+        )
+        names.append("against")
+    names = names or list(groups)
     device = choose_device(ComputeSettings(device=settings.device))
     case = Case(device, settings.batch_size, settings.block_size, settings.seconds)
     rows: list[Measurement] = []

@@ -54,10 +54,15 @@ class ReproduceSettings(ComputeSettings):
 @dataclass(frozen=True, kw_only=True)
 class BenchSettings(Settings):
     only: tuple[str, ...] = setting(
-        (), words, "some of ops, receiver, training, peers, eval, threads, sizes, scaling, start"
+        (),
+        words,
+        "some of ops, receiver, training, bcjr, peers, eval, threads, sizes, scaling, start",
+    )
+    against: str = setting(
+        "", text, "another checkout's folder: time it side by side, and of the rest only --only"
     )
     device: str = setting("auto", one_of("auto", "cpu", "cuda"), "auto, cpu or cuda")
     batch_size: int = setting(1024, count(1, 1 << 20), "blocks in the standard case")
     block_size: int = setting(256, count(16, limits.MAX_BLOCK_SIZE // 10), "symbols in a block")
-    seconds: float = setting(4.0, number(0, 3600), "time to spend on each contender")
+    seconds: float = setting(2.0, number(0, 3600), "time to spend on each contender")
     json: bool = setting(False, switch, "print JSON, not a table")

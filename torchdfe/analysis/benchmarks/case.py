@@ -9,13 +9,12 @@ from typing import Any
 import torch
 
 from torchdfe.analysis.benchmarks.timing import Measurement, agree, race
+from torchdfe.analysis.benchmarks.workloads import ESN0_DB, Size
 from torchdfe.link.link import Transmission
 from torchdfe.ops.backend import backend_for, use_backend
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.simulation.evaluation import build_sweep
 from torchdfe.simulation.sweep import Sweep, draw_batch
-
-ESN0_DB = 15.0  # where the receiver reaches a BER of 1e-3
 
 
 def is_installed(package: str) -> bool:
@@ -32,6 +31,10 @@ class Case:
     @property
     def fused(self) -> str:
         return backend_for(self.device)
+
+    @property
+    def size(self) -> Size:
+        return Size(str(self.device), self.batch_size, self.block_size)
 
     def sweep(self, **changes: Any) -> Sweep:
         """Return one batch of the standard case as `torchdfe eval` builds it."""

@@ -11,8 +11,9 @@ from typing import Any
 
 import torch
 
-from torchdfe.analysis.benchmarks.case import ESN0_DB, Case
+from torchdfe.analysis.benchmarks.case import Case
 from torchdfe.analysis.benchmarks.timing import Measurement
+from torchdfe.analysis.benchmarks.workloads import CALIBRATION, ESN0_DB
 from torchdfe.errors import RunError
 
 
@@ -22,8 +23,8 @@ def receiver(case: Case) -> Iterator[Measurement]:
         "receiver's options",
         {
             "iv-dfe-ep": case.receiving(),
-            "calibration": case.receiving(calibration="proakis-c-8psk-r12"),
-            "calibration, 2 self-iterations": case.receiving(calibration="proakis-c-8psk-r12-si2"),
+            "calibration": case.receiving(calibration=CALIBRATION),
+            "calibration, 2 self-iterations": case.receiving(calibration=f"{CALIBRATION}-si2"),
             "early stop": case.receiving(early_stop=True),
             "tv-dfe-ep": case.receiving(receiver="tv-dfe-ep"),
         },
@@ -61,15 +62,17 @@ def threads(case: Case) -> Iterator[Measurement]:
 
 
 def sizes(case: Case) -> Iterator[Measurement]:
-    # Each at an SNR where its receiver converges, as in the standard case.
+    # Each at an SNR where its receiver converges, as in the standard case. On a whole batch the
+    # definitions would take minutes.
+    part = max(case.batch_size // 8, 1)
     variants: dict[str, dict[str, Any]] = {
         "batch 1": {"batch_size": 1, "esn0": 17},
-        "24 taps": {"channel": "rayleigh:24", "esn0": 12},
-        "256-QAM": {"modulation": "256qam", "esn0": 40},
-        "64-state code": {"code": "133,171", "esn0": 18},
+        f"24 taps, batch {part}": {"channel": "rayleigh:24", "esn0": 12},
+        f"256-QAM, batch {part}": {"modulation": "256qam", "esn0": 40},
+        f"64-state code, batch {part}": {"code": "133,171", "esn0": 18},
     }
     for work, changes in variants.items():
-        yield case.against_definitions(work, case.receiving(**changes))
+        yield case.against_definitions(work, case.receiving(**{"batch_size": part} | changes))
 
 
 def scaling(case: Case) -> Iterator[Measurement]:
