@@ -52,7 +52,7 @@ def build(
 ) -> tuple[td.Link, td.TurboReceiver]:
     code = LDPCCode(coded_bits // 2, coded_bits)
     frame = td.Frame(td.Constellation("16qam"), code, block_size=coded_bits // 4)
-    equalizer = td.IVDFE(frame.constellation, self_iterations=self_iterations)
+    equalizer = td.IVDFE(frame.constellation, beta=0.2, self_iterations=self_iterations)
     receiver = td.TurboReceiver(frame, equalizer, LDPCDecoder(code), iterations=iterations)
     return td.Link(frame, td.Channel("proakis-c")), receiver
 

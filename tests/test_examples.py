@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from examples import own_model
+from examples import own_model, track_fading
 from tests.helpers import read_rows, receive, seeded
 from torchdfe.cli.main import main
 
@@ -47,6 +47,11 @@ def test_a_page_runs_from_top_to_bottom_and_its_links_lead_somewhere(page, tmp_p
 def test_own_model_learns():
     before, after = own_model.train()
     assert after < before / 3
+
+
+def test_the_picture_of_fading_shows_the_estimate_improve():
+    first, last = (line.get_ydata().mean() for line in track_fading.draw(20).axes[2].lines)
+    assert last < first - 2
 
 
 def test_sionna_decoder_in_the_loop(shared):
