@@ -49,6 +49,7 @@ def test_zero_doppler_and_one_antenna_change_no_count_and_a_doppler_is_a_conflic
     [
         ("delay,power_db\n0,0\n1.5,-3", [0, 1.5], [0, -3]),
         ("Path;Delay (µs);Power (dB)\n1;0;0\n2;0,5;-3", [0, 5e-7], [0, -3]),
+        ("delay,power,note\nns,dB,-\n0,1,direct\n2,\u22123,echo", [0, 2e-9], [1, -3]),
         ("power,delay_ms\n1,0\n0.1,2", [0, 2e-3], [0, -10]),
     ],
 )
@@ -56,6 +57,14 @@ def test_a_profile_is_read_by_its_header(text, delays, powers_db, tmp_path):
     (tmp_path / "p.csv").write_text(text, encoding="utf-8")
     profile = read_profile(str(tmp_path / "p.csv"))
     np.testing.assert_allclose([profile.delays, profile.powers_db], [delays, powers_db])
+
+
+@pytest.mark.parametrize(
+    "text", ["# delay and power\n0.5\n0.3", "delay,power,re,im\n0,1,1,0\n1,4,0,2"]
+)
+def test_taps_are_no_profile(text, tmp_path):
+    (tmp_path / "p.csv").write_text(text)
+    assert read_profile(str(tmp_path / "p.csv")) is None
 
 
 def test_channels_from_files(cli):

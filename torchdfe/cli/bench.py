@@ -16,6 +16,7 @@ def run(settings: Settings) -> None:
     from torchdfe.analysis.benchmarks import (
         checkouts,
         decoders,
+        fading,
         operations,
         peers,
         receivers,
@@ -37,6 +38,7 @@ def run(settings: Settings) -> None:
         "threads": receivers.threads,
         "sizes": receivers.sizes,
         "scaling": receivers.scaling,
+        "fading": fading.measure,
         "start": receivers.start,
     }
     names = [choose("benchmark", name, groups) for name in settings.only]

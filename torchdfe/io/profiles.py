@@ -1,5 +1,6 @@
 """Files of channels that change: a delay and power profile, or a response over time."""
 
+import contextlib
 import re
 from typing import NamedTuple
 
@@ -7,9 +8,13 @@ import numpy as np
 
 from torchdfe.errors import InputError
 from torchdfe.io.arrays import is_array_file, read_array, split_variable
-from torchdfe.io.column_names import words
+from torchdfe.io.cells import without_notes
+from torchdfe.io.column_names import are_units, words
 from torchdfe.io.formats import read_numbers_text
+from torchdfe.io.headers import delimiter, names
 from torchdfe.io.number_rows import read_rows
+from torchdfe.io.text import plain
+from torchdfe.io.text_vectors import parse_vectors
 
 _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
 _IN_SYMBOLS = {"symbol", "symbols", "t", "ui"}
@@ -21,6 +26,7 @@ _COLUMNS = {
     "number": {"path", "tap", "no", "number", "index", "unnamed"},
 }
 _PLAIN_WORDS = {"path", "tap", "relative", "average", "mean", "excess", "in"}
+_MOST_ABOVE = 100  # lines before the header
 _FORM = "a profile has the columns delay (or delay_us, delay_ms, …) and power_db (or power)"
 
 
@@ -38,13 +44,26 @@ def read_profile(spec: str) -> Profile | None:
     path, selector = split_variable(spec)
     if selector or is_array_file(path):
         return None
-    try:
-        header, rows = read_rows(read_numbers_text(path))
-    except InputError:
-        return None  # the reader of taps says why
-    kinds = [_kind(name) for name in header]
-    if not {"delay", "power"} <= set(kinds):
+    lines = plain(read_numbers_text(path)).split("\n")
+    named = (set(map(_kind, names(line))) for line in lines[:_MOST_ABOVE])
+    at = next((at for at, kinds in enumerate(named) if {"delay", "power"} <= kinds), None)
+    if at is None:
         return None
+    with contextlib.suppress(InputError):
+        parse_vectors("\n".join(lines))
+        return None  # taps, under a title or beside columns with those words
+    fields, below = names(lines[at]), names("".join(lines[at + 1 : at + 2]))
+    if are_units(below) and len(below) == len(fields):
+        merged = (f"{name}_{unit}" for name, unit in zip(fields, below, strict=True))
+        lines[at : at + 2] = "", (delimiter(lines[at]) or " ").join(merged)
+    text = "\n".join(lines)
+    try:
+        header, rows = read_rows(without_notes(text) or text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if not {"delay", "power"} <= set(map(_kind, header)):
+        raise InputError(f"{path}: its header and its lines have different columns; {_FORM}")
+    kinds = [_kind(name) for name in header]
     table = np.array([row.values for row in rows])
     for name, kind in zip(header, kinds, strict=True):
         if kind is None or kinds.count(kind) > 1:

@@ -12,6 +12,7 @@ from torchdfe.analysis.benchmarks.timing import Measurement, agree, race
 from torchdfe.analysis.benchmarks.workloads import ESN0_DB, Size
 from torchdfe.link.link import Transmission
 from torchdfe.ops.backend import backend_for, use_backend
+from torchdfe.receiver.turbo_receiver import arguments
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.simulation.evaluation import build_sweep
 from torchdfe.simulation.sweep import Sweep, draw_batch
@@ -53,7 +54,7 @@ class Case:
         """Return a call of the whole receiver, as a user makes it."""
         sweep = self.sweep(**changes)
         sent, (receiver,) = self.batch(sweep), sweep.receivers.values()
-        return torch.no_grad()(lambda: receiver(sent.samples, sent.taps, sent.noise_var).llr)
+        return torch.no_grad()(lambda: receiver(*arguments(receiver, sent)).llr)
 
     def against_definitions(
         self, work: str, call: Callable[[], Any], check: Callable[[Any, Any], bool] = agree
