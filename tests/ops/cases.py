@@ -1,6 +1,7 @@
 """Arguments for every operation at awkward sizes, and the comparison with its definition."""
 
 import math
+from pathlib import Path
 
 import torch
 
@@ -32,6 +33,14 @@ def feedback(g, dtype, blocks, size, bits, reach, hard=False, level=1):
     causal = 0.15 * complex_normal(g, blocks, reach, dtype=dtype)
     variance, gain = _variance(g, 2, blocks, dtype=dtype)
     return filtered, causal, variance, gain / 4, *soft_map(g, dtype, blocks, size, bits), hard
+
+
+def stretched_feedback(g, dtype, blocks, size, bits, reach, stretch):
+    sets = -(-size // stretch)
+    filtered, *_, prior_llr, points, hard = feedback(g, dtype, blocks, size, bits, reach)
+    causal = 0.15 * complex_normal(g, blocks, sets, reach, dtype=dtype)
+    variance, gain = _variance(g, 2, blocks, sets, dtype=dtype)
+    return filtered, causal, variance, gain / 4, prior_llr, points, hard, stretch
 
 
 def bcjr(g, dtype, blocks, steps, generators, recursive=False, max_log=False):
@@ -131,11 +140,24 @@ def perceptron(g, dtype, blocks, inputs, outputs):
 
 def prediction(g, dtype, blocks, length, steps, ep, learned, stride=1, real=False):
     taps = _received(g, dtype, real, blocks, stride * length)
-    noise_var, start = _variance(g, 2, blocks, dtype=dtype)
+    noise_var = _variance(g, blocks, dtype=dtype)
     known = 1.2 * torch.rand(4, blocks, generator=g, dtype=dtype)
     table = [torch.rand(9, 5, generator=g, dtype=dtype), None, None, None]
     model = _layers(g, dtype, 5, 1) if learned else table
-    return taps, noise_var, start, known, *model, length + 1, 2 * length, stride, steps, ep
+    return taps, noise_var, known, *model, length + 1, 2 * length, stride, steps, ep
+
+
+def doubt(g, dtype, blocks, length, stride=1, real=False, low=-3):
+    """From `low` = -3, the SNRs reach over both ends of the range in which decisions are safe."""
+    taps = _received(g, dtype, real, blocks, stride * length)
+    noise_var, spacing = torch.logspace(low, 0, blocks, dtype=dtype), torch.tensor(0.6, dtype=dtype)
+    return taps, noise_var, spacing, length + 1, 2 * length, stride
+
+
+def ep_gain(g, dtype, blocks, span, own, parts):
+    predicted, above, variance = 3 * torch.rand(3, blocks, generator=g, dtype=dtype) ** 2 + 0.05
+    cancel = complex_normal(g, blocks, span, dtype=dtype) * torch.rand(blocks, 1, generator=g) / 2
+    return predicted, predicted + above, variance, cancel, own, parts
 
 
 def weigh(g, dtype, blocks, count):
@@ -162,6 +184,8 @@ CASES = [
     (feedback, 2, 3, 6, 10),
     (feedback, 17, 8, 2, 3, True),
     (feedback, 3, 6, 2, 2, False, 90),
+    (stretched_feedback, 17, 8, 2, 5, 3),
+    (stretched_feedback, 2, 3, 1, 0, 2),
     (bcjr, 1, 2, "3,1"),
     (bcjr, 65, 9, "7,5"),
     (bcjr, 3, 8, "13,15,17", True),
@@ -215,7 +239,14 @@ CASES = [
     (prediction, 65, 3, 3, True, False),
     (prediction, 65, 3, 2, False, False),
     (prediction, 65, 3, 3, True, True),
+    (doubt, 65, 3),
+    (doubt, 33, 2, 2, True),
+    (doubt, 3, 1, 1, False, 0),
+    (ep_gain, 1, 1, 0, 1),
+    (ep_gain, 65, 11, 7, 2),
     (weigh, 65, 37),
+    (weigh, 2, 131),
+    (mean_square, 2, 131, False),
     (mean_square, 1, 1, False),
     (mean_square, 65, 37, True),
     (rearrange, 1, 1, 4, math.inf),
@@ -223,6 +254,11 @@ CASES = [
     (rearrange, 65, 37, 33, 1.0),
 ]
 
+
+# The operations that have Triton kernels.
+ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
+    case[0].__name__ for case in CASES
+}
 
 # With the position of the argument that holds LLRs.
 WITH_LLRS = [
@@ -268,6 +304,7 @@ def values_and_gradients(operation, values, backend, device="cpu"):
         for out in outputs
     )
     leaves = [x for x in values if torch.is_tensor(x) and x.requires_grad]
+    loss = loss + 0 * leaves[0].real.clamp(-1, 1).sum()  # `doubt` is flat, and has no graph
     gradients = torch.autograd.grad(loss, leaves, allow_unused=True, materialize_grads=True)
     return [x.detach().cpu() for x in (*outputs, *gradients)]
 

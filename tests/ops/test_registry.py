@@ -1,15 +1,19 @@
 """What can be proved of the GPU path without a GPU."""
 
 import collections
+import importlib.util
+import re
+from unittest import mock
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchdfe as td
 from tests.helpers import make_link, receive, seeded
 from tests.ops import cases
+from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.ops import fallback, registry
 from torchdfe.simulation.tally import block_errors
 
@@ -24,6 +28,9 @@ SMALL = [
     (cases.rearrange, 2, 5, 4, 1.0),
     (cases.perceptron, 2, 2, 2),
     (cases.prediction, 2, 2, 1, True, True),
+    (cases.doubt, 2, 2),
+    (cases.ep_gain, 2, 3, 1, 1),
+    (cases.stretched_feedback, 2, 3, 1, 1, 2),
     (cases.weigh, 2, 3),
     (cases.mean_square, 2, 3, True),
     (cases.time_varying, 2, 2, 1, 2, "ep"),
@@ -39,12 +46,20 @@ def test_every_operator_is_listed():
     assert names == {case[0].__name__ for case in SMALL}
 
 
+def by_definition(_backend, _kernel, definition):
+    with mock.patch.object(fallback, "_failed", {"triton"}):
+        return fallback.or_definition("triton", None, definition)
+
+
 @pytest.mark.parametrize("case", SMALL, ids=cases.case_id)
-def test_opcheck(case):
+def test_opcheck(case, monkeypatch):
     name, values = case[0].__name__, cases.arguments(case)[1]
     operator = getattr(torch.ops.torchdfe, name)
+    on_cpu = importlib.util.find_spec(f"torchdfe.ops.cpu.{name}")
+    if not on_cpu:
+        monkeypatch.setattr(registry, "or_definition", by_definition)
     results = [torch.library.opcheck(operator, ("numba", *cases.with_gradients(values)))]
-    if hasattr(torch.ops.torchdfe, f"{name}_backward"):
+    if on_cpu and hasattr(torch.ops.torchdfe, f"{name}_backward"):
         outputs = tree_leaves(operator("numba", *values))
         backward = getattr(torch.ops.torchdfe, f"{name}_backward")
         results.append(torch.library.opcheck(backward, (outputs, outputs, "numba", *values)))
@@ -77,17 +92,57 @@ def test_compiles_as_one_graph(learned):
 
 
 class Launches(TorchDispatchMode):
+    """Counts what a device would run, and the bytes of the arguments and results."""
+
     def __init__(self):
         super().__init__()
-        self.counts, self.devices = collections.Counter(), set()
+        self.counts, self.devices, self.bytes = collections.Counter(), set(), 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.counts[str(func)] += 1
         out = func(*args, **(kwargs or {}))
-        self.devices |= {
-            x.device.type for x in tree_leaves((args, out)) if torch.is_tensor(x) and x.dim()
-        }
+        tensors = [x for x in tree_leaves((args, out)) if torch.is_tensor(x)]
+        self.devices |= {x.device.type for x in tensors if x.dim()}
+        if not (func.is_view or "empty" in str(func) or "_unsafe_view" in str(func)):
+            self.counts[str(func)] += 1
+            self.bytes += sum(x.nbytes for x in tensors)
+        if func.namespace == "torchdfe":  # it makes its arguments contiguous
+            self.counts["copy"] += sum(not x.is_contiguous() for x in tensors)
         return out
+
+
+def count_launches(equalizer, channel="proakis-c", size=256, **options):
+    frame = td.Frame("8psk", td.ConvolutionalCode("7,5"), block_size=size)
+    link, receiver = td.Link(frame, channel), td.TurboReceiver(frame, equalizer, **options)
+    sent = tree_map_only(torch.Tensor, lambda x: x.to("meta"), tuple(link(2, 9.0))[2:])
+    receiver.to("meta")
+    with torch.no_grad(), td.use_backend("triton"), Launches() as launches:
+        receiver(*sent)
+    return launches
+
+
+def test_the_standard_case_is_fused():
+    launches = count_launches(td.IVDFE("8psk"))
+    assert launches.counts.total() <= 200
+    assert launches.bytes / 2 < 500_000
+
+
+@pytest.mark.parametrize("kind", [td.IVDFE, ListDFE])
+def test_launches_on_a_fading_link_do_not_depend_on_k(kind):
+    channel = td.FadingChannel([0, -3, -3], doppler=1e-3, antennas=2)
+    short, long = (count_launches(kind("8psk"), channel, size, iterations=1) for size in (64, 256))
+    assert short.counts == long.counts
+    assert not [name for name in long.counts if "linalg" in name]
+
+
+@pytest.mark.parametrize("kind", [td.IVDFE, td.IVLE, td.TVEqualizer])
+def test_no_definition_solves_in_a_way_that_waits_for_the_host(kind):
+    """On CUDA, LU waits once the window exceeds 16, and all calls without `_ex` always do."""
+    link = make_link(channel="proakis-c", block_size=4)
+    equalizer, sent = kind("8psk"), link(2, 9.0, seeded())
+    with td.use_backend("torch"), td.value_checks(False), Launches() as launches:
+        receive(equalizer, sent)
+    waiting = {name.split(".")[1] for name in launches.counts if re.search("linalg|scalar_d", name)}
+    assert waiting == {"linalg_cholesky_ex", "linalg_solve_triangular"}
 
 
 def test_no_tensor_stays_behind_no_value_is_read_and_launches_do_not_depend_on_k():

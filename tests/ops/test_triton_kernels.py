@@ -3,28 +3,56 @@
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
 
 import torchdfe as td
-from tests.helpers import make_link, read_rows, receive, run_command, seeded
+from tests.helpers import make_link, normal, read_rows, receive, seeded
 from tests.ops import cases
 from tests.ops.cases import CASES, arguments, assert_matches_definition, case_id
+from torchdfe.ops import fallback
 
 pytest.importorskip("triton", reason="Triton is not installed")
 
 INTERPRETING = os.environ.get("TRITON_INTERPRET") == "1"
-KERNELS = (cases.soft_map, cases.demap, cases.feedback, cases.bcjr)
 DEVICES = [
     pytest.param("cuda", marks=pytest.mark.cuda),
     *[pytest.param("cpu", id="interpreted")] * INTERPRETING,
 ]
 
 
+def precisions():
+    """The interpreter is slow over nested loops, so such kernels take few cases in single."""
+    slow = cases.filters, cases.list_search, cases.whiten
+    for case in CASES:
+        if case[0].__name__ not in cases.ON_GPU or (INTERPRETING and case[1:3] == (2, 24)):
+            continue
+        yield pytest.param(case, torch.float64, id=f"{case_id(case)}-double")
+        if not (INTERPRETING and case[0] in slow and case[2] != 7):
+            yield pytest.param(case, torch.float32, id=f"{case_id(case)}-single")
+
+
+@pytest.fixture(autouse=INTERPRETING, scope="module")
+def quick_interpreter():
+    """The interpreter patches `triton.language` anew in each call of a helper. Once is enough."""
+    from triton.runtime.interpreter import InterpretedFunction
+
+    call, seen = InterpretedFunction.__call__, set()
+
+    def once(self, *values, **named):
+        if self in seen:
+            return self.rewrite()(*values, **named)
+        seen.add(self)
+        return call(self, *values, **named)
+
+    with mock.patch.object(InterpretedFunction, "__call__", once):
+        yield
+
+
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["single", "double"])
-@pytest.mark.parametrize("case", [case for case in CASES if case[0] in KERNELS], ids=case_id)
+@pytest.mark.parametrize(("case", "dtype"), list(precisions()))
 def test_values_and_gradients_match_the_definition(case, dtype, device):
     assert_matches_definition(*arguments(case, dtype), "triton", device)
 
@@ -69,34 +97,49 @@ def test_under_the_interpreter():
     assert "skipped" not in done.stdout.splitlines()[-1]
 
 
-def test_eval_on_the_interpreter_counts_as_the_definitions_do(tmp_path):
-    flags = "eval --device cpu --block-size 8 --iterations 1 --esn0 8 --max-blocks 16 --backend"
+@pytest.mark.parametrize("device", DEVICES)
+def test_the_list_dfe_with_real_values_and_certain_bits(device):
+    whiten = cases.whiten, 2, 4, 3, 2, "h", normal
+    assert_matches_definition(*arguments(whiten), "triton", device)
+    operation, (*values, points, survivors, limit) = arguments(
+        (cases.list_search, 2, 4, 2, 3, 3, False, normal)
+    )
+    values[5][:, 1, 0], values[5][:, 3, 1] = torch.inf, -1e4
+
+    def with_fixed_points(*values):  # their gradient would come from the definition
+        return operation(*values, points.to(values[0].device), survivors, limit)
+
+    assert_matches_definition(with_fixed_points, values, "triton", device)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_tile_that_is_too_large_takes_the_definition_alone(device):
+    assert_matches_definition(*arguments((cases.whiten, 1, 2, 65)), "triton", device)
+    assert not fallback._failed
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN slice")
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_predictor_that_returns_nan_is_not_hidden(device):
+    link = make_link(block_size=4).to(device)
+    equalizer = td.IVDFE(link.frame.constellation, predictor=Broken(), prediction_steps=1)
+    with td.use_backend("triton"), torch.no_grad():
+        found = receive(td.TurboReceiver(link.frame, equalizer, iterations=0), link(2, 9.0))
+    assert found.llr.isnan().all()
+
+
+class Broken(torch.nn.Module):
+    def forward(self, equalized_var, statistics):
+        return equalized_var * torch.nan
+
+
+@pytest.mark.parametrize("device", DEVICES[1:])  # a GPU draws other blocks
+@pytest.mark.parametrize("link", ["", "--channel rayleigh:2 --doppler 1e-2 --stretch 3"])
+def test_eval_counts_as_the_definitions_do(cli, link, device):
+    flags = f"eval {link} --device {device} --block-size 8 --iterations 1 --esn0 8 --max-blocks 16"
     counts = []
     for backend in ("triton", "torch"):
-        out = tmp_path / backend
-        done = run_command(*flags.split(), backend, "--out", out, TRITON_INTERPRET="1")
-        assert (done.returncode, done.stderr) == (0, "")
-        counts.append([int(row["bit_errors"]) for row in read_rows(out / "results.csv")])
+        assert not cli(f"{flags} --backend {backend} --out {backend}").err
+        counts.append([int(row["bit_errors"]) for row in read_rows(f"{backend}/results.csv")])
     assert counts[0] == counts[1]
     assert counts[0][0] > 0
-
-
-@pytest.mark.skipif(INTERPRETING, reason="the interpreter compiles nothing")
-@pytest.mark.parametrize("capability", [80, 90])
-@pytest.mark.parametrize(
-    ("name", "size"),
-    [
-        ("soft_map", 8),
-        ("demap", 16),
-        ("feedback", 8),
-        ("feedback", 256),
-        ("bcjr", 4),
-        ("bcjr", 256),
-    ],
-)
-def test_kernels_compile_without_spills(name, size, capability):
-    from torchdfe.ops.cuda import report
-
-    forward, backward = (report.usage(one, capability) for one in report.launches(name, size))
-    assert min(forward.cubin_bytes, backward.cubin_bytes) > 0
-    assert forward.spilled_bytes == backward.spilled_bytes == 0

@@ -13,12 +13,7 @@ from torchdfe.calibration.tuning import Sweep, Tuning, default_beta
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Turn
 from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
-from torchdfe.equalizers.safeguards import (
-    decisions_are_safe,
-    ep_gain,
-    for_real_points,
-    window_widening,
-)
+from torchdfe.equalizers.safeguards import doubt, for_real_points, window_widening
 from torchdfe.equalizers.schedule import Schedule
 from torchdfe.equalizers.self_iterations import self_iterate
 from torchdfe.equalizers.static_filters import Model, Window
@@ -27,7 +22,7 @@ from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.demapper import Demapper
 from torchdfe.ops import eager
-from torchdfe.ops.definitions.prediction import iterate
+from torchdfe.ops.definitions.prediction import first_guess, iterate
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
 
@@ -134,15 +129,17 @@ class IVDFE(MMSEEqualizer):
         # 3. Floor it.
         feedback_var = torch.maximum(predicted, model.rows(beta) * known.future_var)
         if self.beta is None:
-            doubt = ~decisions_are_safe(model, self.constellation._spacing())
-            predicted, feedback_var = doubt * predicted, doubt * feedback_var
+            unsafe = doubt(model, self.constellation._spacing())
+            predicted, feedback_var = unsafe * predicted, unsafe * feedback_var
         # 4. Design the filters.
         trust = self.tuning.trust(known, feedback_var)
         filters = model.design(feedback_var, trust.future * known.future_var)
         # 5. Equalize, one symbol after the other.
-        variance, gain = filters.equalized_var, torch.zeros_like(predicted)
+        _, cancel, variance, own = filters
         if self.feedback == "ep":
-            gain = ep_gain(predicted, feedback_var, filters, model.parts)
+            gain = ops.ep_gain(predicted, feedback_var, variance, cancel, own, model.parts)
+        else:
+            gain = torch.zeros_like(predicted)
         symbols, fed_back, posterior_var = model.feed_back(
             filters, future, trust.decision * variance, gain, prior_llr, points, False
         )
@@ -153,13 +150,12 @@ class IVDFE(MMSEEqualizer):
 
     def predict(self, model: Model, known: BlockStatistics) -> Tensor:
         """Return vc [B] after the fixed-point steps."""
-        start = torch.where(known.prior_var > 0.5, known.noise_var.sqrt().clamp(max=1), 0)
         predictor, steps, ep = self.predictor, self.prediction_steps, self.feedback == "ep"
         # One kernel runs all steps of a built-in predictor. It has no backward pass.
         if type(predictor) in _BUILT_IN and not torch.is_grad_enabled():
             operands = predictor.operands(known)  # type: ignore[operator]
             operands += [*model.shape, steps, ep]
-            return ops.prediction(model.taps, model.noise_var, start, *operands)
+            return ops.prediction(model.taps, model.noise_var, *operands)
 
         def posterior_var(equalized_var: Tensor) -> Tensor:
             found = predictor(equalized_var, known)
@@ -169,7 +165,7 @@ class IVDFE(MMSEEqualizer):
         return iterate(
             lambda vc: model.design(vc, known.future_var).equalized_var,
             posterior_var,
-            start,
+            first_guess(known.prior_var, known.noise_var),
             known.prior_var,
             steps,
             ep,

@@ -72,20 +72,14 @@ class StretchedModel(Model):
     def feed_back(
         self, filters: StaticFilters, means: Tensor, variance: Tensor, gain: Tensor, *decision: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
-        filtered, (prior_llr, *others) = self.cancel_all(filters, means), decision
-        past = means.new_zeros(len(means), filters.own)
+        filtered = self.cancel_all(filters, means)
         if filters.own:
             filtered = filtered + self._correlate(means, filters.causal, filters.own)
-        settings = (self._by_block(x).unbind(1) for x in (filters.causal, variance, gain))
-        pieces = (x.split(self.stretch, dim=1) for x in (filtered, prior_llr))
-        outputs = []
-        for causal, spread, ratio, piece, prior in zip(*settings, *pieces, strict=False):
-            if filters.own:  # the feedback of the stretches before
-                piece = piece - ops.correlate(past, causal, 0, piece.shape[1])
-            outputs.append(ops.feedback(piece, causal, spread, ratio, prior, *others))
-            past = torch.cat([past, outputs[-1][1]], dim=1)[:, piece.shape[1] :]
-        symbols, fed_back, posterior_var = (torch.cat(x, dim=1) for x in zip(*outputs, strict=True))
-        return symbols, fed_back, posterior_var
+        causal, variance, gain = map(self._by_block, (filters.causal, variance, gain))
+        prior_llr, points, hard = decision
+        return ops.stretched_feedback(
+            filtered, causal, variance, gain, prior_llr, points, hard, self.stretch
+        )
 
     def _correlate(self, signal: Tensor, weights: Tensor, offset: int) -> Tensor:
         """`ops.correlate` of a signal [B, n], with the weights of each stretch."""

@@ -9,6 +9,8 @@ from torchdfe.ops.definitions import channel_trellis as _channel_trellis
 from torchdfe.ops.definitions import convolve as _convolve
 from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
+from torchdfe.ops.definitions import doubt as _doubt
+from torchdfe.ops.definitions import ep_gain as _ep_gain
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
 from torchdfe.ops.definitions import list_search as _list_search
@@ -17,17 +19,21 @@ from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
 from torchdfe.ops.definitions import soft_map as _soft_map
+from torchdfe.ops.definitions import stretched_feedback as _stretched_feedback
 from torchdfe.ops.definitions import tail_biting as _tail_biting
 from torchdfe.ops.definitions import time_varying as _time_varying
 from torchdfe.ops.definitions import weigh as _weigh
 from torchdfe.ops.definitions import whiten as _whiten
 from torchdfe.ops.registry import fuse
 
-_CPU, _BOTH = ("numba",), ("numba", "triton")
+_CPU, _GPU, _BOTH = ("numba",), ("triton",), ("numba", "triton")
 
 bcjr = fuse(_bcjr.bcjr, _bcjr.outputs, _BOTH, ["llr"])
-correlate = fuse(_correlate.correlate, _correlate.outputs, _CPU, ["signal", "weights"])
+correlate = fuse(_correlate.correlate, _correlate.outputs, _BOTH, ["signal", "weights"])
 demap = fuse(_demap.demap, _demap.outputs, _BOTH, ["symbols", "variance", "prior_llr"])
+ep_gain = fuse(
+    _ep_gain.ep_gain, _ep_gain.outputs, _GPU, ["predicted", "floored", "equalized_var", "cancel"]
+)
 feedback = fuse(
     _feedback.feedback,
     _feedback.outputs,
@@ -35,31 +41,38 @@ feedback = fuse(
     ["filtered", "causal", "variance", "gain", "prior_llr"],
 )
 filters = fuse(
-    _filters.filters, _filters.outputs, _CPU, ["taps", "noise_var", "causal_var", "anticausal_var"]
+    _filters.filters, _filters.outputs, _BOTH, ["taps", "noise_var", "causal_var", "anticausal_var"]
 )
 list_search = fuse(
     _list_search.list_search,
     _list_search.outputs,
-    _CPU,
+    _BOTH,
     ["filtered", "causal", "precision", "means", "variances", "prior_llr", "pruned"],
 )
-mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _CPU, ["values", "centres"])
+mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _BOTH, ["values", "centres"])
 perceptron = fuse(
     _perceptron.perceptron,
     _perceptron.outputs,
-    _CPU,
+    _BOTH,
     ["statistics", "hidden_weight", "hidden_bias", "output_weight", "output_bias"],
 )
-rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _CPU, ["values"])
+rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _BOTH, ["values"])
 soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
+stretched_feedback = fuse(
+    _stretched_feedback.stretched_feedback,
+    _feedback.outputs,
+    _GPU,
+    ["filtered", "causal", "variance", "gain", "prior_llr"],
+)
 tail_biting = fuse(_tail_biting.tail_biting, _tail_biting.outputs, _CPU, ["llr"])
-weigh = fuse(_weigh.weigh, _weigh.outputs, _CPU, ["llr", "heard", "scale", "echo"])
+weigh = fuse(_weigh.weigh, _weigh.outputs, _BOTH, ["llr", "heard", "scale", "echo"])
 whiten = fuse(
-    _whiten.whiten, _whiten.outputs, _CPU, ["samples", "taps", "noise_var", "means", "variances"]
+    _whiten.whiten, _whiten.outputs, _BOTH, ["samples", "taps", "noise_var", "means", "variances"]
 )
 
 # These have no backward kernels: their gradients come from the definitions.
 channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
-convolve = fuse(_convolve.convolve, _convolve.outputs, _CPU, [])
-prediction = fuse(_prediction.prediction, _prediction.outputs, _CPU, [])
+convolve = fuse(_convolve.convolve, _convolve.outputs, _BOTH, [])
+doubt = fuse(_doubt.doubt, _doubt.outputs, _BOTH, [])
+prediction = fuse(_prediction.prediction, _prediction.outputs, _BOTH, [])
 time_varying = fuse(_time_varying.time_varying, _time_varying.outputs, _CPU, [])

@@ -13,6 +13,10 @@ from torchdfe.errors import InputError
 _failed: set[str] = set()
 
 
+class TooLargeError(Exception):
+    """A kernel's tile would not fit the GPU, so this one call takes the definition."""
+
+
 def or_definition(backend: str, kernel: Callable[[], Any], definition: Callable[[], Any]) -> Any:
     """Return `kernel()`. After Triton's first failure, warn and return `definition()` instead."""
     if backend != "triton":
@@ -20,6 +24,8 @@ def or_definition(backend: str, kernel: Callable[[], Any], definition: Callable[
     if backend not in _failed:
         try:
             return kernel()
+        except TooLargeError:
+            pass
         except (torch.OutOfMemoryError, InputError):
             raise
         except (

@@ -9,7 +9,7 @@ from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.lanes import conj, imag, join, real
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
-from torchdfe.ops.definitions.correlate import outputs
+from torchdfe.ops.definitions.correlate import gradients_by, outputs
 
 _TOGETHER = 4  # outputs, so that their sums do not wait for each other
 
@@ -46,12 +46,5 @@ def forward(signal: Tensor, weights: Tensor, offset: int, length: int) -> Tensor
     return out
 
 
-def backward(
-    gradients: list[Tensor], _: Any, signal: Tensor, weights: Tensor, offset: int, _length: int
-) -> list[Tensor]:
-    # Both gradients are correlations too.
-    count, mirrored = weights.shape[1], weights.flip(1).conj_physical()
-    return [
-        forward(gradients[0], mirrored, count - 1 - offset, signal.shape[1]),
-        forward(signal, gradients[0], offset, count),
-    ]
+def backward(gradients: list[Tensor], _: Any, *arguments: Any) -> list[Tensor]:
+    return gradients_by(forward, gradients[0], *arguments[:3])

@@ -12,7 +12,7 @@ from torchdfe.ops.cpu.compiler import inline, kernel, subroutine
 from torchdfe.ops.cpu.lanes import conj, dot, splat
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
-from torchdfe.ops.definitions.filters import outputs
+from torchdfe.ops.definitions.filters import in_samples, outputs
 
 
 def widened(taps: Tensor) -> np.ndarray:
@@ -146,11 +146,6 @@ def _backward(queue: Any, gradients: Any, wide: Any, inputs: Any, shape: Any, ou
         for i in range(3):
             scalar[0] = v_bar[i]
             store(scalar, outs[1][i], first, 1)
-
-
-def in_samples(taps: Tensor, before: int, after: int, stride: int) -> tuple[int, int, int, int]:
-    """Return the `shape` that the kernels take."""
-    return taps.shape[-1], stride * before, stride * (before + 1 + after), stride
 
 
 def forward(taps: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:

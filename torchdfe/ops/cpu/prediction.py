@@ -8,12 +8,20 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel, subroutine
-from torchdfe.ops.cpu.filters import in_samples, solve_column, widened
+from torchdfe.ops.cpu.filters import solve_column, widened
 from torchdfe.ops.cpu.lanes import WIDTH, maximum, minimum
 from torchdfe.ops.cpu.perceptron import as_input, network, sigmoid
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import load, scalars, store, tile
-from torchdfe.ops.definitions.prediction import LOG_HIGH, LOG_LOW, MARGIN, MAX_SHARE, outputs
+from torchdfe.ops.definitions.filters import in_samples
+from torchdfe.ops.definitions.prediction import (
+    LOG_HIGH,
+    LOG_LOW,
+    MARGIN,
+    MAX_SHARE,
+    first_guess,
+    outputs,
+)
 
 
 @subroutine
@@ -73,8 +81,9 @@ def _forward(queue: Any, inputs: Any, table: Any, layers: Any, settings: Any, ou
 
 
 def forward(taps: Tensor, *arguments: Any) -> Tensor:
-    out, layers = outputs(taps, *arguments), None if arguments[4] is None else arguments[3:7]
-    inputs = widened(taps), taps, *arguments[:3]
-    settings = in_samples(taps, *arguments[7:10]), *arguments[10:], not taps.is_complex()
-    launch(_forward, len(out), inputs, arguments[3], layers, settings, out)
+    out, layers = outputs(taps, *arguments), None if arguments[3] is None else arguments[2:6]
+    noise_var, known = arguments[:2]
+    inputs = widened(taps), taps, noise_var, first_guess(known[0], known[-2]), known
+    settings = in_samples(taps, *arguments[6:9]), *arguments[9:], not taps.is_complex()
+    launch(_forward, len(out), inputs, arguments[2], layers, settings, out)
     return out

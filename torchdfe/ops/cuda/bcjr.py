@@ -23,6 +23,7 @@ from torchdfe.ops.cuda.metrics import (
     store_bits,
     weigh,
 )
+from torchdfe.ops.cuda.numbers import largest
 from torchdfe.ops.definitions.bcjr import outputs
 
 _PER_THREAD = {"_forward": 4, "_backward": 2}
@@ -72,7 +73,7 @@ def _spread(metrics, ENTERED: tl.constexpr):
 def _step(metrics, branches, AHEAD: tl.constexpr, MAX_LOG: tl.constexpr):
     """Return the state metrics one step on, and each branch's share in them."""
     total, shares = weigh(_by_end(_spread(metrics, not AHEAD) + branches, AHEAD), 2, MAX_LOG)
-    return total - tl.max(total, 1)[:, None], _ungroup(shares, AHEAD)
+    return total - largest(total, 1)[:, None], _ungroup(shares, AHEAD)
 
 
 @triton.jit
@@ -165,7 +166,7 @@ def _backward(
 def _run(kernel: Any, arguments: tuple[Any, ...], known: int, *tensors: Tensor) -> None:
     llr, branch_bits, max_log = arguments
     (blocks, steps, width), branches = llr.shape, len(branch_bits)
-    tiles = tiling(branches, llr, _PER_THREAD[kernel.__name__])
+    tiles = tiling(branches, llr.dtype, _PER_THREAD[kernel.__name__])
     launch(kernel, blocks, tiles, *tensors, steps, known, N=width, S=branches // 2, MAX_LOG=max_log)
 
 

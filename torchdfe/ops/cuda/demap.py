@@ -28,13 +28,14 @@ _PER_THREAD = 8
 
 @triton.jit
 def _forward(
-    count, symbols, variance, prior_llr, points, out,
+    count, symbols, variance, prior_llr, points, out, shared,
     ROWS: tl.constexpr, Q: tl.constexpr, MAX_LOG: tl.constexpr,
 ):  # fmt: skip
     rows, live = own_rows(count, ROWS)
     labels, point_real, point_imag = load_points(points, Q)
     real, imag = load_pair(symbols, rows)
-    likelihoods = distances(real, imag, 1 / tl.load(variance + rows), point_real, point_imag)
+    precision = 1 / tl.load(variance + rows // shared)
+    likelihoods = distances(real, imag, precision, point_real, point_imag)
     for bit in range(Q):
         metrics = likelihoods + label_metrics(prior_llr + rows * Q, labels, bit, Q)
         llr, _ = bit_llr(metrics, is_one(labels, bit, Q), MAX_LOG)
@@ -44,12 +45,12 @@ def _forward(
 @triton.jit
 def _backward(
     count, out_bar, symbols, variance, prior_llr, points, symbols_bar, variance_bar, llr_bar,
-    ROWS: tl.constexpr, Q: tl.constexpr, MAX_LOG: tl.constexpr,
+    shared, ROWS: tl.constexpr, Q: tl.constexpr, MAX_LOG: tl.constexpr,
 ):  # fmt: skip
     rows, live = own_rows(count, ROWS)
     labels, point_real, point_imag = load_points(points, Q)
     real, imag = load_pair(symbols, rows)
-    llr, precision = prior_llr + rows * Q, 1 / tl.load(variance + rows)
+    llr, precision = prior_llr + rows * Q, 1 / tl.load(variance + rows // shared)
     likelihoods = distances(real, imag, precision, point_real, point_imag)
     likelihoods_bar = tl.zeros_like(likelihoods)
     priors_bar = tl.zeros([ROWS, bit_columns(Q).shape[1]], real.dtype)
@@ -69,9 +70,10 @@ def _backward(
 
 def _run(kernel: Any, before: list[Tensor], arguments: tuple[Any, ...], outs: list[Tensor]) -> None:
     symbols, variance, prior_llr, points, max_log = arguments
-    tensors = *before, symbols, variance.expand_as(symbols).contiguous(), prior_llr, points, *outs
-    tiles = tiling(len(points), prior_llr, _PER_THREAD)
-    launch(kernel, symbols.numel(), tiles, *tensors, Q=prior_llr.shape[2], MAX_LOG=max_log)
+    shared = symbols.shape[1] if variance.shape[1] == 1 else 1  # symbols to a variance
+    tensors = *before, symbols, variance, prior_llr, points, *outs
+    tiles = tiling(len(points), prior_llr.dtype, _PER_THREAD)
+    launch(kernel, symbols.numel(), tiles, *tensors, shared, Q=prior_llr.shape[2], MAX_LOG=max_log)
 
 
 def forward(*arguments: Any) -> Tensor:

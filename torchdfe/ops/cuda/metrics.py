@@ -3,6 +3,7 @@
 import triton
 import triton.language as tl
 
+from torchdfe.ops.cuda.numbers import at_most, clip, largest
 from torchdfe.ops.definitions import metrics as definition
 
 LLR_LIMIT = tl.constexpr(definition.LLR_LIMIT)
@@ -37,12 +38,6 @@ def load_points(points, Q: tl.constexpr):
 
 
 @triton.jit
-def clip(value, LIMIT: tl.constexpr):
-    limit = tl.full([], LIMIT, value.dtype)
-    return tl.minimum(tl.maximum(value, -limit), limit)
-
-
-@triton.jit
 def is_one(labels, bit, Q: tl.constexpr):
     return (labels >> (Q - 1 - bit)) & 1 == 1
 
@@ -53,7 +48,7 @@ def label_metrics(llr, labels, without, Q: tl.constexpr):
     total = tl.zeros([llr.shape[0], labels.shape[1]], llr.dtype.element_ty)
     for bit in tl.static_range(Q):
         value = tl.where(without == bit, 0.0, clip(tl.load(llr + bit), LLR_LIMIT))[:, None]
-        total += tl.minimum(tl.where(is_one(labels, bit, Q), -value, value), 0.0)
+        total += at_most(tl.where(is_one(labels, bit, Q), -value, value), 0.0)
     return total
 
 
@@ -99,7 +94,7 @@ def distances_adjoint(metrics_bar, real, imag, precision, point_real, point_imag
 @triton.jit
 def weigh(metrics, AXIS: tl.constexpr, MAX_LOG: tl.constexpr):
     """Return the log-sum or the maximum along an axis, and its derivative: the shares."""
-    top = tl.max(metrics, AXIS)
+    top = largest(metrics, AXIS)
     gap = metrics - tl.expand_dims(top, AXIS)
     weights = (gap == 0).to(metrics.dtype) if MAX_LOG else tl.exp(gap)
     total = tl.sum(weights, AXIS)
@@ -128,8 +123,8 @@ def moments_adjoint(metrics, point_real, point_imag, real_bar, imag_bar, varianc
 @triton.jit
 def bit_llr(metrics, ones, MAX_LOG: tl.constexpr):
     """Return the LLR of the bit that is 1 in the columns `ones`, and its derivative."""
-    top_zero = tl.max(tl.where(ones, -float("inf"), metrics), 1)
-    top_one = tl.max(tl.where(ones, metrics, -float("inf")), 1)
+    top_zero = largest(tl.where(ones, -float("inf"), metrics), 1)
+    top_one = largest(tl.where(ones, metrics, -float("inf")), 1)
     gap = metrics - tl.where(ones, top_one[:, None], top_zero[:, None])
     weights = (gap == 0).to(metrics.dtype) if MAX_LOG else tl.exp(gap)
     sum_zero, sum_one = (

@@ -1,10 +1,13 @@
-"""Compiles the kernels for a GPU that need not be here, and reads what ptxas says of them.
+"""Compiles the kernels for a GPU that need not be here, and reads what the compiler made of them.
 
 `python -m torchdfe.ops.cuda.report` prints the table.
 """
 
+import contextlib
+import importlib
 import re
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,13 +16,18 @@ from unittest import mock
 
 import torch
 import triton
+from torch import Tensor
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from torchdfe.ops.cuda import bcjr, demap, feedback, soft_map
 from torchdfe.ops.cuda.launch import Tiling
 
-_TYPES = {torch.float32: "fp32", torch.float64: "fp64", torch.int64: "i64"}
+_TYPES = {torch.float32: "fp32", torch.float64: "fp64", torch.int32: "i32", torch.int64: "i64"}
+# What is right in the interpreter, and wrong on a GPU.
+_HAZARDS = {
+    "a minimum or maximum that drops NaN": r"\s(min|max)(\.ftz)?\.f32",
+    "arithmetic that may be fused in one place and not in another": r"\s(mul|add|sub)\.f(32|64)",
+}
 
 
 class Launch(NamedTuple):
@@ -34,67 +42,91 @@ class Launch(NamedTuple):
 class Usage(NamedTuple):
     registers: int
     spilled_bytes: int
-    cubin_bytes: int
+    hazards: list[str]
 
 
-def launches(
-    name: str, size: int, dtype: torch.dtype = torch.float32, reach: int = 10
-) -> list[Launch]:
-    """Record an operation's forward and backward launch, for `size` points or states."""
+def examples(size: int = 8, taps: int = 5, max_log: bool = False) -> dict[str, tuple[Any, ...]]:
+    """Return each operation's arguments, for `size` points, states and survivors."""
 
-    def empty(*shape: int, is_complex: bool = False) -> torch.Tensor:
-        return torch.empty(shape, dtype=dtype.to_complex() if is_complex else dtype, device="meta")
+    def reals(*shape: int) -> Tensor:
+        return torch.empty(shape, device="meta")
 
-    symbols, points = empty(64, 32, is_complex=True), empty(size, is_complex=True)
-    llr, causal = empty(64, 32, size.bit_length() - 1), empty(64, reach, is_complex=True)
-    choices: dict[str, tuple[Any, tuple[Any, ...]]] = {
-        "soft_map": (soft_map, (llr, points)),
-        "demap": (demap, (symbols, empty(64, 32), llr, points, False)),
-        "feedback": (feedback, (symbols, causal, empty(64), empty(64), llr, points, False)),
-        "bcjr": (bcjr, (empty(64, 32, 2), empty(2 * size, 3).long(), False)),
+    def pairs(*shape: int) -> Tensor:
+        return torch.empty(shape, dtype=torch.complex64, device="meta")
+
+    one, each, symbols, points = reals(64), reals(64, 32), pairs(64, 32), pairs(size)
+    llr, h, window = reals(64, 32, size.bit_length() - 1), pairs(64, taps), (taps + 1, 2 * taps, 1)
+    samples, changing = pairs(64, 2, 31 + taps), pairs(64, 2, 31 + taps, taps)
+    layers = reals(24, 5), reals(24), reals(1, 24), reals(1)
+    whitened = symbols, pairs(64, 32, taps - 1), each
+    return {
+        "bcjr": (reals(64, 32, 2), reals(2 * size, 3).long(), max_log),
+        "convolve": (symbols, changing),
+        "correlate": (symbols, h, 1, 32),
+        "demap": (symbols, each, llr, points, max_log),
+        "doubt": (h, one, reals(), *window),
+        "ep_gain": (one, one, one, pairs(64, 4 * taps + 1), 2 * taps, 1),
+        "feedback": (symbols, pairs(64, 2 * taps), one, one, llr, points, False),
+        "filters": (h, one, one, one, *window),
+        "list_search": (*whitened, symbols, each, llr, one, points, size, 40.0),
+        "mean_square": (each, each, 30.0),
+        "perceptron": (reals(5, 64), *layers),
+        "prediction": (h, one, reals(4, 64), *layers, *window, 3, True),
+        "rearrange": (each, reals(32).long(), 0.0, 30.0),
+        "soft_map": (llr, points),
+        "weigh": (each, each, one, one, 30.0),
+        "whiten": (samples, changing, reals(64, 2, 1), symbols, each),
     }
-    (module, inputs), found = choices[name], []
+
+
+def launches(name: str, *inputs: Any) -> list[Launch]:
+    """Record the first launch of each kernel in an operation's forward and backward pass."""
+    module = importlib.import_module(f"{__package__}.{name}")
+    found: dict[Any, Launch] = {}
 
     def record(kernel: Any, count: int, tiles: Tiling, *arguments: Any, **constants: Any) -> None:
-        found.append(Launch(kernel, tiles, (count, *arguments), constants))
+        found.setdefault(kernel, Launch(kernel, tiles, (count, *arguments), constants))
 
-    with mock.patch.object(module, "launch", record):
+    parts = [part for path, part in sys.modules.items() if path.startswith(f"{__package__}.")]
+    with contextlib.ExitStack() as stack:
+        for other in parts:
+            if hasattr(other, "launch"):
+                stack.enter_context(mock.patch.object(other, "launch", record))
         outs = module.forward(*inputs)
         outs = list(outs) if isinstance(outs, tuple) else [outs]
-        module.backward(outs, outs, *inputs)
-    return found
+        if hasattr(module, "backward"):
+            module.backward(outs, outs, *inputs)
+    return list(found.values())
 
 
 def usage(launch: Launch, capability: int) -> Usage:
     """Build the cubin for sm_`capability`."""
-    constants = {"ROWS": launch.tiles.rows, **launch.constants}
-    kinds = [
-        f"*{_TYPES[x.dtype.to_real()]}" if isinstance(x, torch.Tensor) else "i32"
-        for x in launch.arguments
-    ]
-    signature = dict(zip(launch.kernel.arg_names, kinds, strict=False))
+    constants, signature = {"ROWS": launch.tiles.rows, **launch.constants}, {}
+    for name, x in zip(launch.kernel.arg_names, launch.arguments, strict=False):
+        signature[name] = f"*{_TYPES[x.dtype.to_real()]}" if isinstance(x, Tensor) else "i32"
+        constants |= {name: None} if x is None else {}
     source = ASTSource(launch.kernel, signature | dict.fromkeys(constants, "constexpr"), constants)
-    target, options = GPUTarget("cuda", capability, 32), launch.tiles.options()
-    cubin = triton.compile(source, target, options).asm["cubin"]
+    built = triton.compile(source, GPUTarget("cuda", capability, 32), launch.tiles.options()).asm
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernel.cubin")
-        path.write_bytes(cubin)
+        path.write_bytes(built["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", str(path)]
         text = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     # The kernels have no arrays of their own, so any stack is spilled registers.
     ((registers, stack),) = re.findall(r"REG:(\d+) STACK:(\d+)", text)
-    return Usage(int(registers), int(stack), len(cubin))
+    hazards = [name for name, pattern in _HAZARDS.items() if re.search(pattern, built["ptx"])]
+    return Usage(int(registers), int(stack), hazards)
 
 
 def _table() -> Iterator[str]:
-    yield "operation  size  pass      rows  warps  registers and spilled bytes: sm_80, sm_90"
-    for name in ("soft_map", "demap", "feedback", "bcjr"):
-        for size in (4, 64, 256) if name == "bcjr" else (8, 16, 256):
-            for launch in launches(name, size):
-                used = [usage(launch, capability) for capability in (80, 90)]
-                figures = ", ".join(f"{one.registers} / {one.spilled_bytes}" for one in used)
-                way, (rows, warps) = launch.kernel.__name__.lstrip("_"), launch.tiles
-                yield f"{name:<9} {size:>5}  {way:<8} {rows:>5} {warps:>6}  {figures}"
+    yield "operation    size  taps  kernel          rows  warps  registers / spilled: sm_80, sm_90"
+    for size, taps in [(8, 5), (64, 16)]:
+        for name, inputs in examples(size, taps).items():
+            for one in launches(name, *inputs):
+                used = [usage(one, capability) for capability in (80, 90)]
+                figures = ", ".join(f"{x.registers} / {x.spilled_bytes}" for x in used)
+                kernel, (rows, warps) = one.kernel.__name__.lstrip("_"), one.tiles
+                yield f"{name:<12}{size:>5}{taps:>6}  {kernel:<15}{rows:>5}{warps:>7}  {figures}"
 
 
 if __name__ == "__main__":

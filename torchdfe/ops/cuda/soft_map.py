@@ -48,13 +48,13 @@ def _backward(
 
 
 def forward(prior_llr: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    outs, tiles = outputs(prior_llr, points), tiling(len(points), prior_llr, _PER_THREAD)
+    outs, tiles = outputs(prior_llr, points), tiling(len(points), prior_llr.dtype, _PER_THREAD)
     launch(_forward, outs[0].numel(), tiles, prior_llr, points, *outs, Q=prior_llr.shape[2])
     return outs
 
 
 def backward(gradients: list[Tensor], _: Any, prior_llr: Tensor, points: Tensor) -> list[Tensor]:
-    out, tiles = torch.empty_like(prior_llr), tiling(len(points), prior_llr, _PER_THREAD)
+    out, tiles = torch.empty_like(prior_llr), tiling(len(points), prior_llr.dtype, _PER_THREAD)
     launch(
         _backward, gradients[0].numel(), tiles, *gradients, prior_llr, points, out, Q=out.shape[2]
     )

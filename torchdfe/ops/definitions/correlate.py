@@ -1,5 +1,7 @@
 """An FIR filter for each block."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -18,6 +20,17 @@ def correlate(signal: Tensor, weights: Tensor, offset: int, length: int) -> Tens
         window = padded.narrow(1, i + max(-offset, 0), length)
         out = torch.addcmul(out, conjugate[:, i, None], window)
     return out
+
+
+def gradients_by(
+    kernel: Callable[..., Tensor], gradient: Tensor, signal: Tensor, weights: Tensor, offset: int
+) -> list[Tensor]:
+    """Return the gradients of the signal and of the weights: both are correlations too."""
+    count, mirrored = weights.shape[1], weights.flip(1).conj_physical()
+    return [
+        kernel(gradient, mirrored, count - 1 - offset, signal.shape[1]),
+        kernel(signal, gradient, offset, count),
+    ]
 
 
 def outputs(signal: Tensor, weights: Tensor, offset: int, length: int) -> Tensor:

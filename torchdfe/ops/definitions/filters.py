@@ -63,6 +63,11 @@ def solve(covariance: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mH, halfway, upper=True)
 
 
+def in_samples(taps: Tensor, before: int, after: int, stride: int) -> tuple[int, int, int, int]:
+    """Return the `shape` that the kernels take."""
+    return taps.shape[-1], stride * before, stride * (before + 1 + after), stride
+
+
 def outputs(taps: Tensor, noise_var: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     (blocks, count), (before, after, stride) = taps.shape, arguments[2:]
     window = before + 1 + after

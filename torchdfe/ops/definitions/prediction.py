@@ -15,6 +15,7 @@ LOG_LOW, LOG_HIGH = (db * math.log(10) / 10 for db in VARIANCE_DB)
 # The table's EP variance never exceeds va. Training may find that it should.
 MAX_SHARE = 2.0
 MARGIN = 1e-4  # by which γ/ve stays below 1
+WEAK_PRIORS = 0.5  # the va above which the feedback is not expected to be perfect
 TINY = 1e-20  # under a square root, to keep its gradient finite
 
 
@@ -64,6 +65,11 @@ def logit_posterior(logit: Tensor, equalized_var: Tensor, prior_var: Tensor) -> 
     return posterior_variance(MAX_SHARE * logit.sigmoid() * prior_var, equalized_var)
 
 
+def first_guess(prior_var: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the vc from which the steps start, for va and σ²/‖h‖²."""
+    return torch.where(prior_var > WEAK_PRIORS, noise_var.sqrt().clamp(max=1), 0)
+
+
 def iterate(
     equalizer: Callable[[Tensor], Tensor],
     demapper: Callable[[Tensor], Tensor],
@@ -92,7 +98,6 @@ def iterate(
 def prediction(
     taps: Tensor,
     noise_var: Tensor,
-    start: Tensor,
     known: Tensor,
     model: Tensor,
     hidden_bias: Tensor | None,
@@ -106,8 +111,8 @@ def prediction(
 ) -> Tensor:
     """Return vc [B] for a built-in predictor: the table `model`, or the network that it begins.
 
-    `known` [n, B] starts with va, and ends with the anti-causal variance. Real `taps` stand for
-    real symbols, whose variances count twice: see `equalizers.static_filters`.
+    `known` [n, B] starts with va, and ends with σ²/‖h‖² and the anti-causal variance. Real `taps`
+    stand for real symbols, whose variances count twice: see `equalizers.static_filters`.
     """
     real = not taps.is_complex()
 
@@ -119,7 +124,7 @@ def prediction(
     if hidden_bias is not None and output_weight is not None and output_bias is not None:
         layers = [model, hidden_bias, output_weight, output_bias]
         demapper = partial(network_posterior, known=known, layers=layers)
-    return iterate(equalizer, demapper, start, known[0], steps, ep, real)
+    return iterate(equalizer, demapper, first_guess(known[0], known[-2]), known[0], steps, ep, real)
 
 
 def outputs(taps: Tensor, noise_var: Tensor, *_: object) -> Tensor:
