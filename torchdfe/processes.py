@@ -8,17 +8,44 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+_SPECIAL_STEPS = 0xFFFFFFF0  # from here on, SLURM numbers batch scripts and interactive shells
+
 
 def launched_processes() -> tuple[int, int] | None:
-    """Return the nodes and the processes on each, if `torchrun` started this one."""
+    """Return the nodes and the processes on each, if a launcher started this one.
+
+    Each task of `srun` counts as a node.
+    """
+    if tasks := srun_tasks():
+        return tasks, 1
     if "TORCHELASTIC_RUN_ID" not in os.environ:
         return None
     local = int(os.environ["LOCAL_WORLD_SIZE"])
     return int(os.environ["WORLD_SIZE"]) // local, local
 
 
+def srun_tasks() -> int:
+    """Return the number of tasks if `srun` started several copies of this process, and else 0."""
+    # `sbatch` sets SLURM_NTASKS too, but starts no step. With `--pty` the tasks are not copies.
+    if "TORCHELASTIC_RUN_ID" in os.environ or "SLURM_PTY_PORT" in os.environ:
+        return 0
+    in_step = 0 <= int(os.environ.get("SLURM_STEP_ID", "-1")) < _SPECIAL_STEPS
+    of_job = os.environ.get("SLURM_NTASKS", "1") if in_step else "1"
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", of_job))
+    return tasks if tasks > 1 else 0
+
+
 def is_first_process() -> bool:
+    if srun_tasks():
+        return os.environ["SLURM_PROCID"] == "0"
     return os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
+
+
+def own_gpu(visible: int) -> int:
+    """Return the index of this process's GPU. SLURM may show each task only its own."""
+    if srun_tasks():
+        return int(os.environ.get("SLURM_LOCALID", "0")) if visible > 1 else 0
+    return int(os.environ.get("LOCAL_RANK", "0"))
 
 
 def keep_on_loopback() -> None:

@@ -1,5 +1,6 @@
 """Chooses the device, and a batch size that fits it."""
 
+import logging
 import os
 
 import torch
@@ -12,14 +13,17 @@ from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
-from torchdfe.processes import memory_limit
+from torchdfe.processes import is_first_process, launched_processes, memory_limit, own_gpu
 from torchdfe.receiver.segments import spans
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.groups import ComputeSettings
 
+log = logging.getLogger("torchdfe")
+
 # Larger batches gain nothing on a CPU. A constant keeps the counts the same on every machine.
 _CPU_BATCH, _CPU_BYTES = 1024, 1 << 30
-_CUDA_BATCH = 1 << 16
+# Likewise on any GPU, so that all ranks agree. Eight of them share the default 20,000 blocks.
+_CUDA_BATCH, _CUDA_BYTES = 2048, 1 << 31
 # Products that one thread gets through in about a second; and the blocks that it takes together.
 _PROMPT_WORK, _LANES = 1 << 31, 16
 
@@ -31,16 +35,35 @@ def choose_device(settings: ComputeSettings, count: int = 1) -> torch.device:
         raise InputError(f"--device cuda: PyTorch {torch.__version__} {cause}; use --device cpu")
     if settings.device == "cuda" and settings.backend == "numba":
         raise InputError("--backend numba runs on the CPU; use it with --device cpu")
-    if settings.device == "cpu" or not available or settings.backend == "numba":
-        if settings.backend == "triton" and os.environ.get("TRITON_INTERPRET") != "1":
-            raise InputError(
-                "--backend triton needs a GPU; to run its interpreter on the CPU, set "
-                "TRITON_INTERPRET=1"
-            )
-        return torch.device("cpu")
-    if count > torch.cuda.device_count():
-        raise InputError(f"--devices {count}: there are only {torch.cuda.device_count()} GPUs")
-    return torch.device("cuda")
+    if available and settings.device != "cpu" and settings.backend != "numba":
+        if (fault := _try_gpus(count)) is None:
+            return torch.device("cuda")
+        problem = f"PyTorch {torch.__version__} cannot run on the GPU ({fault})"
+        if settings.device == "cuda":
+            raise InputError(f"--device cuda: {problem}; use --device cpu")
+        log.warning("%s; using the CPU", problem)
+    if settings.backend == "triton" and os.environ.get("TRITON_INTERPRET") != "1":
+        raise InputError(
+            "--backend triton needs a GPU; to run its interpreter on the CPU, set "
+            "TRITON_INTERPRET=1"
+        )
+    return torch.device("cpu")
+
+
+def _try_gpus(count: int) -> str | None:
+    """Run a kernel on this process's GPU, or on those that it will start others for."""
+    visible = torch.cuda.device_count()
+    starts_others = is_first_process() and not launched_processes()
+    wanted = range(count) if starts_others else [own_gpu(visible)]
+    if wanted[-1] >= visible:
+        cause = f"--devices {count}" if starts_others else f"{wanted[-1] + 1} processes on a node"
+        raise InputError(f"{cause}: there are only {visible} GPUs")
+    try:
+        for index in wanted:
+            torch.ones(1, device=f"cuda:{index}").add(1).item()
+    except RuntimeError as error:
+        return str(error).strip().partition("\n")[0]
+    return None
 
 
 def bytes_per_block(receiver: TurboReceiver, taps: int) -> int:
@@ -87,7 +110,7 @@ def fit_batch_size(
 def usual_batch_size(block_bytes: int, device: torch.device) -> int:
     """Return the default size of a batch. It decides the counts, so no `ulimit` changes it."""
     on_gpu = device.type == "cuda"
-    budget, largest = (_memory(device) // 2, _CUDA_BATCH) if on_gpu else (_CPU_BYTES, _CPU_BATCH)
+    budget, largest = (_CUDA_BYTES, _CUDA_BATCH) if on_gpu else (_CPU_BYTES, _CPU_BATCH)
     return min(_power_of_two(budget // block_bytes), largest)
 
 
@@ -116,7 +139,7 @@ def _channel_states(receiver: nn.Module, frame: Frame, taps: int) -> int:
 
 def _memory(device: torch.device) -> int:
     if device.type == "cuda":
-        # The total, not what is free: the same command must come to the same batch size.
+        # The total, not what is free: the same command must be cut into the same calls.
         return torch.cuda.get_device_properties(device).total_memory
     return memory_limit()
 

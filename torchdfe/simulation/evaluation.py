@@ -1,6 +1,7 @@
 """One `torchdfe eval` run: builds the sweep, saves it as it goes, and resumes or grows it."""
 
 import contextlib
+import logging
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -29,7 +30,9 @@ from torchdfe.simulation.folder import (
 )
 from torchdfe.simulation.growth import Growth
 from torchdfe.simulation.sweep import StopRule, Sweep, default_batch_size
-from torchdfe.simulation.team import Team
+from torchdfe.simulation.team import Team, team_of_srun
+
+log = logging.getLogger("torchdfe")
 
 _SAVE_SECONDS = 2.0
 # These may differ between the commands that share a folder. Each curve keeps its own options.
@@ -72,14 +75,18 @@ def evaluate(
     device = devices.choose_device(settings, settings.devices)
     sweep = build_sweep(settings, device)
     with use_backend(settings.backend), contextlib.ExitStack() as stack:
-        recorder = None
+        recorder, team = None, team_of_srun(device)
         if is_first_process():
             growth = _claim(settings, sweep, device, folder, stack)
             recorder = stack.enter_context(contextlib.closing(_Recorder(growth, plot)))
-        team = Team(device, settings.devices)
+        team = team or Team(device, settings.devices)
         stored = team.from_first((sweep.tallies, sweep.extra, sweep.batch_size))
         if not recorder:
             sweep.tallies, sweep.extra, sweep.batch_size = stored
+        elif (batches := -(-settings.max_blocks // sweep.batch_size)) < team.size:
+            log.warning(
+                "only %d of %d processes get a batch; lower --batch-size", batches, team.size
+            )
         for module in (sweep.link, *sweep.receivers.values()):
             module.to(team.device)
         for progress in sweep.run(team):

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import torch
 
 from torchdfe.errors import RunError
-from torchdfe.processes import keep_on_loopback, launched_processes, quiet_lightning
+from torchdfe.processes import launched_processes, quiet_lightning, srun_tasks
 
 Shared = TypeVar("Shared")
 
@@ -20,12 +20,10 @@ class Team:
         if self.size > 1:
             from lightning.fabric import Fabric  # seconds to import, so only when needed
 
-            if nodes == 1:
-                keep_on_loopback()
+            from torchdfe.simulation.cluster import placement
+
             with quiet_lightning():
-                self._fabric = Fabric(
-                    accelerator=device.type, devices=processes, num_nodes=nodes, strategy="ddp"
-                )
+                self._fabric = Fabric(**placement(device, processes), strategy="ddp")
                 self._fabric.launch()
             self.device, self.rank = self._fabric.device, self._fabric.global_rank
 
@@ -44,3 +42,8 @@ class Team:
                 "another process of this run has stopped; the same command resumes the run"
             ) from error
         return values
+
+
+def team_of_srun(device: torch.device) -> Team | None:
+    """Let the tasks of `srun` meet at once. If one fails before that, the rest wait for it."""
+    return Team(device) if srun_tasks() else None

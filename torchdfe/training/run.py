@@ -17,13 +17,14 @@ from torchdfe.link.assembly import with_absolute_paths
 from torchdfe.ops.backend import use_backend
 from torchdfe.processes import (
     is_first_process,
-    keep_on_loopback,
     launched_processes,
     quiet_lightning,
 )
 from torchdfe.receiver import devices
 from torchdfe.settings.train import TrainSettings
+from torchdfe.simulation.cluster import placement
 from torchdfe.simulation.folder import ConflictError, choose_folder, claim_folder, digest, identity
+from torchdfe.simulation.team import team_of_srun
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.data import BlockSource
 from torchdfe.training.monitor import CHECKPOINT, Monitor
@@ -38,6 +39,7 @@ def train(settings: TrainSettings) -> None:
     device = devices.choose_device(settings, settings.devices)
     source = BlockSource(settings)
     _check(settings, source, device)
+    team_of_srun(device)
     nodes, processes = launched_processes() or (1, settings.devices)
     run = identity(
         "train",
@@ -60,10 +62,10 @@ def train(settings: TrainSettings) -> None:
             log.info("Resuming from %s", checkpoint)
         task = CalibrationTask(settings, source, fit=checkpoint is None)
         task.calibration.trained_for = _notes(settings)
+        placed = placement(device, processes)
+        placed["plugins"].append(SafeCheckpointIO())
         trainer = Trainer(
-            accelerator=device.type,
-            devices=processes,
-            num_nodes=nodes,
+            **placed,
             strategy=_strategy(nodes, processes),
             max_steps=settings.steps,
             max_epochs=-1,
@@ -73,7 +75,6 @@ def train(settings: TrainSettings) -> None:
             ),
             log_every_n_steps=min(10, settings.validate_every),
             callbacks=[Monitor(task, folder)],
-            plugins=[SafeCheckpointIO()],
             enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=False,
@@ -131,7 +132,5 @@ def _notes(settings: TrainSettings) -> dict[str, Any]:
 def _strategy(nodes: int, processes: int) -> Any:
     if nodes * processes == 1:
         return "auto"
-    if nodes == 1:
-        keep_on_loopback()
     # A step uses one modulation's parameters, and the buffers are constants.
     return DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)

@@ -1,0 +1,143 @@
+"""SLURM's variables, as `sbatch` and `srun` set them. All processes meet on loopback."""
+
+import os
+import socket
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from tests.helpers import command_line, make_link, read_rows
+from torchdfe import processes
+from torchdfe.errors import InputError
+from torchdfe.receiver import devices
+from torchdfe.settings.eval import EvalSettings
+from torchdfe.settings.groups import ComputeSettings
+from torchdfe.simulation import cluster
+from torchdfe.simulation.sweep import default_batch_size
+
+CUDA = torch.device("cuda")
+LINK = "--block-size 16 --iterations 1 --esn0 9 --device cpu --backend torch --batch-size 8"
+EVAL = f"eval {LINK} --max-blocks 32"
+TRAIN = f"train {LINK} --model beta --steps 2 --validation-blocks 8"
+
+
+def sbatch(tasks):
+    job = {"JOB_ID": 7, "JOB_NAME": "job", "NTASKS": tasks, "NNODES": 1, "NODELIST": "127.0.0.1"}
+    job |= {"PROCID": 0, "LOCALID": 0, "NODEID": 0}
+    return {f"SLURM_{name}": str(value) for name, value in job.items()}
+
+
+def srun(tasks, rank, **more):
+    step = {"STEP_ID": 0, "STEP_NUM_TASKS": tasks, "PROCID": rank, "LOCALID": rank, **more}
+    return sbatch(tasks) | {f"SLURM_{name}": str(value) for name, value in step.items()}
+
+
+def run_tasks(line):
+    """Return the status, the output and the errors of both tasks of an `srun`."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    tasks = [
+        subprocess.Popen(
+            command_line(*line.split()), env=os.environ | srun(2, rank) | meeting, **pipes
+        )
+        for rank in range(2)
+    ]
+    try:
+        outputs = [task.communicate(timeout=200) for task in tasks]
+    finally:
+        for task in tasks:
+            task.kill()
+    return [(task.returncode, *output) for task, output in zip(tasks, outputs, strict=True)]
+
+
+@pytest.fixture
+def environment(monkeypatch):
+    monkeypatch.setattr(os, "environ", {k: v for k, v in os.environ.items() if "MASTER" not in k})
+    return os.environ
+
+
+def test_the_tasks_of_srun_share_a_sweep(cli):
+    cli(f"{EVAL} --out alone")
+    first, second = run_tasks(f"{EVAL} --out shared")
+    assert (first[0], second) == (0, (0, "", "")), first
+    counts = [[x["bit_errors"] for x in read_rows(f"{y}/results.csv")] for y in ("alone", "shared")]
+    assert counts[0] == counts[1]
+
+
+def test_the_tasks_of_srun_train_together(cli):
+    first, second = run_tasks(f"{TRAIN} --out two")
+    assert (first[0], second[:2]) == (0, (0, "")), (first, second)
+    assert "different --devices" in cli(f"{TRAIN} --out two", 2).err
+
+
+def test_one_device_trains_in_a_job_of_four_tasks(cli, environment):
+    environment.update(sbatch(4))
+    assert "step 2 of 2" in cli(f"{TRAIN} --out one").out
+
+
+@pytest.mark.parametrize(
+    "variables", [sbatch(1), sbatch(4), srun(1, 0), srun(4, 0, PTY_PORT=1)], ids=range(4)
+)
+def test_devices_counts_unless_srun_started_several_tasks(variables, environment):
+    from lightning.fabric import Fabric
+
+    environment.update(variables)
+    strategy = Fabric(**cluster.placement(torch.device("cpu"), 2), strategy="ddp").strategy
+    assert strategy.world_size == 2
+    assert not strategy.cluster_environment.creates_processes_externally
+
+
+@pytest.mark.parametrize(("visible", "gpu"), [(4, 2), (1, 0)])
+def test_a_task_finds_its_gpu_and_the_first_node(visible, gpu, environment, monkeypatch):
+    environment.pop("GLOO_SOCKET_IFNAME", None)
+    environment.update(srun(7, 6, LOCALID=2, STEP_NUM_NODES=2, STEP_NODELIST="node[08-09]"))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
+    placed = cluster.placement(CUDA, 1)
+    (task,) = placed["plugins"]
+    assert (placed["devices"], placed["num_nodes"]) == ([gpu], 7)
+    assert (task.node_rank(), task.main_address) == (6, "node08")
+    assert not processes.is_first_process()
+    assert "GLOO_SOCKET_IFNAME" not in environment
+
+
+def test_the_default_batch_is_the_same_on_any_gpu_and_leaves_work_for_eight(monkeypatch):
+    sizes = []
+    for memory in (2 << 30, 16 << 30, 80 << 30):
+        card = SimpleNamespace(total_memory=memory)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _, card=card: card)
+        sizes.append([default_batch_size(make_link(block_size=k), CUDA) for k in (256, 8192)])
+    assert sizes[0] == sizes[1] == sizes[2]
+    assert 8 * sizes[0][0] <= EvalSettings.max_blocks
+
+
+def test_idle_processes_are_pointed_out(cli, monkeypatch):
+    from torchdfe.simulation import evaluation
+
+    class Crowd(evaluation.Team):
+        def __init__(self, device, _):
+            super().__init__(device)
+            self.size = 8
+
+        def gather(self, value):
+            return [value]
+
+    monkeypatch.setattr(evaluation, "Team", Crowd)
+    assert "only 4 of 8 processes" in cli(f"{EVAL} --out a").err
+
+
+def test_a_gpu_without_kernels_is_not_taken(monkeypatch, caplog):
+    def no_kernels(*_, device):
+        raise RuntimeError(f"CUDA error: no kernel image is available on {device}\nmore advice")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch, "ones", no_kernels)
+    monkeypatch.setattr(devices.log, "handlers", [caplog.handler])
+    assert devices.choose_device(ComputeSettings(device="auto")).type == "cpu"
+    assert "no kernel image is available on cuda:0); using the CPU" in caplog.text
+    with pytest.raises(InputError, match="no kernel image"):
+        devices.choose_device(ComputeSettings(device="cuda"))
