@@ -8,6 +8,7 @@ from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import Detection
 from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.equalizers.iv_le import IVLE
+from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.equalizers.lou_dfe import LouDFE
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.equalizers.tao_dfe import TaoDFE
@@ -57,6 +58,7 @@ __all__ = [
     "Frame",
     "InputError",
     "Link",
+    "ListDFE",
     "LouDFE",
     "MAPEqualizer",
     "MeasuredChannel",

@@ -13,7 +13,8 @@ from tests.helpers import TAPS, block_error_rates, make_link, normal, receive, s
 from tests.ops import cases
 from torchdfe import ops
 from torchdfe.equalizers import list_search
-from torchdfe.equalizers.list_dfe import ListDFE
+from torchdfe.link.constellation import CONSTELLATIONS
+from torchdfe.link.link import send
 
 POINTS = [1, 0.3j, -0.8, 0.5 - 1j]
 
@@ -45,7 +46,7 @@ def test_with_every_state_it_is_the_map_equalizer(points, taps, size, esn0, back
     constellation, sent = link.frame.constellation, link(2, esn0, seeded())
     received = sent.samples, sent.taps, sent.noise_var, 3 * normal(seeded(), *sent.bits.shape)
     expected = td.MAPEqualizer(constellation)(*received).llr
-    equalizer, found = ListDFE(constellation, len(constellation.points) ** (len(taps) - 1)), None
+    equalizer, found = td.ListDFE(constellation, len(constellation.points) ** (len(taps) - 1)), None
     for iteration in range(2):
         found = equalizer(*received, iteration=iteration, previous=found)
         torch.testing.assert_close(found.llr, expected, rtol=1e-9, atol=1e-9)
@@ -97,7 +98,7 @@ def test_matches_itpp(shared, backend):
     for case in terminated:
         guards = np.convolve(np.pad(np.zeros(case["n"]), 2, constant_values=1), reference["h"])
         samples = case["y_real"] - guards[2:-2]
-        found = ListDFE("bpsk", 4)(samples, reference["h"], case["sigma_w2"], case["llr_prior"])
+        found = td.ListDFE("bpsk", 4)(samples, reference["h"], case["sigma_w2"], case["llr_prior"])
         np.testing.assert_allclose(found.llr, case["extrinsic"], atol=1e-9, rtol=0)
 
 
@@ -117,7 +118,7 @@ def test_one_survivor_is_the_dfe_with_hard_decisions():
     link = make_link("8psk", None, block_size=60).double()
     sent, points = link(4, 14.0, seeded()), link.frame.constellation
     received = sent.samples, sent.taps, sent.noise_var
-    found = ListDFE(points, 1)(*received)
+    found = td.ListDFE(points, 1)(*received)
     expected = td.ClassicDFE(points, hard=True)(*received)
     # Their Gaussians differ a little, and so may a decision. The DFE ignores the block's end.
     assert (found.symbols - expected.symbols).abs().median() < 0.02
@@ -128,7 +129,7 @@ def test_one_survivor_is_the_dfe_with_hard_decisions():
 def test_backends_agree_with_a_short_list(points):
     link = make_link(points, channel="rayleigh:4", block_size=7).double()
     sent, found = link(3, 9.0, seeded()), []
-    receiver = td.TurboReceiver(link.frame, ListDFE(link.frame.constellation, 3), iterations=1)
+    receiver = td.TurboReceiver(link.frame, td.ListDFE(link.frame.constellation, 3), iterations=1)
     for backend in ("torch", "numba"):
         inputs = [x.clone().requires_grad_() for x in (sent.samples, sent.taps, sent.noise_var)]
         with td.use_backend(backend):
@@ -143,7 +144,7 @@ def test_gradcheck_of_samples_taps_noise_priors_and_points():
     sent, prior = link(1, 6.0, seeded()), normal(seeded(), 1, 8)
     inputs = [x.clone().requires_grad_() for x in (sent.samples, sent.taps, sent.noise_var, prior)]
     points = torch.nn.Parameter(torch.tensor(POINTS, dtype=torch.cdouble))
-    equalizer = ListDFE(td.Constellation(points), 3)
+    equalizer = td.ListDFE(td.Constellation(points), 3)
     assert torch.autograd.gradcheck(lambda *x: equalizer(*x).llr, inputs)
     # gradcheck moves the points in place, so the equalizer sees that.
     assert torch.autograd.gradcheck(lambda _: equalizer(*inputs).llr, points, fast_mode=True)
@@ -152,7 +153,7 @@ def test_gradcheck_of_samples_taps_noise_priors_and_points():
 @pytest.mark.parametrize("size", [30.0, torch.inf])
 def test_known_symbols_inside_a_block_only_help(size):
     link = make_link("8psk", None, "proakis-c", 96)
-    sent, equalizer = link(32, 17.0, seeded()), ListDFE("8psk", 4)
+    sent, equalizer = link(32, 17.0, seeded()), td.ListDFE("8psk", 4)
     known = torch.arange(3 * 96) // 36 % 2 == 1
     prior = torch.where(known, size * (1.0 - 2.0 * sent.bits), 0)
     errors = [
@@ -162,13 +163,52 @@ def test_known_symbols_inside_a_block_only_help(size):
     assert errors[1].sum() < 0.7 * errors[0].sum()
 
 
-@pytest.mark.parametrize("channel", ["proakis-a", "proakis-c", "rayleigh:5"])
-@pytest.mark.parametrize("points", ["bpsk", "4pam", "8psk", "16psk", "16qam", "64qam", "256qam"])
-def test_no_errors_at_60_db_in_any_iteration(points, channel):
-    link = make_link(points, "7,5", channel, 128, rate="5/6")
-    sent = link(16, 60.0, seeded())
-    receiver = td.TurboReceiver(link.frame, ListDFE(link.frame.constellation), iterations=2)
-    assert not block_error_rates(receive(receiver, sent), sent).any()
+@pytest.mark.parametrize("calibration", [None, "list-general"])
+@pytest.mark.parametrize("points", CONSTELLATIONS)
+def test_no_errors_at_60_db_in_any_iteration(points, calibration):
+    equalizer = td.ListDFE(points, calibration=calibration and td.Calibration.load(calibration))
+    for channel in ["awgn", "proakis-a", "proakis-b", "proakis-c", "rayleigh:5"]:
+        link = make_link(points, "7,5", channel, 64, rate="5/6")
+        sent = link(16, 60.0, seeded())
+        received = receive(td.TurboReceiver(link.frame, equalizer, iterations=2), sent)
+        assert not block_error_rates(received, sent).any(), channel
+
+
+@pytest.mark.parametrize(
+    ("points", "channel", "rate", "esn0_db"),
+    [
+        ("4pam", "proakis-b", "5/6", 16.0),
+        ("bpsk", "proakis-c", "5/6", 9.0),
+        ("16qam", "proakis-c", "1/2", 17.0),
+        ("64qam", "proakis-c", "1/2", 25.0),
+    ],
+)
+def test_the_defaults_gain_from_iterations_and_beat_self_iterations(points, channel, rate, esn0_db):
+    link = make_link(points, "7,5", channel, 256, rate=rate)
+    sent = link(64, esn0_db, seeded())
+    listed, swept = (
+        block_error_rates(receive(td.TurboReceiver(link.frame, equalizer), sent), sent).mean(0)
+        for equalizer in (td.ListDFE(points), td.IVDFE(points, self_iterations=2))
+    )
+    assert (listed.diff() <= 2e-4).all()
+    assert listed[-1] < swept[-1] / 2
+
+
+@pytest.mark.parametrize(("points", "length"), [("8psk", 3), ("4pam", 6), ("64qam", 2)])
+def test_gradients_are_finite_on_sparse_and_near_trivial_channels(points, length):
+    g, blocks = seeded(length), 160
+    sizes = 10.0 ** torch.randint(-25, 12, (blocks, length), generator=g).clamp(max=0)
+    sizes *= torch.rand(blocks, length, generator=g) < 0.6
+    sizes.scatter_(1, torch.randint(length, (blocks, 1), generator=g), 1.0)
+    taps = sizes * normal(g, blocks, length, dtype=torch.cfloat).sgn()
+    frame = make_link(points, block_size=12).frame
+    sent = send(frame, taps, blocks, torch.linspace(-40, 120, blocks), g)
+    inputs = [x.clone().requires_grad_() for x in (sent.samples, sent.taps, sent.noise_var)]
+    equalizer = td.ListDFE(points, 4, calibration=td.Calibration.load("list-general"))
+    received = td.TurboReceiver(frame, equalizer, iterations=2)(*inputs)
+    outputs = received.llr, received.detection.symbols.abs(), received.equalized_var
+    gradients = torch.autograd.grad(sum(x.sum() for x in outputs), inputs)
+    assert all(x.isfinite().all() for x in (*outputs, *gradients))
 
 
 def test_eight_survivors_decode_where_the_dfe_cannot():
@@ -176,7 +216,7 @@ def test_eight_survivors_decode_where_the_dfe_cannot():
     sent = link(128, 15.0, seeded())
     rates = [
         block_error_rates(receive(td.TurboReceiver(link.frame, equalizer), sent), sent).mean(0)
-        for equalizer in (ListDFE("8psk"), td.IVDFE("8psk", self_iterations=2))
+        for equalizer in (td.ListDFE("8psk"), td.IVDFE("8psk", self_iterations=2))
     ]
     assert rates[0][-1] < 1e-3
     assert rates[1][-1] > 1e-2
@@ -185,9 +225,9 @@ def test_eight_survivors_decode_where_the_dfe_cannot():
 @pytest.mark.parametrize("survivors", [0, 2.5, 4097])
 def test_refuses_a_bad_number_of_survivors(survivors):
     with pytest.raises(td.InputError, match="survivors"):
-        ListDFE("8psk", survivors)
+        td.ListDFE("8psk", survivors)
 
 
 def test_refuses_a_large_search_at_once():
     with pytest.raises(td.InputError, match=r"4,096 survivors.*60,000 symbols.*fewer survivors"):
-        ListDFE("8psk", 4096)(torch.ones(60_009), torch.ones(10), 0.1)
+        td.ListDFE("8psk", 4096)(torch.ones(60_009), torch.ones(10), 0.1)

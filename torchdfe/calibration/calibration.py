@@ -1,4 +1,4 @@
-"""Learned settings for the IV DFE with EP feedback."""
+"""Learned settings for the IV DFE with EP feedback, or for the list DFE."""
 
 import os
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torchdfe.calibration import calibration_file
+from torchdfe.calibration.learned_list_tuning import LearnedListTuning, ListScales
 from torchdfe.calibration.learned_tuning import LearnedTuning, Scales, Weights
 from torchdfe.calibration.tuning import default_beta
 from torchdfe.errors import InputError, check_count, choose
@@ -17,18 +18,22 @@ from torchdfe.prediction.neural_predictor import NeuralPredictor
 
 MODELS = ("beta", "predictor", "full")
 _MAX_MODULATIONS = 64
+# The receivers that can be calibrated, each with a shipped calibration that serves any link.
+_GENERAL = {"iv-dfe-ep": "general", "list-dfe": "list-general"}
 
 
 class Calibration(Weights):
-    """What training changes in `IVDFE`. A new one acts as the analytic receiver does.
+    """What training changes in `IVDFE` or `ListDFE`. A new one acts as the analytic receiver does.
 
-    It refuses a constellation or a number of self-iterations that it was not made for. Past its
-    last turbo iteration, the settings of that one repeat.
+    One for `IVDFE` refuses a constellation or a number of self-iterations that it was not made for.
+    One for `ListDFE` takes any constellation and any number of survivors. Past its last turbo
+    iteration, the settings of that one repeat.
 
     Args:
         constellations: The one or several that it serves.
         model: `"beta"` learns β for each iteration; `"predictor"` a `NeuralPredictor`; `"full"`
             both, and scales on LLRs and variances that depend on each block's statistics.
+        receiver: `"iv-dfe-ep"`; or `"list-dfe"`, whose only model is `"full"`.
         iterations: The turbo iterations that get settings of their own.
         self_iterations: The equalizer's.
         fit: Fit the predictors to the tables, which takes seconds. Skip it before loading weights.
@@ -42,6 +47,7 @@ class Calibration(Weights):
         constellations: Constellation | str | Sequence[Constellation | str],
         model: str = "full",
         *,
+        receiver: str = "iv-dfe-ep",
         iterations: int = 4,
         self_iterations: int = 0,
         fit: bool = True,
@@ -55,6 +61,10 @@ class Calibration(Weights):
         self.self_iterations = check_count(
             "self_iterations", self_iterations, 0, MAX_SELF_ITERATIONS
         )
+        self.receiver = choose("receiver", receiver, _GENERAL)
+        for_list = self.receiver == "list-dfe"
+        if for_list and (self.model != "full" or self.self_iterations):
+            raise InputError("list-dfe has only the model 'full', and no self-iterations")
         #: Notes on the training, as plain JSON values. They are saved with the weights.
         self.trained_for: dict[str, Any] = {}
         #: Set for weights of version 1, which were trained with the paper's window and β, and
@@ -65,18 +75,21 @@ class Calibration(Weights):
         # β passes here as a row [1, B], so that training can clip each block's gradient.
         self.per_block = nn.Identity()
         self.beta_logit = None
-        if self.model != "predictor":
+        if self.model != "predictor" and not for_list:
             self.beta_logit = nn.Parameter(torch.zeros(count, iterations + 1))
         self.predictors = nn.ModuleList(
             NeuralPredictor(
                 points if fit else None, iterations=iterations, self_iterations=self_iterations
             )
-            for points in (served if self.model != "beta" else [])
+            for points in (served if self.model != "beta" and not for_list else [])
         )
-        self.scales = Scales(count, iterations, self_iterations) if self.model == "full" else None
+        scaled = self.model == "full" and not for_list
+        self.scales = Scales(count, iterations, self_iterations) if scaled else None
+        self.list_scales = ListScales(iterations) if for_list else None
 
     def bind(self, constellation: Constellation, self_iterations: int | None) -> LearnedTuning:
-        """Return the settings for one equalizer, or say why there are none."""
+        """Return the settings for one IV DFE, or say why there are none."""
+        self._check_receiver("iv-dfe-ep")
         if self_iterations not in (None, self.self_iterations):
             raise InputError(
                 f"the calibration was trained with {self.self_iterations} self-iterations, not "
@@ -93,6 +106,19 @@ class Calibration(Weights):
             f"{constellation.name}; use the calibration 'general', or train one"
         )
 
+    def bind_list(self) -> LearnedListTuning:
+        """Return the settings for a list DFE."""
+        self._check_receiver("list-dfe")
+        return LearnedListTuning(self)
+
+    def _check_receiver(self, name: str) -> None:
+        if name != self.receiver:
+            raise InputError(
+                f"the calibration was trained for the receiver {self.receiver}, not for {name}, "
+                f"which takes '{_GENERAL[name]}'. Where --receiver has both, give each its own, as "
+                f"in {self.receiver}:calibration={_GENERAL[self.receiver]}"
+            )
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file, whole or not at all."""
         calibration_file.write(path, self.state_dict(), self.description())
@@ -100,6 +126,7 @@ class Calibration(Weights):
     def description(self) -> dict[str, Any]:
         """Return what a file holds beside the weights."""
         return {
+            "receiver": self.receiver,
             "model": self.model,
             "iterations": self.iterations,
             "self_iterations": self.self_iterations,
@@ -117,6 +144,7 @@ class Calibration(Weights):
             calibration = cls(
                 [Constellation([complex(*point) for point in one["points"]]) for one in served],
                 description["model"],
+                receiver=description.get("receiver", "iv-dfe-ep"),
                 iterations=description["iterations"],
                 self_iterations=description["self_iterations"],
                 fit=False,
@@ -140,7 +168,7 @@ class Calibration(Weights):
         super()._load_from_state_dict(state, prefix, metadata, *others)
 
     def extra_repr(self) -> str:
-        return f"{self.model}, for {', '.join(served['name'] for served in self._served)}"
+        return f"{self.receiver}, {self.model}, for {', '.join(x['name'] for x in self._served)}"
 
 
 def _describe(constellation: Constellation) -> dict[str, Any]:

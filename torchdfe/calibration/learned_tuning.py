@@ -1,11 +1,10 @@
 """A calibration's settings for one modulation."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
+from torchdfe.calibration.departures import factor, note, share
 from torchdfe.calibration.tuning import (
     DAMPING,
     MEMORY,
@@ -24,7 +23,6 @@ from torchdfe.prediction.predictor import BlockStatistics
 _HIDDEN = 16
 _MAX_ECHO = 0.6
 _MAX_DISTANCE = 1e6  # so that its square is finite
-_MAX_LOG_FACTOR = 2.0
 
 
 class Scales(nn.Module):
@@ -75,8 +73,8 @@ class LearnedTuning(Tuning):
             return start
         logit = logits[self.modulation, min(iteration, logits.shape[1] - 1)]
         logit = self.calibration.per_block(logit.expand(1, len(noise_var)))[0]
-        beta = _share(2 * logit.to(noise_var.dtype), start)
-        self._note(iteration, beta=beta)
+        beta = share(2 * logit.to(noise_var.dtype), start)
+        note(self.record, iteration, beta=beta)
         return beta
 
     def priors(self, llr: Tensor, noise_var: Tensor, iteration: int, last: Heard | None) -> Priors:
@@ -87,8 +85,8 @@ class LearnedTuning(Tuning):
         power = ops.mean_square(flat, flat[:, :0].detach(), PRIOR_LIMIT)
         inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
         scale, echo = scales.priors(inputs, (self.modulation, iteration - 1))
-        scale, echo = _factor(scale), _MAX_ECHO * (echo / 3).tanh()
-        self._note(iteration, decoder_scale=scale, echo=echo)
+        scale, echo = factor(scale), _MAX_ECHO * (echo / 3).tanh()
+        note(self.record, iteration, decoder_scale=scale, echo=echo)
         # The equalizer forgets all between turbo iterations, so an echo of its last output helps
         # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
         weighed = ops.weigh(flat, last.llr, scale, echo, PRIOR_LIMIT)
@@ -99,8 +97,8 @@ class LearnedTuning(Tuning):
             return super().trust(statistics, feedback_var)
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, feedback_var]
         case = self._case(statistics)
-        trust = Trust(*_factor(self.calibration.scales.trust(inputs, case)))
-        self._note(*case[1:], future_var=trust.future, decision_var=trust.decision)
+        trust = Trust(*factor(self.calibration.scales.trust(inputs, case)))
+        note(self.record, *case[1:], future_var=trust.future, decision_var=trust.decision)
         return trust
 
     def blend(self, statistics: BlockStatistics, sweep: Sweep) -> Blend:
@@ -117,29 +115,13 @@ class LearnedTuning(Tuning):
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
         inputs += [posterior_var, surprise.clamp(max=10) ** 4]
         outputs = self.calibration.scales.blend(inputs, self._case(statistics))
-        demap_var, llr_scale, *next_var = _factor(outputs[:3])
+        demap_var, llr_scale, *next_var = factor(outputs[:3])
         blend = analytic._replace(demap_var=demap_var, llr_scale=analytic.llr_scale * llr_scale)
         if self.calibration.self_iterations:
-            damping, memory = _share(outputs[3], DAMPING), _share(outputs[4], MEMORY)
+            damping, memory = share(outputs[3], DAMPING), share(outputs[4], MEMORY)
             blend = blend._replace(damping=damping, memory=memory, next_var=next_var[0])
-        self._note(statistics.iteration, statistics.self_iteration, **blend._asdict())
+        note(self.record, statistics.iteration, statistics.self_iteration, **blend._asdict())
         return blend
-
-    def _note(self, *place: int, **values: float | Tensor) -> None:
-        if self.record is not None:
-            for name, value in values.items():
-                if isinstance(value, Tensor):
-                    self.record[f"{name}/{'.'.join(map(str, place))}"] = value.mean().item()
 
     def _case(self, statistics: BlockStatistics) -> tuple[int, int, int]:
         return self.modulation, statistics.iteration, statistics.self_iteration
-
-
-def _factor(output: Tensor) -> Tensor:
-    """A bounded factor that is 1 at 0."""
-    return (_MAX_LOG_FACTOR * (output / _MAX_LOG_FACTOR).tanh()).exp()
-
-
-def _share(output: Tensor, start: float) -> Tensor:
-    """A value between 0 and 1 that is `start` at 0."""
-    return (output + math.log(start / (1 - start))).sigmoid()

@@ -24,20 +24,26 @@ class ListStatistics(NamedTuple):
     iteration: int
     last: Heard | None
     crowding: float  #: points over survivors, M/N; 0 if the list holds every state
+    points: int  #: M
+    is_real: bool
+
+    def for_each_block(self, *values: float) -> list[Tensor]:
+        return [self.noise_var.new_full(self.noise_var.shape, value) for value in values]
 
 
 class Outlook(NamedTuple):
     """The settings of a search, each [B]."""
 
-    decoder_scale: Tensor  #: a factor on the priors that make the Gaussians
-    echo: Tensor  #: the share of the last pass's LLRs that is added to those priors
+    decoder_scale: Tensor  #: a factor on the priors
+    echo: Tensor  #: the share of the last pass's LLRs that the Gaussians add to them
     look_ahead: Tensor  #: a factor on the Gaussians' variances
     pruned: Tensor  #: ln β of a pruned branch
 
 
 class Outcome(NamedTuple):
-    """What a search tells of itself, as means over a block [B]."""
+    """What a search finds; but for the LLRs, as means over a block [B]."""
 
+    llr: Tensor  #: extrinsic, [B, K·Q]
     prior_var: Tensor  #: the Gaussians' variance
     equalized_var: Tensor
     doubt: Tensor  #: -ln of the posterior share that a step kept
@@ -55,18 +61,14 @@ class ListTuning(nn.Module):
 
     def outlook(self, statistics: ListStatistics) -> Outlook:
         values = 1.0, ECHO, LOOK_AHEAD, math.log(PRUNED) * _need(statistics)
-        return Outlook(*_for_each_block(values, statistics))
+        return Outlook(*statistics.for_each_block(*values))
 
     def verdict(self, statistics: ListStatistics, outcome: Outcome) -> Verdict:
         need = _need(statistics)
         memory = MEMORY * need if statistics.last else 0.0
         scale = (1 - (1 - LLR_SCALE) * need) * (1 - memory)
-        return Verdict(*_for_each_block((scale, memory), statistics))
+        return Verdict(*statistics.for_each_block(scale, memory))
 
 
 def _need(statistics: ListStatistics) -> float:
     return min(statistics.crowding, 1.0) ** 0.5
-
-
-def _for_each_block(values: tuple[float, ...], statistics: ListStatistics) -> list[Tensor]:
-    return [statistics.noise_var.new_full(statistics.noise_var.shape, value) for value in values]

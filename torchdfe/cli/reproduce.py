@@ -15,6 +15,7 @@ KINDS = {
     "ber-by-iteration": ("error_rates", "against_iterations"),
     "rates": ("achievable", "run"),
     "complexity": ("complexity", "run"),
+    "trade-off": ("trade_off", "run"),
 }
 
 

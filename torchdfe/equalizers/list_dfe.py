@@ -6,8 +6,8 @@ from functools import partial
 from torch import Tensor
 
 from torchdfe import ops
+from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.list_tuning import ListStatistics, ListTuning, Outcome, Outlook
-from torchdfe.calibration.tuning import Heard
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Equalizer, Turn
 from torchdfe.equalizers.list_search import (
@@ -19,7 +19,7 @@ from torchdfe.equalizers.list_search import (
     search_axes,
     search_line,
 )
-from torchdfe.errors import InputError, check_count
+from torchdfe.errors import InputError, check_count, wrong_type
 from torchdfe.limits import MAX_LIST_BRANCHES, MAX_LIST_TRELLIS, MAX_SURVIVORS
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import PRIOR_LIMIT
@@ -42,12 +42,19 @@ class ListDFE(Equalizer):
     Args:
         constellation: The points.
         survivors: N. By default as many as there are points, but from 8 to 128.
+        calibration: Learned settings, made for `"list-dfe"`.
 
     >>> ListDFE("16qam").survivors
     16
     """
 
-    def __init__(self, constellation: Constellation | str, survivors: int | None = None) -> None:
+    def __init__(
+        self,
+        constellation: Constellation | str,
+        survivors: int | None = None,
+        *,
+        calibration: Calibration | None = None,
+    ) -> None:
         super().__init__(constellation)
         self._points = 2**self.constellation.bits_per_symbol
         self._steps = 2 if self.constellation.name in _SEARCHED_BY_AXIS else 1
@@ -56,33 +63,37 @@ class ListDFE(Equalizer):
         if survivors is None:
             survivors = min(max(self._points, 8), 128, most)
         self.survivors = check_count("survivors", survivors, 1, most)
-        self.tuning = ListTuning()
+        if not isinstance(calibration, Calibration | None):
+            raise wrong_type("calibration", "a Calibration: see Calibration.load", calibration)
+        self.tuning = ListTuning() if calibration is None else calibration.bind_list()
 
     def detect(self, blocks: Blocks, turn: Turn) -> Detection:
         received, length = _received(blocks), blocks.taps.shape[-1]
         self.branches(length, blocks.size)
-        exact = self.survivors >= self._states(length)
+        states = self._states(length, blocks.size)
+        exact = self.survivors >= states
         statistics = ListStatistics(
             turn.prior_llr.flatten(1),
             blocks.noise_var / blocks.energy,
             turn.iteration,
-            _heard(turn),
+            turn.heard,
             0.0 if exact else self._points / self.survivors,
+            self._points,
+            self.constellation.is_real,
         )
         outlook = self.tuning.outlook(statistics)
-        beliefs, prior_var = self._beliefs(turn, outlook)
+        beliefs, prior_var = self._beliefs(turn, outlook, exact)
 
         # Paths are lost in the direction of a search, so the reverse one loses different ones.
-        run = self._search(length, outlook.pruned)
+        run = self._search(states, outlook.pruned)
         if turn.iteration % 2:
             found = run(received.backwards(), Beliefs(*(x.flip(1) for x in beliefs)))
             found = found._replace(llr=found.llr.flip(1), symbols=found.symbols.flip(1))
         else:
             found = run(received, beliefs)
 
-        outcome = Outcome(prior_var, found.variance, found.doubt)
-        verdict = self.tuning.verdict(statistics, outcome)
         llr = found.llr.flatten(1)
+        verdict = self.tuning.verdict(statistics, Outcome(llr, prior_var, *found[2:]))
         if turn.previous is not None and not exact:
             llr = ops.weigh(llr, turn.previous.llr, *verdict, _PRUNED_LIMIT)[1]
         else:
@@ -91,7 +102,7 @@ class ListDFE(Equalizer):
 
     def branches(self, length: int, size: int) -> int:
         """Return the size of the search for L taps and K symbols, or refuse them."""
-        survivors = min(self.survivors, self._states(length))
+        survivors = min(self.survivors, self._states(length, size))
         # A survivor, and a causal tap, take about as much memory as 16 branches.
         count = self._steps * size * (survivors * max(self._choices, 16) + 16 * length)
         if count > MAX_LIST_TRELLIS:
@@ -102,30 +113,28 @@ class ListDFE(Equalizer):
             )
         return count
 
-    def _states(self, length: int) -> int:
-        return int(self._points ** (length - 1))
+    def _states(self, length: int, size: int) -> int:
+        return int(self._points ** min(length - 1, size))
 
-    def _beliefs(self, turn: Turn, outlook: Outlook) -> tuple[Beliefs, Tensor]:
-        """Return the Gaussians that look ahead, and their mean variance [B] before tuning."""
-        llr = turn.prior_llr
-        if turn.previous is not None:
+    def _beliefs(self, turn: Turn, outlook: Outlook, exact: bool) -> tuple[Beliefs, Tensor]:
+        """Return the Gaussians that look ahead, with the priors; and va [B]."""
+        priors = echoed = turn.prior_llr.flatten(1)
+        if turn.previous is not None and not exact:
             # The search divides the Gaussians out, so they may know what the last pass found.
             factors = outlook.decoder_scale, outlook.echo
-            llr = ops.weigh(llr.flatten(1), turn.previous.llr, *factors, PRIOR_LIMIT)[1]
-        points = self.constellation.points_like(llr)
-        means, variances = ops.soft_map(llr.view_as(turn.prior_llr), points)
+            priors, echoed = ops.weigh(priors, turn.previous.llr, *factors, PRIOR_LIMIT)
+        means, variances = self.soft_mapper(echoed)
         widened = variances * outlook.look_ahead[:, None] + _VARIANCE_FLOOR
-        return Beliefs(means, widened, turn.prior_llr), variances.mean(1)
+        return Beliefs(means, widened, priors.view_as(turn.prior_llr)), variances.mean(1)
 
-    def _search(self, length: int, pruned: Tensor) -> Callable[[Received, Beliefs], Found]:
+    def _search(self, states: int, pruned: Tensor) -> Callable[[Received, Beliefs], Found]:
         points, axis = self.constellation.points_like(pruned), self.constellation._axis
-        states = self._states(length)
-        limit = OUTPUT_LIMIT if self.survivors >= states else _PRUNED_LIMIT
+        complete = self.survivors >= states
+        limit = OUTPUT_LIMIT if complete else _PRUNED_LIMIT
         pruning = Pruning(min(self.survivors, states), pruned, limit)
         if axis is not None:
             return partial(search_line, points=points, pruning=pruning, axis=axis)
         # Half a step has more states than a whole one, so a complete list takes whole symbols.
-        complete = states <= min(self.survivors, MAX_LIST_BRANCHES // self._points)
         form = search_axes if self._steps == 2 and not complete else search
         return partial(form, points=points, pruning=pruning)
 
@@ -136,10 +145,3 @@ class ListDFE(Equalizer):
 def _received(blocks: Blocks) -> Received:
     samples, taps = blocks.general()
     return Received(samples, taps, blocks.noise_var[:, None, None].expand(-1, samples.shape[1], 1))
-
-
-def _heard(turn: Turn) -> Heard | None:
-    last = turn.previous
-    if last is None or last.equalized_var is None or last.prior_var is None:
-        return None
-    return Heard(last.llr, last.equalized_var, last.prior_var)

@@ -29,7 +29,7 @@ def build_receivers(
 ) -> dict[str, TurboReceiver]:
     """Return the turbo receivers of `--receiver`'s entries, under those entries."""
     chosen = {entry.text: entry for entry in map(parse_entry, names)}
-    for option in ("calibration", "self_iterations"):
+    for option in ("calibration", "self_iterations", "survivors"):
         takers = [name for name, kind in EQUALIZERS.items() if option in kind.options]
         if getattr(settings, option) and not any(x.name in takers for x in chosen.values()):
             raise InputError(f"{flag(option)} applies only to --receiver {' and '.join(takers)}")

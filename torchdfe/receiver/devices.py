@@ -6,6 +6,7 @@ import os
 import torch
 from torch import nn
 
+from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError
@@ -88,7 +89,8 @@ def link_bytes(link: Link) -> int:
 
 def trellis_bytes(receiver: nn.Module, frame: Frame, taps: int) -> int:
     points = 2**frame.constellation.bits_per_symbol
-    return 4 * _channel_states(receiver, frame, taps) * (2 * frame.size + 8 * points)
+    floats = _channel_states(receiver, frame, taps) * (2 * frame.size + 8 * points)
+    return 4 * (floats + _list_size(receiver, frame, taps))
 
 
 def fit_batch_size(
@@ -124,6 +126,7 @@ def blocks_per_call(receiver: nn.Module, frame: Frame, taps: int, device: torch.
     varying = any(isinstance(part, TVEqualizer) for part in receiver.modules())
     work = frame.size * points * (4 + 4 * _channel_states(receiver, frame, taps))
     work += filters * (frame.size if varying else 4) + frame.info_bits * _code_states(frame)
+    work += 32 * _list_size(receiver, frame, taps)
     return min(fitting, max(_power_of_two(_PROMPT_WORK // work), _LANES) * torch.get_num_threads())
 
 
@@ -135,6 +138,11 @@ def _channel_states(receiver: nn.Module, frame: Frame, taps: int) -> int:
     starts, stops = spans(frame, taps)
     exact = [part for part in receiver.modules() if isinstance(part, MAPEqualizer)]
     return sum(part.states(taps, int((stops - starts).max())) for part in exact)
+
+
+def _list_size(receiver: nn.Module, frame: Frame, taps: int) -> int:
+    lists = [part for part in receiver.modules() if isinstance(part, ListDFE)]
+    return sum(part.branches(taps, frame.size) for part in lists)
 
 
 def _memory(device: torch.device) -> int:

@@ -88,11 +88,16 @@ class ReceiverSettings(Settings):
         None, one_of("symbol", "bit"), "symbol or bit (default: the calibration's, or symbol)"
     )
     prediction_steps: int = setting(3, count(0, limits.MAX_PREDICTION_STEPS), "fixed-point steps")
-    calibration: str | None = setting(None, text, "for iv-dfe-ep: a trained file or a shipped name")
+    calibration: str | None = setting(
+        None, text, "for iv-dfe-ep or list-dfe: a trained file or a shipped name"
+    )
     self_iterations: int | None = setting(
         None,
         count(0, limits.MAX_SELF_ITERATIONS),
         "for iv-dfe-ep (default: 0, or the calibration's)",
+    )
+    survivors: int | None = setting(
+        None, count(1, limits.MAX_SURVIVORS), "for list-dfe (default: one a point, from 8 to 128)"
     )
     stretch: int = setting(32, count(1), "symbols for which IV filters serve, where taps change")
     reestimate: bool = setting(

@@ -32,6 +32,7 @@ EQUALIZERS = {
     "tv-dfe-ep": Kind("tv_equalizer.TVEqualizer", {"feedback": "ep"}),
     "lou": Kind("lou_dfe.LouDFE", {}, _IV),
     "tao": Kind("tao_dfe.TaoDFE", {}, _IV),
+    "list-dfe": Kind("list_dfe.ListDFE", {}, ("survivors", "calibration"), real_revision=0),
     "map": Kind("map_equalizer.MAPEqualizer", real_revision=0),
 }
 

@@ -24,6 +24,10 @@ class TrainSettings(RunSettings, LinkSettings):
         interval,
         "low:high, in dB above each block's Shannon limit (default: 3:11, if no SNR is given)",
     )
+    receiver: str = setting("iv-dfe-ep", one_of("iv-dfe-ep", "list-dfe"), "iv-dfe-ep or list-dfe")
+    survivors: int | None = setting(
+        None, count(1, limits.MAX_SURVIVORS), "for list-dfe (default: its own and half, in turn)"
+    )
     model: str = setting("full", one_of("beta", "predictor", "full"), "beta, predictor or full")
     iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
     self_iterations: int = setting(0, count(0, limits.MAX_SELF_ITERATIONS), "further sweeps")
@@ -42,3 +46,7 @@ class TrainSettings(RunSettings, LinkSettings):
     def __post_init__(self) -> None:
         if sum(snr is not None for snr in (self.esn0, self.ebn0, self.margin)) > 1:
             raise InputError("give only one of --esn0, --ebn0 and --margin")
+        if self.receiver == "list-dfe" and (self.model != "full" or self.self_iterations):
+            raise InputError("--model and --self-iterations apply only to --receiver iv-dfe-ep")
+        if self.survivors and self.receiver != "list-dfe":
+            raise InputError("--survivors applies only to --receiver list-dfe")

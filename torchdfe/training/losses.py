@@ -24,6 +24,7 @@ class Losses(NamedTuple):
     cross_entropy: Tensor
     variance: Tensor
     error_rate: Tensor  #: the share of wrong bits, [B, passes]
+    by_block: Tensor  #: the terms of `cross_entropy`, [B]
 
     def total(self, variance_weight: float) -> Tensor:
         return self.cross_entropy + variance_weight * self.variance
@@ -38,7 +39,7 @@ def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
     )
     for detection, llr in _passes(receiver, sent):
         against = llr * sign
-        entropies.append(0.1 * torch.log1p(softplus(against).mean(1) / _KNEE).mean())
+        entropies.append(0.1 * torch.log1p(softplus(against).mean(1) / _KNEE))
         error_rates.append(((llr < 0) != sent.bits).float().mean(1))
         if detection and detection.feedback is not None and detection.feedback_var is not None:
             measured = squared(detection.feedback.detach() - data).mean(1)
@@ -46,7 +47,8 @@ def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
             mismatches.append(smooth_l1_loss(*variances))  # type: ignore[arg-type]
     early = sum(0.2 / 2**back * loss for back, loss in enumerate(entropies[-2::-1]))
     mismatch = torch.stack(mismatches).mean() if mismatches else sign.new_zeros(())
-    return Losses(entropies[-1] + early, mismatch, torch.stack(error_rates, dim=1))
+    by_block = entropies[-1] + early
+    return Losses(by_block.mean(), mismatch, torch.stack(error_rates, dim=1), by_block)
 
 
 def _passes(receiver: nn.Module, sent: Transmission) -> Iterator[tuple[Detection | None, Tensor]]:

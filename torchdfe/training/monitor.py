@@ -1,5 +1,6 @@
 """Validates, reports to TensorBoard and saves, after each stretch of steps."""
 
+import collections
 import logging
 from pathlib import Path
 from typing import Any
@@ -84,7 +85,8 @@ class Monitor(Callback):
     @torch.no_grad()
     def _values(self) -> dict[str, float]:
         """Return β and the means of the learned factors on one validation batch."""
-        index, sent = next(self.task.source.validation_batches())
+        # The last, because a family's first channel is so short that a list DFE is exact.
+        ((index, sent),) = collections.deque(self.task.source.validation_batches(), maxlen=1)
         receiver: Any = self.task.learned[index]
         values: dict[str, float] = {}
         receiver.equalizer.tuning.record = values

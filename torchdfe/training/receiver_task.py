@@ -8,24 +8,28 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from torchdfe.calibration.learned_list_tuning import ListScales
 from torchdfe.checks import value_checks
 from torchdfe.errors import InputError
-from torchdfe.link.link import Transmission
+from torchdfe.link.link import Transmission, random_stream
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.training.block_clipping import clip_each_block
-from torchdfe.training.losses import measure_losses
+from torchdfe.training.losses import Losses, measure_losses
+from torchdfe.training.probing import probe_losses
 
 _WARM_UP = 0.05
 # The fitted predictor has large weights, so the same step moves it much further.
 _FITTED_RATE = 0.05
 _MAX_SKIPS_IN_A_ROW = 50
+_PROBES = 9  # the purpose of their random stream
 
 
 class ReceiverTask(LightningModule):
     """Trains a receiver's parameters in place, with the loss and optimizer of `torchdfe train`.
 
     Its batches are `Transmission`s, such as those of `LinkData`. It logs `loss/total` and its
-    parts, `validation/loss` and `validation/ber`.
+    parts, `validation/loss` and `validation/ber`. A calibration of the list DFE, if nothing else
+    trains with it, gets its gradients by trial.
 
     Args:
         receiver: A `TurboReceiver` with any equalizer, or another module that `sweep` takes.
@@ -69,9 +73,18 @@ class ReceiverTask(LightningModule):
         }
         self.log_dict(values, batch_size=len(sent.bits), sync_dist=True)
 
+    def _measure(self, receiver: nn.Module, sent: Transmission) -> Losses:
+        trained = [x for x in receiver.parameters() if x.requires_grad]
+        lists = nn.ModuleList(x for x in receiver.modules() if isinstance(x, ListScales))
+        if trained and set(trained) <= set(lists.parameters()):
+            keys = _PROBES, self.global_step, self.global_rank
+            return probe_losses(receiver, sent, random_stream(sent.samples.device, 0, *keys))
+        with clip_each_block(self.receiver, self.block_clip / len(sent.bits)):
+            return measure_losses(receiver, sent)
+
     def _loss(self, receiver: nn.Module, sent: Transmission) -> Tensor:
-        with value_checks(False), clip_each_block(self.receiver, self.block_clip / len(sent.bits)):
-            losses = measure_losses(receiver, sent)
+        with value_checks(False):
+            losses = self._measure(receiver, sent)
         loss = losses.total(self.variance_weight)
         if self.trainer.strategy.reduce_boolean_decision(not loss.isfinite(), all=False):
             raise self._diverged("the loss is not finite")

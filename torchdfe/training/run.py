@@ -23,12 +23,19 @@ from torchdfe.processes import (
 from torchdfe.receiver import devices
 from torchdfe.settings.train import TrainSettings
 from torchdfe.simulation.cluster import placement
-from torchdfe.simulation.folder import ConflictError, choose_folder, claim_folder, digest, identity
+from torchdfe.simulation.folder import (
+    ConflictError,
+    choose_folder,
+    claim_folder,
+    digest,
+    identity,
+    stored_run,
+)
 from torchdfe.simulation.team import team_of_srun
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.data import BlockSource
 from torchdfe.training.monitor import CHECKPOINT, Monitor
-from torchdfe.training.task import Best, CalibrationTask
+from torchdfe.training.task import Best, CalibrationTask, receivers_of
 
 log = logging.getLogger("torchdfe")
 
@@ -49,13 +56,13 @@ def train(settings: TrainSettings) -> None:
         modulation=[digest(constellation) for constellation in source.constellations],
         devices=nodes * processes,
     )
-    folder = choose_folder(settings.out, run, lambda one: _checkpoint(one, settings.steps))
+    folder = choose_folder(settings.out, run, lambda one: _checkpoint(one, settings))
     with contextlib.ExitStack() as stack:
         if is_first_process():
             stack.enter_context(claim_folder(folder, run))
         stack.enter_context(quiet_lightning())
         stack.enter_context(use_backend(settings.backend))
-        checkpoint = _checkpoint(folder, settings.steps)
+        checkpoint = _checkpoint(folder, settings)
         if is_first_process():
             settings.save(folder / "config.yaml")
         if checkpoint:
@@ -85,11 +92,14 @@ def train(settings: TrainSettings) -> None:
         log.info("The calibration is in %s", folder / CALIBRATION)
 
 
-def _checkpoint(folder: Path, steps: int) -> Path | None:
+def _checkpoint(folder: Path, settings: TrainSettings) -> Path | None:
     """Return the checkpoint to go on from, if there is one."""
     if not (path := folder / CHECKPOINT).exists():
         return None
-    if (done := SafeCheckpointIO().load_checkpoint(path)["global_step"]) > steps:
+    # Older records name no receiver, so the comparison of settings passes over it.
+    if stored_run(folder).get("receiver", TrainSettings.receiver) != settings.receiver:
+        raise ConflictError(f"{folder} holds a run with a different --receiver; change --out")
+    if (done := SafeCheckpointIO().load_checkpoint(path)["global_step"]) > settings.steps:
         raise ConflictError(
             f"{folder} holds a run with a different --steps: it has taken {done:,} already; give "
             "at least as many, or change --out"
@@ -116,6 +126,13 @@ def _check(settings: TrainSettings, source: BlockSource, device: torch.device) -
     # A sweep keeps about 40 floats a bit for the backward pass.
     sweeps = (settings.iterations + 1) * (settings.self_iterations + 1)
     block_bytes = 160 * sweeps * max(frame.block_bits for frame in frames)
+    if settings.receiver == "list-dfe":
+        taps = source.length
+        lists: Any = receivers_of(settings, source, None)
+        # It also refuses a search that is too large. The kernels keep only its filters.
+        search = max(devices.trellis_bytes(one, one.frame, taps) for one in lists)
+        fused = device.type == "cpu" and settings.backend != "torch"
+        block_bytes += sweeps * (64 * settings.block_size * taps if fused else 8 * search)
     devices.fit_batch_size(block_bytes, device, settings.batch_size)
 
 

@@ -1,7 +1,7 @@
 """BER of several receivers (curves) on several links (panels), against SNR or iterations."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from torchdfe.analysis.experiments.recipe import Job, Outcome
@@ -13,26 +13,28 @@ from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.values import count, several
 from torchdfe.simulation.evaluation import evaluate
 
-_TARGET = 1e-3
+TARGET = 1e-3
 
 Row = NamedTuple("Row", [("panel", str), ("curve", str), *Result.__annotations__.items()])  # type: ignore[misc]
 
 
-def _measure(job: Job) -> dict[str, dict[str, list[Result]]]:
+def curve_settings(job: Job, *parts: Mapping[str, Any]) -> EvalSettings:
+    values = job.values(*parts)
+    values.pop("label", None)
+    tag = str(values.pop("tag", ""))
+    values = {k: x.replace("{tag}", tag) if isinstance(x, str) else x for k, x in values.items()}
+    return EvalSettings.parse({**values, **job.compute})
+
+
+def measure(job: Job) -> dict[str, dict[str, list[Result]]]:
     """Run each curve as its own `eval`, so that a long experiment resumes."""
     panels, curves = job.recipe.get("panels") or [{}], job.recipe.get("curves") or [{}]
     found: dict[str, dict[str, list[Result]]] = {}
     for p, panel in enumerate(panels):
         for c, curve in enumerate(curves):
             job.watch((p + c / len(curves)) / len(panels))
-            values = job.values(panel, curve)
-            values.pop("label", None)
-            tag = str(values.pop("tag", ""))
-            values = {
-                k: x.replace("{tag}", tag) if isinstance(x, str) else x for k, x in values.items()
-            }
             folder = job.folder / "runs" / f"{job.name}-{job.effort}" / f"panel-{p}-curve-{c}"
-            if done := evaluate(EvalSettings.parse({**values, **job.compute}), folder, plot=False):
+            if done := evaluate(curve_settings(job, panel, curve), folder, plot=False):
                 label = curve.get("label", done.rows[0].label)
                 found.setdefault(panel.get("label", ""), {})[label] = done.rows
     return found
@@ -49,7 +51,7 @@ def _rows(found: dict[str, dict[str, list[Result]]]) -> list[Any]:
 
 def against_snr(job: Job) -> Outcome:
     """Draw a row of panels for each iteration in the recipe's `show`."""
-    found, shown = _measure(job), several(count(0))(job.recipe.get("show", 0))
+    found, shown = measure(job), several(count(0))(job.recipe.get("show", 0))
     single = len(found) * len(shown) == 1
     shape = (1, len(shown)) if len(found) == 1 else (len(shown), len(found))
     figure, axes = style.panels(*shape, size=(7.0, 4.8) if single else (3.8, 3.2 + 0.9 / shape[0]))
@@ -71,18 +73,18 @@ def against_snr(job: Job) -> Outcome:
     def crossings(label: str) -> Iterator[str]:
         for curves in found.values():
             own = [row for row in curves[label] if row.iteration == shown[-1]]
-            snr = snr_at_ber([row.esn0_db for row in own], [row.ber for row in own], _TARGET)
+            snr = snr_at_ber([row.esn0_db for row in own], [row.ber for row in own], TARGET)
             yield "-" if math.isnan(snr) else f"{snr:.2f}"
 
     lines = [[label, *crossings(label)] for label in next(iter(found.values()))]
-    caption = f"Es/N0 in dB for BER {_TARGET:g} at iteration {shown[-1]}"
+    caption = f"Es/N0 in dB for BER {TARGET:g} at iteration {shown[-1]}"
     return Outcome(
         _rows(found), figure, caption, [["", *(panel or "Es/N0" for panel in found)], *lines]
     )
 
 
 def against_iterations(job: Job) -> Outcome:
-    found = _measure(job)
+    found = measure(job)
     figure, axes = style.panels(1, len(found), size=(4.0, 4.1), sharey=True)
     for axis, (panel, curves) in zip(axes, found.items(), strict=True):
         for index, (label, rows) in enumerate(curves.items()):

@@ -47,7 +47,8 @@ class Outcome(NamedTuple):
 
 
 def shipped() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(_FOLDER.glob("*.yaml"))}
+    paths = sorted(_FOLDER.glob("*.yaml"), key=lambda path: int(path.stem.split("-")[0]))
+    return {path.stem: path for path in paths}
 
 
 def find(name: str) -> Path:

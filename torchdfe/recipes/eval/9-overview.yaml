@@ -19,3 +19,4 @@ curves:
     early_stop: true
     quick: {esn0: "12:15:1", max_blocks: 1024, target_errors: 50}
     full: {max_blocks: 5e4, target_errors: 300, min_ber: 1e-5}
+  - {label: "list DFE, 8 survivors", receiver: list-dfe}
