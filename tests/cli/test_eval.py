@@ -86,6 +86,8 @@ def start_and_wait_for_progress(*flags):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
+        # A shell's background job inherits an ignored Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     while not Path("broken/results.csv").exists() and process.poll() is None:
         time.sleep(0.01)
