@@ -27,6 +27,8 @@ def receiver(case: Case) -> Iterator[Measurement]:
             "calibration, 2 self-iterations": case.receiving(calibration=f"{CALIBRATION}-si2"),
             "early stop": case.receiving(early_stop=True),
             "tv-dfe-ep": case.receiving(receiver="tv-dfe-ep"),
+            "list-dfe, 8 survivors": case.receiving(receiver="list-dfe", survivors=8),
+            "list-dfe, 16 survivors": case.receiving(receiver="list-dfe", survivors=16),
         },
     )
 
