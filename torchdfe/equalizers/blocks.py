@@ -30,6 +30,8 @@ class Blocks(NamedTuple):
     noise_var: Tensor  #: σ², positive, [B]
     energy: Tensor  #: ‖h‖²: the sum over the branches, and the mean over time, [B]
     batch_shape: torch.Size  #: the caller's leading dimensions
+    #: What the symbols' rotation has multiplied the taps by, [C, K+L-1, L]: block b has row b % C.
+    rotation: Tensor | None = None
 
     @property
     def size(self) -> int:
@@ -84,7 +86,8 @@ class Blocks(NamedTuple):
     def backwards(self) -> "Blocks":
         """Return the blocks as they would be with time reversed."""
         taps = self.taps.flip(1) if self.is_plain else self.taps.flip(2, 3)
-        return self._replace(samples=self.samples.flip(-1), taps=taps)
+        rotation = None if self.rotation is None else self.rotation.flip(1, 2)
+        return self._replace(samples=self.samples.flip(-1), taps=taps, rotation=rotation)
 
     def unflatten(self, tensor: Tensor) -> Tensor:
         """Give [B, ...] the caller's leading dimensions."""

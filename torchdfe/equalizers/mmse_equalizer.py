@@ -6,6 +6,7 @@ from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Equalizer
 from torchdfe.equalizers.static_filters import Model, Window
 from torchdfe.equalizers.stretches import StretchedModel
+from torchdfe.equalizers.turned_stretches import TurnedModel
 from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
 
@@ -35,4 +36,6 @@ class MMSEEqualizer(Equalizer):
         """Return the blocks as static filters see them, for the symbols' variance va [B]."""
         if blocks.is_plain:
             return Model(blocks.samples, blocks.taps, blocks.noise_var, *self.view())
+        if blocks.rotation is not None:
+            return TurnedModel(blocks, unknown_var, self.stretch, self.view()[0])
         return StretchedModel(blocks, unknown_var, self.stretch, *self.view())

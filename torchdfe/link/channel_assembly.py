@@ -80,7 +80,7 @@ def build_any_channel(settings: LinkSettings) -> Channel | ChangingChannel:
             refuse(settings, ["rician_k"], "a profile that has its own")
             fading["rician_k"] = profile.rician_k
         return FadingChannel(profile.powers_db, delays, **fading)
-    if not is_file(spec) and (condition := _watterson(spec)):
+    if not is_file(spec) and (condition := watterson_condition(spec)):
         refuse(settings, FADING[:2], f"{spec}, which has its own Doppler spread")
         return FadingChannel.watterson(*condition, symbol_rate=settings.symbol_rate, **shared)
     channel = build_channel(spec, settings.antennas)
@@ -98,7 +98,7 @@ def refuse(settings: LinkSettings, names: Any, what: str) -> None:
             raise InputError(f"{flag(name)} does not apply to {what}")
 
 
-def _watterson(spec: str) -> tuple[float, float] | None:
+def watterson_condition(spec: str) -> tuple[float, float] | None:
     if re.fullmatch("hf[a-z]*", squash(spec)):
         return HF_CONDITIONS[choose("channel", spec, HF_CONDITIONS)]
     name, _, values = spec.partition(":")

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdfe import ops
-from torchdfe.checks import as_bits, as_indices, as_llr
+from torchdfe.checks import as_bits, as_complex, as_indices, as_llr
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BLOCK_SIZE, MAX_FRAME_SIZE
 from torchdfe.link.constant import Constant
@@ -47,6 +47,7 @@ class Frame(nn.Module):
             `pilots` then has one symbol for each, or is left out. The data fill the other places.
         scrambler: Bits that are added to the interleaved ones, over and over; or True for fixed
             pseudo-random ones.
+        rotation: Factors of size 1 that turn the data symbols, over and over.
         interleaver: Your own permutation: sent bit i is bit `interleaver[i]` of the punctured and
             padded codeword.
 
@@ -69,6 +70,7 @@ class Frame(nn.Module):
         pilots: Any = None,
         pilot_positions: Any = None,
         scrambler: Any = None,
+        rotation: Any = None,
         interleaver: Any = None,
     ) -> None:
         super().__init__()
@@ -84,6 +86,7 @@ class Frame(nn.Module):
             self.pilots = Pilots(pilots, pilot_positions, self.block_size, self.blocks)
         self.size = self.pilots.size if self.pilots else self.data_size
         self.scrambler = _scrambler(scrambler, self.block_bits)
+        self.rotation = _rotation(rotation, self.data_size)
         self.info_bits, kept = self._fit(rate, puncture)
         self.coded_bits = len(kept)
 
@@ -159,14 +162,18 @@ class Frame(nn.Module):
         return ebn0_db + 10 * math.log10(self.spectral_efficiency)
 
     def forward(self, bits: Tensor) -> Tensor:
-        data = self.constellation(self.encode(bits))
+        return self.place(self.constellation(self.encode(bits)))
+
+    def place(self, data: Tensor) -> Tensor:
+        """Turn the data symbols by the `rotation`, and put them among the pilots."""
+        data = data * self.rotation.value(data.dtype) if self.rotation else data
         return self.pilots.insert(data) if self.pilots else data
 
     def data(self, symbols: Tensor) -> Tensor:
-        """Return the symbols of frames [..., size] that are no pilots."""
-        if not self.pilots:
-            return symbols
-        return symbols.index_select(-1, self.pilots.data_positions.value())
+        """Return the symbols of frames [..., size] that are no pilots, turned back."""
+        if self.pilots:
+            symbols = symbols.index_select(-1, self.pilots.data_positions.value())
+        return symbols * self.rotation.value(symbols.dtype).conj() if self.rotation else symbols
 
     def encode(self, bits: Tensor) -> Tensor:
         """Return the bits [..., K·Q] that label the frame's data symbols."""
@@ -207,6 +214,15 @@ def _scrambler(given: Any, size: int) -> Constant | None:
     if bits.dim() != 1 or not len(bits):
         raise InputError("scrambler must be True, or a vector of zeros and ones")
     return Constant(1 - 2 * bits.double().repeat(-(-size // len(bits)))[:size])
+
+
+def _rotation(given: Any, size: int) -> Constant | None:
+    if given is None:
+        return None
+    turns = as_complex("rotation", given).detach().cpu().to(torch.complex128)
+    if turns.dim() != 1 or not len(turns) or (turns.abs() - 1).abs().max() > 1e-4:
+        raise InputError("rotation must be a vector of complex numbers of size 1")
+    return Constant(turns.sgn().repeat(-(-size // len(turns)))[:size])
 
 
 def _permutation(given: Any, size: int) -> Tensor:

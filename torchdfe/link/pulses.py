@@ -19,7 +19,7 @@ def path_responses(delays: Tensor, samples_per_symbol: int, rolloff: float) -> T
     lags = torch.arange(-_SPAN, math.ceil(delays.max()) + _SPAN, dtype=torch.float64)
     phases = torch.arange(samples_per_symbol)[:, None] / samples_per_symbol
     time = lags + phases - delays[:, None, None]
-    pulse = _raised_cosine if samples_per_symbol == 1 else _root_raised_cosine
+    pulse = _raised_cosine if samples_per_symbol == 1 else root_raised_cosine
     taps = pulse(time, rolloff) * (time.abs() < _SPAN)
     taps = taps * (taps.abs() > 1e-9)
     reached = taps.flatten(0, 1).any(0).nonzero()[:, 0]
@@ -36,7 +36,7 @@ def _raised_cosine(time: Tensor, rolloff: float) -> Tensor:
     return math.pi / 4 * torch.sinc(time) * sum(_lobes(time, rolloff, 0.5))
 
 
-def _root_raised_cosine(time: Tensor, rolloff: float) -> Tensor:
+def root_raised_cosine(time: Tensor, rolloff: float) -> Tensor:
     late, early = _lobes(time, rolloff, 0.25)
     edges = late * (math.pi * (time + 0.25)).cos() + early * (math.pi * (time - 0.25)).cos()
     return (1 - rolloff) * torch.sinc((1 - rolloff) * time) + rolloff * edges

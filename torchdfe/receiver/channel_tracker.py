@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.checks import as_complex, as_variance, broadcast, shape
-from torchdfe.errors import InputError, check_count
+from torchdfe.errors import InputError, check_count, check_number
 from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.link.response import ChannelResponse
 from torchdfe.link.soft_mapper import SoftSymbols
@@ -16,6 +16,7 @@ from torchdfe.receiver.doppler_smoother import Smoother
 from torchdfe.receiver.soft_pilots import SoftPilots, better_noise
 
 _GUESSES = 6
+_FASTEST = 1 / 64
 
 
 class Tracking(NamedTuple):
@@ -39,11 +40,24 @@ class ChannelTracker(nn.Module):
 
     Args:
         reestimate: Use the decoder's soft symbols in later passes, and not the pilots alone.
+        surrounded: The frames are cut from a stream, so unknown symbols lie past their ends.
+        max_spread: The fastest Doppler spread to allow for, in cycles a symbol. Less is quicker.
+        snapshots: Find the delays from at most so many stretches of 64 samples. By default all
+            count. With 48, a long frame is quicker by far, and the taps' error is a little larger.
     """
 
-    def __init__(self, *, reestimate: bool = True) -> None:
+    def __init__(
+        self,
+        *,
+        reestimate: bool = True,
+        surrounded: bool = False,
+        max_spread: float = _FASTEST,
+        snapshots: int | None = None,
+    ) -> None:
         super().__init__()
-        self.reestimate = reestimate
+        self.reestimate, self.surrounded = reestimate, surrounded
+        self.max_spread = check_number("max_spread", max_spread, _FASTEST / 64, _FASTEST)
+        self.snapshots = None if snapshots is None else check_count("snapshots", snapshots, 16)
 
     def forward(
         self,
@@ -65,10 +79,12 @@ class ChannelTracker(nn.Module):
             return previous
         samples = as_complex("samples", samples)
         pilots, power = _checked(samples, symbols, is_first=previous is None)
-        snapshots = Snapshots(pilots)
+        pilots = pilots._replace(surrounded=self.surrounded)
+        snapshots, real = Snapshots(pilots, self.snapshots), samples.real.dtype
         with torch.no_grad():
             if previous is None:
-                powers, noise_var = snapshots.first_guess(_GUESSES)
+                few = Snapshots(pilots, self.snapshots // 4) if self.snapshots else snapshots
+                powers, noise_var = few.first_guess(_GUESSES)
                 doppler, heard = torch.zeros_like(power), powers[:, None]
             else:
                 powers, noise_var, doppler, heard = _recall(previous, power)
@@ -78,20 +94,20 @@ class ChannelTracker(nn.Module):
             with torch.no_grad():
                 weights = pilots.weights(noise_var, heard)
                 powers, directions = snapshots.directions(weights, powers)
-            regressors = pilots.regressors @ directions
-            smoother = Smoother(regressors, pilots.samples, weights)
+            regressors = pilots.along(directions)
+            smoother = Smoother(regressors, pilots.samples, weights, int(0.25 / self.max_spread))
             doppler = smoother.likeliest(doppler, strides)
             gains, errors = smoother.smooth(doppler)
-            taps = gains.to(samples.dtype) @ directions.mT.to(samples.dtype)
             with torch.no_grad():
                 residual = pilots.samples - (regressors * gains).sum(2)
                 fitted_var = (squared(regressors) * errors).sum(2)
                 noise_var = better_noise(noise_var, weights, residual, fitted_var)
-                heard = squared(taps) + errors @ squared(directions).mT
+                heard = _tap_powers(gains, errors, directions, smoother.chunk // 4, real)
 
         error = (errors @ squared(directions).sum(1)[..., None])[..., 0]
-        real, scale = samples.real.dtype, power[:, None]
-        taps = taps * scale.sqrt().to(real)[..., None]
+        error = error + pilots.from_outside(heard)
+        scale = power[:, None]
+        taps = gains.to(samples.dtype) @ (directions.mT * scale.sqrt()[..., None]).to(samples.dtype)
         others = (
             (noise_var[:, None] + error) * scale,
             noise_var * power,
@@ -135,14 +151,26 @@ def _checked(samples: Tensor, symbols: SoftSymbols, is_first: bool) -> tuple[Sof
         raise InputError("samples: a frame is all zero, so it shows no channel")
     power = power.where(power > 0, strongest)  # a dead antenna
     means, variances = (x.repeat_interleave(branches, 0) for x in (means, variances.detach()))
-    return SoftPilots.of(
-        rows / power.sqrt()[:, None], means.to(rows.dtype), variances.double()
-    ), power
+    return SoftPilots.of(rows / power.sqrt()[:, None], means.to(rows.dtype), variances), power
+
+
+def _tap_powers(
+    gains: Tensor, errors: Tensor, directions: Tensor, hold: int, dtype: torch.dtype
+) -> Tensor:
+    """Return E|h[n, l]|². It only weighs samples, so each value may serve for `hold` of them."""
+    powers = squared(gains[:, ::hold] @ directions.mT) + errors[:, ::hold] @ squared(directions).mT
+    return powers.to(dtype)[:, :, None].expand(-1, -1, hold, -1).flatten(1, 2)[:, : gains.shape[1]]
 
 
 def _recall(previous: Tracking, power: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the powers, σ², the rms Doppler and E|h[n, l]|² of the last pass, for the rows."""
     noise_var, floor, spread, powers = (x.flatten(0, 1).double() for x in previous[1:])
     error, shares = (noise_var - floor[:, None]).clamp(min=0), powers / powers.sum(1, keepdim=True)
-    heard = squared(previous.taps.taps.flatten(0, 1)) + error[..., None] * shares[:, None]
-    return powers / power[:, None], floor / power, spread / 2, heard / power[:, None, None]
+    heard = squared(previous.taps.taps.flatten(0, 1))
+    heard = heard.addcmul(error.to(heard)[..., None], shares.to(heard)[:, None])
+    return (
+        powers / power[:, None],
+        floor / power,
+        spread / 2,
+        heard / power.to(heard)[:, None, None],
+    )

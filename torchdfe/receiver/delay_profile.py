@@ -7,6 +7,7 @@ snapshots' covariance are the directions: two paths need two, however many taps 
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.soft_pilots import SoftPilots, better_noise, in_chunks, normal_equations
@@ -14,24 +15,34 @@ from torchdfe.receiver.soft_pilots import SoftPilots, better_noise, in_chunks, n
 _SNAPSHOT = 64  # samples
 _ENOUGH = 32  # snapshots
 _LEAST_POWER = 1e-12
-# A direction is kept if its power is this many times a snapshot's error.
-_SIGNIFICANT = 2.0
+_NOTHING = 1e-24  # below it, the powers of taps would be denormal in single precision, and slow
+# A direction is kept if its power is this many times a snapshot's error. Noise shows more
+# directions in a few snapshots, so those must beat the usual one's error, and by more.
+_SIGNIFICANT, _SIGNIFICANT_IN_FEW = 2.0, 3.5
 
 
 class Snapshots:
-    def __init__(self, pilots: SoftPilots) -> None:
-        self.pilots = pilots
-        regressors = in_chunks(pilots.regressors.detach(), _SNAPSHOT)
-        self.heard = (regressors != 0).flatten(2).any(2).any(0).nonzero()[:, 0]
-        self.regressors, self.samples = regressors[:, self.heard], self._chunks(pilots.samples)
+    """The stretches that hear a symbol; or the best of each of `most` parts of the frame."""
+
+    def __init__(self, pilots: SoftPilots, most: int | None = None) -> None:
+        self.pilots, stretches = pilots, pilots.stretches(_SNAPSHOT).detach()
+        energies = squared(stretches).sum((0, 2))
+        self.heard = energies.nonzero()[:, 0]
+        self.are_few = most is not None and len(self.heard) > most
+        if most and self.are_few:
+            parts = in_chunks(energies[None], -(-len(energies) // most))[0]
+            best = parts.argmax(1) + parts.shape[1] * torch.arange(len(parts), device=parts.device)
+            self.heard = best[energies[best] > 0]
+        self.regressors = stretches[:, self.heard].unfold(2, pilots.length, 1).flip(3)
+        self.samples = self._chunks(pilots.samples)
 
     def first_guess(self, rounds: int) -> tuple[Tensor, Tensor]:
         """Return the taps' powers [rows, L] and σ² [rows], from nothing."""
         rows, length = len(self.samples), self.regressors.shape[3]
-        powers = self.pilots.variances.new_full((rows, length), 1 / length)
+        powers = self.samples.real.new_full((rows, length), 1 / length)
         noise_var = powers.new_full((rows,), 0.1)
         for _ in range(rounds):
-            weights = self._chunks(self.pilots.weights(noise_var, powers[:, None]))
+            weights = self._weights(noise_var, powers)
             gram, matched = normal_equations(self.regressors, self.samples, weights)
             taps, errors, powers, _ = _fit(gram, matched, powers)
             residual = self.samples - (self.regressors @ taps[..., None])[..., 0]
@@ -43,7 +54,8 @@ class Snapshots:
         """Return new powers, and F [rows, L, P], such that h = F·(P processes of unit power)."""
         weights = self._chunks(weights)
         gram, matched = normal_equations(self.regressors, self.samples, weights)
-        resolution = gram.diagonal(0, 2, 3).real.mean(2).amax(1).clamp(min=1e-12).reciprocal()
+        precisions = gram.diagonal(0, 2, 3).real.mean(2).clamp(min=1e-12)
+        resolution = precisions.amax(1).reciprocal()
         # A tap that the last pass gave up gets a new chance.
         taps, _, powers, _ = _fit(gram, matched, powers + resolution[:, None] / 4)
         # At high SNR a snapshot's error is mostly the change of the taps within it.
@@ -56,10 +68,23 @@ class Snapshots:
         share = (1 / counts.amax(1).clamp(min=1) - 1 / _ENOUGH).clamp(min=0)[:, None, None]
         covariance = (1 - share) * (scaled.mT @ scaled.conj()) + share * torch.diag_embed(powers)
         strengths, vectors = torch.linalg.eigh(covariance)
-        is_kept = strengths > _SIGNIFICANT * resolution[:, None] / trust[:, 0]
+        least = _SIGNIFICANT * resolution
+        if self.are_few:
+            least = _SIGNIFICANT_IN_FEW / precisions.median(1).values
+        is_kept = strengths > least[:, None] / trust[:, 0]
         is_kept[:, -1] = True
         factor = vectors * (strengths.clamp(min=_LEAST_POWER).sqrt() * is_kept)[:, None]
+        factor = factor.where(squared(factor) > _NOTHING, 0)
         return powers, factor[..., -int(is_kept.sum(1).max()) :]
+
+    def _weights(self, noise_var: Tensor, powers: Tensor) -> Tensor:
+        """`SoftPilots.weights` of the snapshots alone, for powers [rows, L]."""
+        reach, count = powers.shape[1] - 1, self.pilots.samples.shape[1]
+        variances = pad(self.pilots.variances, (reach, reach), value=float(self.pilots.surrounded))
+        times = self.heard[:, None] * _SNAPSHOT + torch.arange(_SNAPSHOT, device=powers.device)
+        near = variances.unfold(1, reach + 1, 1)[:, times.clamp(max=count - 1).flatten()]
+        unknown = (near.to(powers.dtype) @ powers.flip(1)[..., None]).view(-1, *times.shape)
+        return (times < count) / (noise_var[:, None, None] + unknown)
 
     def _chunks(self, values: Tensor) -> Tensor:
         return in_chunks(values.detach(), _SNAPSHOT)[:, self.heard]

@@ -17,8 +17,7 @@ from torch.nn.functional import pad
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.soft_pilots import in_chunks, normal_equations
 
-_CHUNK = 16  # samples within which a process is taken to be a straight line
-_FASTEST = 1 / 128  # the rms Doppler, in cycles a symbol
+_FASTEST = 1 / 8  # the rms Doppler, in cycles a chunk: within one, a process is a straight line
 _SLOWEST = 0.004  # the same, in cycles a window
 _LONGEST, _NODES = 2048, 48  # chunks in a window; points on which eigenfunctions are found
 _LEAST_SHARE = 1e-7  # of the power, for an eigenfunction to be kept
@@ -30,19 +29,20 @@ _VALUES_AT_ONCE = 1 << 22
 class Smoother:
     """Estimates g [rows, n, P] of unit power from y[n] = Σ_p regressors[n, p]·g[n, p] + noise."""
 
-    def __init__(self, regressors: Tensor, samples: Tensor, weights: Tensor) -> None:
-        self.size, self.rank = samples.shape[1], regressors.shape[2]
-        self.offsets = ((torch.arange(_CHUNK).to(weights) + 0.5) / _CHUNK - 0.5)[:, None]
-        regressors, samples, weights = (
-            in_chunks(x, _CHUNK) for x in (regressors, samples, weights)
-        )
+    def __init__(
+        self, regressors: Tensor, samples: Tensor, weights: Tensor, chunk: int = 16
+    ) -> None:
+        self.size, self.rank, self.chunk = samples.shape[1], regressors.shape[2], chunk
+        self.offsets = ((torch.arange(chunk).to(weights) + 0.5) / chunk - 0.5)[:, None]
+        regressors, samples, weights = (in_chunks(x, chunk) for x in (regressors, samples, weights))
         # The unknowns of a chunk are each process's value and slope.
         both = torch.cat([regressors, regressors * self.offsets], dim=3)
         self.gram, self.matched = normal_equations(both, samples, weights)
         self.chunks = self.gram.shape[1]
-        octaves = math.log2(_FASTEST * _CHUNK * min(self.chunks, _LONGEST) / _SLOWEST)
+        octaves = math.log2(_FASTEST * min(self.chunks, _LONGEST) / _SLOWEST)
         #: The candidates: none, then half an octave apart.
-        self.dopplers = [0.0, *(_FASTEST * 2 ** (-i / 2) for i in range(int(2 * octaves), -1, -1))]
+        steps = range(int(2 * octaves), -1, -1)
+        self.dopplers = [0.0, *(_FASTEST / chunk * 2 ** (-i / 2) for i in steps)]
         self.grid = torch.tensor(self.dopplers, dtype=weights.dtype, device=weights.device)
 
     @torch.no_grad()
@@ -93,7 +93,7 @@ class Smoother:
             yield from ((choice, some) for some in rows.split(max(_VALUES_AT_ONCE // each, 1)))
 
     def _basis(self, choice: int) -> Tensor:
-        doppler = self.dopplers[choice] * _CHUNK
+        doppler = self.dopplers[choice] * self.chunk
         span = min(4 * round(0.25 / doppler) if doppler else _LONGEST, _LONGEST, self.chunks)
         return _eigenfunctions(span, doppler).to(self.grid.device)
 

@@ -24,12 +24,18 @@ class Pass(NamedTuple):
     segments: Detection | None = None  #: the equalizer's own output, [B, C, ...], if it differs
 
 
-def on_unconverged(step: Callable[[Blocks, Pass], Pass], blocks: Blocks, last: Pass) -> Pass:
-    """Run `step` on the blocks still in doubt; the others keep their last outputs.
+def has_weak_bit(last: Pass) -> Tensor:
+    return last.decoded.info_llr.abs().amin(1) < CONVERGED_LLR
+
+
+def on_unconverged(
+    step: Callable[[Blocks, Pass], Pass], blocks: Blocks, last: Pass, in_doubt: Tensor
+) -> Pass:
+    """Run `step` on the blocks still `in_doubt` [B]; the others keep their last outputs.
 
     Finding them waits for the device.
     """
-    active = (last.decoded.info_llr.abs().amin(1) < CONVERGED_LLR).nonzero()[:, 0]
+    active = in_doubt.nonzero()[:, 0]
     if len(active) == len(blocks.samples):
         return step(blocks, last)
     if not len(active):

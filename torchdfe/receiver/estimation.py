@@ -82,9 +82,9 @@ def _soft_symbols(
         )
         # Where only the equalizer is sure, a symbol would merely confirm the last estimate.
         variance = torch.maximum(sure, doubt)
-    if not frame.pilots:
-        return SoftSymbols(mean, variance)
-    return SoftSymbols(frame.pilots.insert(mean), frame.pilots.spread(variance))
+    return SoftSymbols(
+        frame.place(mean), frame.pilots.spread(variance) if frame.pilots else variance
+    )
 
 
 def estimate_error(estimated: Taps, true: Taps) -> Tensor:

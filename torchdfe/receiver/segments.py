@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, Blocks, energy_of
@@ -42,6 +43,18 @@ def spans(frame: Frame, length: int) -> tuple[np.ndarray, np.ndarray]:
         if stop - starts[firsts[-1]] > longest:
             firsts.append(index)
     return starts[firsts], stops[np.array([*firsts[1:], 0]) - 1]
+
+
+def turned(frame: Frame, frames: Blocks) -> Blocks:
+    """Fold the frame's rotation into the taps, which then carry the points as they are."""
+    if not frame.rotation:
+        return frames
+    samples, taps = frames.general()
+    turns, reach = frame.rotation.value(samples.dtype), frames.length - 1
+    if frame.pilots:
+        turns = turns.new_ones(frame.size).index_copy(0, frame.pilots.data_positions.value(), turns)
+    heard = pad(turns, (reach, reach), value=1.0).unfold(0, reach + 1, 1).flip(1)
+    return frames._replace(samples=samples, taps=taps * heard, rotation=heard[None])
 
 
 class Segments:
@@ -79,7 +92,8 @@ class Segments:
         else:
             taps = self._windows(taps, 2)
             energy = torch.maximum(energy_of(taps), MIN_RELATIVE_NOISE * energy)
-        blocks = Blocks(samples, taps, noise_var, energy, torch.Size([len(samples)]))
+        rotation = None if frames.rotation is None else self._windows(frames.rotation, 1)
+        blocks = Blocks(samples, taps, noise_var, energy, torch.Size([len(samples)]), rotation)
         if self.is_full:
             return blocks
         point = self.constellation.points_like(like)[0]
@@ -119,7 +133,7 @@ class FrameEqualizer:
     """Runs an equalizer on the frames of one reception."""
 
     def __init__(self, frame: Frame, equalizer: nn.Module, length: int) -> None:
-        self.equalizer, self.segments = equalizer, None
+        self.frame, self.equalizer, self.segments = frame, equalizer, None
         self._cut: tuple[Blocks, Blocks] | None = None  # known taps are cut only once
         if frame.pilots:
             self.segments = Segments(frame, frame.pilots, length)
@@ -132,9 +146,10 @@ class FrameEqualizer:
         """Return the `detection` and the `segments` of a `Pass`."""
         segments, previous = self.segments, None if last is None else last.detection
         if segments is None:
+            frames = turned(self.frame, frames)
             return equalize(self.equalizer, frames, prior_llr, iteration, previous), None
         if self._cut is None or self._cut[0] is not frames:
-            self._cut = frames, segments.cut(frames)
+            self._cut = frames, segments.cut(turned(self.frame, frames))
         if last is not None and last.segments is not None:
             previous = map_tensors(lambda x: x.flatten(0, 1), last.segments)
         priors = segments.priors(prior_llr, frames.noise_var)

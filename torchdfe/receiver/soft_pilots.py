@@ -10,6 +10,7 @@ from torchdfe.ops.definitions.metrics import squared
 
 # Relative to the samples' power.
 _LEAST_NOISE = 1e-9
+_BAND = 16
 
 
 class SoftPilots(NamedTuple):
@@ -19,18 +20,46 @@ class SoftPilots(NamedTuple):
     """
 
     samples: Tensor  #: [rows, n]
-    regressors: Tensor  #: means[n-l], [rows, n, L]
-    variances: Tensor  #: of the symbols, [rows, n-L+1]
+    means: Tensor  #: of the symbols, with L-1 zeros on each side, [rows, n+L-1]
+    variances: Tensor  #: of the symbols, in any precision, [rows, n-L+1]
+    surrounded: bool = False  #: whether unknown symbols of unit power lie past the ends, or zeros
 
     @classmethod
     def of(cls, samples: Tensor, means: Tensor, variances: Tensor) -> "SoftPilots":
         reach = samples.shape[1] - means.shape[1]
-        return cls(samples, pad(means, (reach, reach)).unfold(1, reach + 1, 1).flip(2), variances)
+        return cls(samples, pad(means, (reach, reach)), variances)
+
+    @property
+    def length(self) -> int:
+        return self.means.shape[1] - self.samples.shape[1] + 1
+
+    def stretches(self, size: int) -> Tensor:
+        """Return the means that each chunk of `size` samples hears, [rows, chunks, size+L-1]."""
+        means = pad(self.means, (0, -self.samples.shape[1] % size))
+        return means.unfold(1, size + self.length - 1, size)
+
+    def along(self, directions: Tensor) -> Tensor:
+        """Return Σ_l means[n-l]·directions[l, p], as [rows, n, P]."""
+        # A product with a banded matrix, which is much faster than one for each sample.
+        size, length = _BAND, self.length
+        padded = pad(directions.flip(1), (0, 0, size - 1, size - 1))
+        banded = padded.unfold(1, size, 1).flip(3).mT.flatten(2)[:, : size + length - 1]
+        found = self.stretches(size).contiguous() @ banded
+        return found.view(len(found), -1, directions.shape[2])[:, : self.samples.shape[1]]
 
     def weights(self, noise_var: Tensor, powers: Tensor) -> Tensor:
         """Return 1/(σ² + Σ_l E|h[n, l]|²·variances[n-l]), for powers [rows, 1 or n, L]."""
-        unknown = ops.convolve(self.variances, powers[:, None].double())[:, 0]
-        return (noise_var[:, None] + unknown).reciprocal()
+        unknown = ops.convolve(self.variances, powers[:, None].to(self.variances.dtype))[:, 0]
+        return (noise_var[:, None] + unknown + self.from_outside(powers)).reciprocal()
+
+    def from_outside(self, powers: Tensor) -> Tensor | float:
+        """Return the power [rows, n] of the symbols past the ends."""
+        reach, count = powers.shape[2] - 1, self.samples.shape[1]
+        if not (self.surrounded and reach):
+            return 0.0
+        powers = powers.expand(-1, count, -1)
+        early, late = powers[:, :reach].triu(1).sum(2), powers[:, -reach:].tril().sum(2)
+        return pad(early, (0, count - reach)) + pad(late, (count - reach, 0))
 
 
 def in_chunks(values: Tensor, size: int) -> Tensor:

@@ -1,7 +1,7 @@
 """The turbo loop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,8 +18,9 @@ from torchdfe.link.frame import Frame
 from torchdfe.link.link import Transmission
 from torchdfe.link.response import Taps
 from torchdfe.ops import eager
-from torchdfe.receiver.bcjr import BCJR, Decoded
-from torchdfe.receiver.early_stopping import Pass, on_unconverged
+from torchdfe.receiver.bcjr import Decoded
+from torchdfe.receiver.codewords_decoder import default_decoder
+from torchdfe.receiver.early_stopping import Pass, has_weak_bit, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, estimate_channel
 from torchdfe.receiver.segments import FrameEqualizer
 
@@ -86,10 +87,11 @@ class TurboReceiver(nn.Module):
         if frame.code is None and decoder is not None:
             raise InputError("a decoder was given, but the frame has no code")
         if frame.code is not None and decoder is None:
-            decoder = BCJR(frame.code)  # type: ignore[arg-type]
+            decoder = default_decoder(frame.code)
         if not (isinstance(llr_scale, int | float) and 0 < llr_scale < math.inf):
             raise InputError(f"llr_scale must be a positive number, got {llr_scale!r}")
         self.llr_scale, self.early_stop = llr_scale, early_stop
+        self._in_doubt: Callable[[Pass], Tensor] = has_weak_bit
         self.frame, self.equalizer, self.decoder = frame, equalizer, decoder
         if estimator is not None:
             check_module("estimator", estimator)
@@ -145,7 +147,7 @@ class TurboReceiver(nn.Module):
             step = partial(self._pass, equalizer, iteration)
             with value_checks(False):
                 if self.early_stop and last is not None:
-                    last = on_unconverged(step, blocks, last)
+                    last = on_unconverged(step, blocks, last, self._in_doubt(last))
                 else:
                     last = step(blocks, last)
             yield last
