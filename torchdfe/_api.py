@@ -16,6 +16,7 @@ from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError
 from torchdfe.io.vectors import read_points, read_taps
 from torchdfe.link.channel import Channel
+from torchdfe.link.codewords import Codewords
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.demapper import Demapper
@@ -25,6 +26,8 @@ from torchdfe.link.link import Link, Transmission
 from torchdfe.link.measured_channel import MeasuredChannel
 from torchdfe.link.response import ChannelResponse
 from torchdfe.link.soft_mapper import SoftMapper, SoftSymbols
+from torchdfe.modem.modem import Message, Modem
+from torchdfe.modem.waveform import Waveform
 from torchdfe.ops.backend import use_backend
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolPredictor
@@ -48,6 +51,7 @@ __all__ = [
     "ChannelResponse",
     "ChannelTracker",
     "ClassicDFE",
+    "Codewords",
     "Constellation",
     "ConvolutionalCode",
     "Decoded",
@@ -62,6 +66,8 @@ __all__ = [
     "LouDFE",
     "MAPEqualizer",
     "MeasuredChannel",
+    "Message",
+    "Modem",
     "NeuralPredictor",
     "Rates",
     "Reception",
@@ -73,6 +79,7 @@ __all__ = [
     "TaoDFE",
     "Transmission",
     "TurboReceiver",
+    "Waveform",
     "achievable_rates",
     "decoder_exit_curve",
     "exit_curve",

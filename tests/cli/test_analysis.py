@@ -75,7 +75,9 @@ def shrink(part):
 @pytest.mark.parametrize("name", recipe.shipped())
 def test_every_recipe_runs(name, cli):
     values = shrink(read_yaml(recipe.shipped()[name]))
-    if name != "2-fixed-points":
+    if name == "11-hf":
+        values["curves"] = values["curves"][10:12]
+    elif name != "2-fixed-points":
         values["settings"]["block_size"] = 16
     Path("tiny.yaml").write_text(yaml.safe_dump(values))
     assert not cli("reproduce tiny.yaml --out a" + " --full" * (name == "3-uncoded")).err

@@ -94,7 +94,7 @@ def test_raw_bits_with_known_taps(cli):
 
 @pytest.mark.parametrize("chunk", [97, 448, 1000])
 def test_frames_across_chunks(chunk, sent, cli, monkeypatch):
-    monkeypatch.setattr(decoding, "_CHUNK", chunk)
+    monkeypatch.setattr(decoding, "CHUNK", chunk)
     np.save("rx.npy", through(sent, TAPS, 14, 1234))
     assert not cli("decode rx.npy").err
     assert payload() == MESSAGE
@@ -113,7 +113,7 @@ def test_cut_off_missing_and_damaged_frames_are_reported(sent, cli):
 
 
 def test_memory_does_not_grow_with_the_recording(sent, cli, monkeypatch):
-    monkeypatch.setattr(decoding, "_CHUNK", 1 << 14)
+    monkeypatch.setattr(decoding, "CHUNK", 1 << 14)
     peaks = []
     for copies in (1, 30, 120):
         np.tile(sent, copies).tofile("rx.cf32")
@@ -136,7 +136,7 @@ def test_bad_recordings_leave_earlier_results_whole(sent, cli):
         Path("bits.csv").write_text(text)
         assert "is not a bit" in cli("transmit bits.csv --bits --out tx.npy", 2).err
     assert "overwrite" in cli("transmit tx.npy --out tx.npy", 2).err
-    assert "no known format" in cli("decode tx.wav", 2).err
+    assert "no known format" in cli("decode tx.xyz", 2).err
     assert payload() == MESSAGE
 
 

@@ -84,7 +84,7 @@ def test_two_real_columns_are_i_and_q(tmp_path):
 )
 def test_other_numbers_read_as_raw_complex64_are_named(dtype, zero, size, tmp_path):
     np.random.default_rng(0).normal(zero, size, 4000).astype(dtype).tofile(tmp_path / "a.iq")
-    with pytest.raises(td.InputError, match=r"integer I/Q.*core:datatype"):
+    with pytest.raises(td.InputError, match=r"integer I/Q.*--sample-format"):
         list(open_recording(str(tmp_path / "a.iq")).chunks(1000))
 
 

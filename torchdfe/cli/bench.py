@@ -17,6 +17,7 @@ def run(settings: Settings) -> None:
         checkouts,
         decoders,
         fading,
+        modems,
         operations,
         peers,
         receivers,
@@ -39,6 +40,7 @@ def run(settings: Settings) -> None:
         "sizes": receivers.sizes,
         "scaling": receivers.scaling,
         "fading": fading.measure,
+        "modem": modems.measure,
         "start": receivers.start,
     }
     names = [choose("benchmark", name, groups) for name in settings.only]

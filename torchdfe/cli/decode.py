@@ -10,6 +10,15 @@ log = logging.getLogger("torchdfe")
 
 
 def run(settings: Settings) -> None:
+    if settings.waveform:
+        from torchdfe.cli import decode_waveform
+
+        decode_waveform.run(settings)
+    else:
+        _run_on_bursts(settings)
+
+
+def _run_on_bursts(settings: Settings) -> None:
     from torchdfe.modem.decoded_files import FILES, draw_constellation, write_decoded
     from torchdfe.modem.decoding import Decoding
     from torchdfe.ops.backend import use_backend
@@ -23,7 +32,8 @@ def run(settings: Settings) -> None:
         summary = write_decoded(decoding.frames(show), folder, settings.raw, decoding.burst.size)
     log.info("Decoded %d bits in %d frames, into %s", summary.bits, summary.frames, folder)
 
-    (folder / FILES[-1]).unlink(missing_ok=True)  # an earlier recording's
+    for name in (FILES[-1], "blocks.csv", "channel.png"):  # an earlier recording's
+        (folder / name).unlink(missing_ok=True)
     if settings.plot and summary.symbols:
         points = decoding.frame.constellation.points.cpu().numpy()
         draw_constellation(summary.symbols, points, folder / FILES[-1])

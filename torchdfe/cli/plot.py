@@ -5,6 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchdfe.settings.plot import AXES
 from torchdfe.settings.plot import PlotSettings as Settings
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def run(settings: Settings) -> None:
     view = {"metric": settings.metric, "axis": settings.axis, "iteration": settings.iteration}
     result.plot(Path(settings.out).expanduser(), **view)  # type: ignore[arg-type]
     crossings = result.snr_at(settings.target, **view)  # type: ignore[arg-type]
-    axis = "Es/N0" if settings.axis == "esn0" else "Eb/N0"
+    axis = AXES[settings.axis]
     print_table(
         f"{axis} in dB for a {settings.metric.upper()} of {settings.target:g}",
         ["curve", axis, "95 % interval"],

@@ -13,6 +13,7 @@ KINDS = {
     "fixed-points": ("fixed_points", "run"),
     "ber": ("error_rates", "against_snr"),
     "ber-by-iteration": ("error_rates", "against_iterations"),
+    "hf-table": ("hf_table", "run"),
     "rates": ("achievable", "run"),
     "complexity": ("complexity", "run"),
     "trade-off": ("trade_off", "run"),

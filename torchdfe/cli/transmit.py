@@ -10,5 +10,7 @@ def run(settings: Settings) -> None:
 
     sent = transmit(settings)
     logging.getLogger("torchdfe").info(
-        "Wrote %d bits in %d frames, %d samples, to %s", *sent, settings.out
+        "Wrote %d bits in %d %s, %d samples, to %s",
+        *(sent.bits, sent.frames, "blocks" if settings.waveform else "frames"),
+        *(sent.samples, settings.out),
     )

@@ -65,8 +65,9 @@ def _at_least_one(frames: Iterable[DecodedFrame]) -> Iterator[DecodedFrame]:
         yield frame
     if frame is None:
         raise InputError(
-            "the recording holds no whole frame; check that it has one sample a symbol, and that "
-            "--preamble, --guard and --block-size are the transmitter's"
+            "the recording holds no whole frame; check that it has one sample a symbol or a "
+            "--sample-rate, and that --preamble, --guard and --block-size are the transmitter's. "
+            "For another modem's signal, give its --waveform"
         )
 
 

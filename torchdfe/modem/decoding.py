@@ -12,17 +12,20 @@ from torchdfe.errors import InputError
 from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.link.assembly import build_frame, given_values
 from torchdfe.link.channel import Channel, as_taps
+from torchdfe.modem.bands import band_to_read, burst_waveform
 from torchdfe.modem.burst import Burst
+from torchdfe.modem.burst_carrier import without_offset
 from torchdfe.modem.frame_finder import FrameFinder
-from torchdfe.modem.recordings import open_recording
+from torchdfe.modem.front_end import Chunks, to_baseband
+from torchdfe.modem.recordings import CHUNK, open_recording
+from torchdfe.modem.symbol_timing import at_symbol_rate
 from torchdfe.modem.tracking import SecondTry
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver import devices
 from torchdfe.receiver.catalog import build_receivers
 from torchdfe.receiver.channel_estimator import ChannelEstimator
 from torchdfe.settings.recording import DecodeSettings
-
-_CHUNK = 1 << 18
+from torchdfe.settings.waveforms import refuse_changed
 
 
 class DecodedFrame(NamedTuple):
@@ -35,7 +38,14 @@ class DecodedFrame(NamedTuple):
 class Decoding:
     def __init__(self, settings: DecodeSettings) -> None:
         self.settings, self.device = settings, devices.choose_device(settings)
-        self.recording, self.frame = open_recording(settings.input), build_frame(settings)
+        self.recording = open_recording(
+            settings.input, settings.sample_format, settings.sample_rate
+        )
+        self.frame, self.band = build_frame(settings), None
+        if waveform := burst_waveform(self.recording.path, settings):
+            known = ("channel", "offset")
+            refuse_changed(settings, known, "applies only to one sample a symbol")
+            self.band = band_to_read(self.recording, waveform, settings.carrier)
         (self.receiver,) = build_receivers([settings.receiver], self.frame, settings).values()
         self.burst = Burst(settings.preamble, settings.guard, self.frame.block_size)
         self.taps = None if settings.channel is None else _known_taps(settings.channel)
@@ -54,11 +64,19 @@ class Decoding:
         self.receiver.to(self.device)
 
     def frames(self, watch: Callable[[float], None]) -> Iterator[DecodedFrame]:
-        found = self.finder.frames(self.recording.chunks(_CHUNK))
+        def chunks(is_last: bool = True) -> Chunks:
+            given = self.recording.chunks(CHUNK, watch if is_last else None)
+            if self.band is None:
+                return given
+            return at_symbol_rate(to_baseband(given, self.band), self.band.rolloff)
+
+        symbols = chunks()
+        if self.taps is None:
+            symbols = without_offset(symbols, chunks(False), self.burst, self.finder.length)
+        found = self.finder.frames(symbols)
         # Copies, because a view would keep its whole chunk in memory.
         while batch := [(at, x.copy()) for at, x in itertools.islice(found, self.batch_size)]:
             starts, samples = zip(*batch, strict=True)
-            watch(starts[-1] / self.recording.size)
             yield from map(DecodedFrame, starts, *self._decode(torch.from_numpy(np.stack(samples))))
 
     @torch.inference_mode()

@@ -13,18 +13,23 @@ class FrameFinder:
     """Yields each frame's position and its samples, up to the end of its last symbol's echo.
 
     With an `offset`, frames follow each other from there. Without, each is found by its preamble.
+    `margin` earlier samples come before them.
     After the stream, `cut_off` is the position of a frame that the end interrupted, or None.
     """
 
-    def __init__(self, burst: Burst, length: int, offset: int | None) -> None:
-        self.burst, self.length, self.offset = burst, length, offset
+    def __init__(self, burst: Burst, length: int, offset: int | None, margin: int = 0) -> None:
+        self.burst, self.length, self.offset, self.margin = burst, length, offset, margin
         self.span = burst.block_start + burst.block_size + length - 1
         self.cut_off: int | None = None
 
     def frames(self, chunks: Iterable[np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
         # The window of taps may open before the first sample, so the search starts in silence.
         lead = self.length - 1 if self.offset is None else 0
-        buffer, base, position = np.zeros(lead, np.complex128), -lead, self.offset or -lead
+        buffer, base, position = (
+            np.zeros(lead + self.margin, np.complex128),
+            -lead - self.margin,
+            self.offset or -lead,
+        )
         for chunk in _then_none(chunks):
             if chunk is not None:
                 buffer = np.concatenate([buffer, chunk])
@@ -35,14 +40,14 @@ class FrameFinder:
                     start, found = search.next(start, is_final=chunk is None)
                 if not found or start + self.span > len(buffer):
                     break
-                yield base + start, buffer[start : start + self.span]
+                yield base + start, buffer[start - self.margin : start + self.span]
                 gap = self.burst.size if search is None else self.span - self.length + 1
                 position = base + start + gap
             if chunk is None and found and start < len(buffer):
                 # On a fixed grid, less than a guard is only the channel's tail.
                 is_frame = search is not None or len(buffer) - start > self.burst.guard
                 self.cut_off = base + start if is_frame else None
-            kept = min(start, len(buffer))
+            kept = min(start - self.margin, len(buffer))
             buffer, base, position = buffer[kept:], base + kept, base + start
 
 

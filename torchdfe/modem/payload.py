@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from torchdfe.io.formats import read_numbers_text
 from torchdfe.io.text_bits import parse_bits
 
 
-def byte_chunks(path: Path, count: int) -> Iterator[np.ndarray]:
-    """Yield the file's bits, most significant first, `count` at a time: a multiple of 8."""
+def byte_chunks(path: Path, count: int, order: Literal["big", "little"]) -> Iterator[np.ndarray]:
+    """Yield the file's bits, `count` at a time: a multiple of 8."""
     with path.open("rb") as file:
         while data := file.read(count // 8):
-            yield np.unpackbits(np.frombuffer(data, np.uint8))
+            yield np.unpackbits(np.frombuffer(data, np.uint8), bitorder=order)
 
 
 def bit_chunks(source: str, count: int) -> Iterator[np.ndarray]:

@@ -1,7 +1,7 @@
-"""Streams of complex samples: SigMF, GNU Radio's raw complex64, `.npy` and `.mat`."""
+"""Streams of samples: WAV, SigMF, raw numbers, `.npy` and `.mat`."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,11 +14,14 @@ from torchdfe.io.arrays import is_iq, read_array, split_variable
 from torchdfe.io.formats import refuse_known_format
 from torchdfe.io.npy_stream import Append, npy_stream
 from torchdfe.limits import MAX_ARRAY_VALUES
+from torchdfe.modem.sample_formats import RAW_SUFFIXES, SampleFormat
 from torchdfe.modem.sigmf_files import sigmf_stretches
+from torchdfe.modem.sound_files import SOUND_SUFFIXES, is_wav, open_sound, write_sound
 from torchdfe.modem.stretch import Read, Stretch, from_parts, in_sequence
 
+CHUNK = 1 << 18
 _SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
-_RAW = (".cf32", ".fc32", ".c64", ".cfile", ".raw", ".iq", ".dat", ".bin", "")
+_ARRAYS = (".npy", ".npz", ".mat")
 _USUAL = ("samples", "y", "rx", "iq")
 
 log = logging.getLogger("torchdfe")
@@ -29,16 +32,20 @@ class Recording(NamedTuple):
     size: int
     read: Read
     is_raw: bool = False  #: whether the file leaves its format unsaid
+    sample_rate: float | None = None
 
-    def chunks(self, count: int) -> Iterator[np.ndarray]:
+    def chunks(
+        self, count: int, watch: Callable[[float], None] | None = None
+    ) -> Iterator[np.ndarray]:
         for start in range(0, self.size, count):
             samples = self.read(start, min(count, self.size - start))
+            if watch:
+                watch(start / self.size)
             if self.is_raw and _is_misread(samples):
                 raise InputError(
                     f"{self.path} does not look like raw complex64. It probably holds integer I/Q "
-                    "(int16, int8 or uint8), or else doubles. Name it .sigmf-data, beside a "
-                    ".sigmf-meta whose core:datatype says which (ci16_le, ci8, cu8, cf64_le); or "
-                    "save it as an N×2 .npy array"
+                    "(int16, int8 or uint8), doubles or audio. Say which with --sample-format: "
+                    "ci16_le, ci8, cu8, cf64_le or ri16_le"
                 )
             if not np.isfinite(samples).all():
                 at = start + np.flatnonzero(~np.isfinite(samples))[0]
@@ -55,36 +62,73 @@ def _is_misread(samples: np.ndarray) -> bool:
     return bool(huge + tiny * (exponents == 255).any() > 0.02 * len(exponents))
 
 
-def _format(path: Path) -> str:
+def _format(path: Path, sample_format: str | None = None) -> str:
     suffix = path.suffix.lower()
-    if suffix not in (*_SIGMF, *_RAW, ".npy", ".npz", ".mat"):
+    if suffix in (*_SIGMF, *SOUND_SUFFIXES, *_ARRAYS):
+        return "sigmf" if suffix in _SIGMF else "sound" if suffix in SOUND_SUFFIXES else suffix
+    if suffix not in RAW_SUFFIXES and not sample_format:
         raise InputError(
-            f"{path}: the suffix names no known format; use .sigmf-meta, .cf32 (raw complex64), "
-            ".npy or .mat"
+            f"{path}: the suffix names no known format; use .wav, .sigmf-meta, .cf32 (raw "
+            "complex64), .npy or .mat, or give the --sample-format of a raw file"
         )
-    return "sigmf" if suffix in _SIGMF else "raw" if suffix in _RAW else suffix
+    return "raw"
+
+
+def is_sound(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    may_be = suffix not in (*_SIGMF, *_ARRAYS) and path.is_file()
+    return suffix in SOUND_SUFFIXES or (may_be and is_wav(path))
 
 
 def files_of(path: Path) -> list[Path]:
     """Return the files that make up the recording `path`."""
-    return [path.with_suffix(part) for part in _SIGMF[:2]] if _format(path) == "sigmf" else [path]
+    is_sigmf = path.suffix.lower() in _SIGMF
+    return [path.with_suffix(part) for part in _SIGMF[:2]] if is_sigmf else [path]
 
 
-def open_recording(source: str) -> Recording:
+def open_recording(
+    source: str, sample_format: str | None = None, sample_rate: float | None = None
+) -> Recording:
+    """A `sample_rate` overrides the file's own."""
     path, variable = split_variable(source)
-    if path.suffix.lower() not in (*_SIGMF, ".npy", ".npz", ".mat") and path.is_file():
+    given = SampleFormat.parse(sample_format) if sample_format else None
+    if not is_sound(path) and path.suffix.lower() not in (*_SIGMF, *_ARRAYS) and path.is_file():
         refuse_known_format(path)
-    kind = _format(path)
-    if kind == "sigmf":
+    kind = "sound" if is_sound(path) else _format(path, sample_format)
+    if variable and kind in ("sound", "raw"):
+        raise InputError(f"{path} holds only samples; leave out :{variable}")
+    if kind == "sound":
+        size, read, rate = open_sound(path, given.parts if given else None)
+        recording = Recording(path, size, read, sample_rate=rate)
+    elif kind == "raw":
+        recording = _open_raw(path, given)
+    elif given:
+        raise InputError(f"{path} says what its samples are; leave out --sample-format")
+    elif kind == "sigmf":
         stretches = sigmf_stretches(path, variable)
-        return Recording(path, sum(x.size for x in stretches), in_sequence(stretches))
-    if kind == "raw":
-        size, rest = divmod(path.stat().st_size, 8)
-        if variable:
-            raise InputError(f"{path} holds only samples; leave out :{variable}")
-        if rest:
-            log.warning("%s ends %d bytes into a complex64 sample, which is left out", path, rest)
+        rates = {x.sample_rate for x in stretches}
+        size, read = sum(x.size for x in stretches), in_sequence(stretches)
+        recording = Recording(
+            path, size, read, sample_rate=rates.pop() if len(rates) == 1 else None
+        )
+    else:
+        recording = _open_array(path, variable, kind)
+    return recording._replace(sample_rate=sample_rate or recording.sample_rate)
+
+
+def _open_raw(path: Path, given: SampleFormat | None) -> Recording:
+    kind = given or SampleFormat.parse(RAW_SUFFIXES[path.suffix.lower()])
+    size, rest = divmod(path.stat().st_size, kind.size)
+    if rest:
+        log.warning(
+            "%s ends %d bytes into a sample of %s, which is left out", path, rest, kind.name
+        )
+    if kind.name == "cf32_le":
         return Recording(path, size, Stretch(path, 0, size, np.dtype("<c8")).read, is_raw=True)
+    return Recording(path, size, Stretch(path, 0, size, *kind, is_fixed_point=True).read)
+
+
+def _open_array(path: Path, variable: str | None, kind: str) -> Recording:
     array = read_array(path, variable, _USUAL, np.inf if kind == ".npy" else MAX_ARRAY_VALUES)
     if is_iq(array):
         return Recording(path, len(array), _iq_reader(path, array))
@@ -111,17 +155,31 @@ def _iq_reader(path: Path, array: np.ndarray) -> Read:
     return lambda start, count: from_parts(read(start, count), read(len(array) + start, count))
 
 
+def written_format(path: Path, sample_format: str | None) -> SampleFormat:
+    kind = _format(path, sample_format)
+    usual = "ri16" if kind == "sound" else RAW_SUFFIXES.get(path.suffix.lower(), "cf32")
+    chosen = SampleFormat.parse(sample_format or usual)
+    if kind in _ARRAYS and chosen.name not in ("cf32_le", "rf32_le"):
+        raise InputError(f"{path} is written as cf32_le or rf32_le, not as {chosen.name}")
+    return chosen
+
+
 @contextmanager
-def write_recording(path: Path, description: str) -> Iterator[Append]:
+def write_recording(
+    path: Path, description: str, sample_format: str | None = None, sample_rate: float | None = None
+) -> Iterator[Append]:
     """Yield a function that appends samples. The file appears when the block ends."""
-    kind = _format(path)
+    kind, samples_as = _format(path, sample_format), written_format(path, sample_format)
+    dtype = np.complex64 if samples_as.parts == 2 else np.float32
     if kind == ".npz" or path.suffix.lower() == ".sigmf":
         raise InputError(f"{path}: archives are read but not written; use .sigmf-meta or .npy")
-    if kind == ".npy":
-        with npy_stream(path, np.complex64) as append:
-            yield append
-        return
     with ExitStack() as files:
+        if kind == "sound":
+            yield files.enter_context(write_sound(path, sample_rate or 0, samples_as))
+            return
+        if kind == ".npy":
+            yield files.enter_context(npy_stream(path, dtype))
+            return
         if kind == "sigmf":
             meta, path = files_of(path)
             meta = files.enter_context(atomic_path(meta))
@@ -129,25 +187,28 @@ def write_recording(path: Path, description: str) -> Iterator[Append]:
         with scratch.open("wb") as file:
 
             def write(samples: np.ndarray) -> None:
-                if kind == ".mat" and file.tell() // 8 + len(samples) > MAX_ARRAY_VALUES:
+                count = file.tell() // samples_as.size + len(samples)
+                if kind == ".mat" and count > MAX_ARRAY_VALUES:
                     raise InputError(
                         f"{path}: .mat is limited to {MAX_ARRAY_VALUES:,} samples; use .sigmf-meta"
                     )
-                file.write(samples.astype("<c8").tobytes())
+                file.write(samples_as.encode(samples))
 
             yield write
         if kind == "sigmf":
-            meta.write_text(_sigmf_metadata(scratch, description), encoding="utf-8")
+            fields = {"datatype": samples_as.name, "description": description}
+            rate = {"sample_rate": sample_rate} if sample_rate else {}
+            meta.write_text(_sigmf_metadata(scratch, fields | rate), encoding="utf-8")
         elif kind == ".mat":
             from scipy.io import savemat
 
-            savemat(scratch, {"samples": np.fromfile(scratch, "<c8")}, False, oned_as="column")
+            savemat(scratch, {"samples": np.fromfile(scratch, dtype)}, False, oned_as="column")
 
 
-def _sigmf_metadata(data: Path, description: str) -> Any:
+def _sigmf_metadata(data: Path, given: dict[str, Any]) -> Any:
     import sigmf
 
-    fields = {"datatype": "cf32_le", "description": description, "recorder": "torchdfe"}
+    fields = given | {"recorder": "torchdfe"}
     file = sigmf.SigMFFile(data_file=data, global_info={f"core:{k}": x for k, x in fields.items()})
     file.get_global_info().pop("core:dataset", None)  # it would name the scratch file
     file.add_capture(0)

@@ -3,17 +3,15 @@
 import hashlib
 import json
 import logging
-import re
 import tarfile
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import numpy as np
-
 from torchdfe.errors import InputError
 from torchdfe.io.formats import refuse_known_format
 from torchdfe.io.text import decode
+from torchdfe.modem.sample_formats import SampleFormat
 from torchdfe.modem.stretch import Stretch
 
 log = logging.getLogger("torchdfe")
@@ -75,12 +73,9 @@ def _stretches(metadata: bytes, stem: str, locate: Locate) -> list[Stretch]:
     fields = meta["global"]
     if (channels := _count(fields, "core:num_channels", 1)) != 1:
         raise InputError(f"it has {channels} channels; decode takes one")
-    datatype = fields["core:datatype"]
-    kind = re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32|64))(?:_([lb])e)?", datatype.lower())
-    if not kind:
-        raise InputError(f"core:datatype {datatype!r} is not one of SigMF's, such as ci16_le")
-    dtype = np.dtype(f"{'>' if kind[3] == 'b' else '<'}{kind[2][0]}{int(kind[2][1:]) // 8}")
-    parts = 2 if kind[1] == "c" else 1
+    dtype, parts = SampleFormat.parse(fields["core:datatype"], "core:datatype")
+    rate = fields.get("core:sample_rate")
+    rate = float(rate) if isinstance(rate, int | float) and 0 < rate < 1e300 else None
     path, base, length = locate(fields.get("core:dataset") or f"{stem}.sigmf-data")
     if (expected := fields.get("core:sha512")) and _sha512(path, base, length) != expected.lower():
         raise InputError(
@@ -102,14 +97,14 @@ def _stretches(metadata: bytes, stem: str, locate: Locate) -> list[Stretch]:
     )
     stretches = []
     for start, header in sorted((x for x in captures if x[1]), key=lambda x: x[0]):
-        stretches.append(Stretch(path, at, start - done, dtype, parts, is_fixed_point=True))
+        stretches.append(Stretch(path, at, start - done, dtype, parts, True, rate))
         at, done = at + (start - done) * size + header, start
     if at > end:
         raise InputError(f"the samples of {stem} end before its last capture")
     count, rest = divmod(end - at, size)
     if rest:
         log.warning("%s ends %d bytes into a sample, which is left out", path, rest)
-    return [*stretches, Stretch(path, at, count, dtype, parts, is_fixed_point=True)]
+    return [*stretches, Stretch(path, at, count, dtype, parts, True, rate)]
 
 
 def _count(fields: dict[str, Any], key: str, default: int = 0) -> int:

@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ class Stretch(NamedTuple):
     dtype: np.dtype
     parts: int = 1  #: 2 where I and Q take turns
     is_fixed_point: bool = False  #: whether integers stand for -1 to 1
+    sample_rate: float | None = None
 
     def read(self, start: int, count: int) -> np.ndarray:
         offset = self.offset + start * self.parts * self.dtype.itemsize
@@ -46,3 +47,9 @@ def in_sequence(stretches: list[Stretch]) -> Read:
         return np.concatenate(pieces)
 
     return read
+
+
+def glimpses(read: Read, size: int, count: int = 4096) -> Iterator[np.ndarray]:
+    """Yield up to 256 pieces from all over a recording."""
+    for start in range(0, size, max(count, size // 256)):
+        yield read(start, min(count, size - start))

@@ -10,6 +10,7 @@ from matplotlib.path import Path
 
 from torchdfe.report import style
 from torchdfe.report.result import Result, at_iteration, by_label
+from torchdfe.settings.plot import AXES
 
 # A bar at the bound, and an arrow down from it.
 _BOUND = MarkerStyle(
@@ -54,6 +55,8 @@ def error_rate_figure(
 ) -> Figure:
     """Show each curve at `iteration`; by default at its last, with its first one thinly."""
     curves, x = by_label(rows), f"{axis}_db"
+    for row in rows:
+        row.snr(axis)  # refuses a row that lacks it
     columns = min(max(_LEGEND_WIDTH // (max(map(len, curves)) + 22), 1), 3)
     figure, (panel,) = style.panels(size=(6.4, 4.7 + 0.2 * (len(curves) + 2) / columns))
     rates, any_thin, any_bound = [], False, False
@@ -76,7 +79,7 @@ def error_rate_figure(
         look = _BOUND_LOOK | {"markersize": 12}
         panel.plot([], [], color="0.3", **look, label="no errors: upper bound")
     log_scale(panel, rates)
-    panel.set_xlabel(style.ESN0 if axis == "esn0" else "Eb/N0 (dB)")
+    panel.set_xlabel(f"{AXES[axis]} (dB)")
     panel.set_ylabel("bit error rate" if metric == "ber" else "block error rate")
     panel.set_title(style.literal(title), fontsize=10, wrap=True)
     style.legend_below(figure, [panel], columns)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torchdfe.errors import InputError
+
 TAIL = 0.025  # of a 95 % interval
 
 
@@ -25,9 +27,12 @@ class Result(NamedTuple):
     complete: bool  #: whether the stop rule has ended the point
     label: str  #: what the curve is: `receiver`, with the command's flags that change it
     channel_mse: float | None = None  #: the mean of ‖ĥ - h‖², if the channel was estimated
+    snr_db: float | None = None  #: in 3 kHz, for a waveform
 
     def snr(self, axis: str) -> float:
-        return self.esn0_db if axis == "esn0" else self.ebn0_db
+        if (value := getattr(self, f"{axis}_db")) is None:
+            raise InputError(f"{self.label} has no SNR in 3 kHz, as it is not of a waveform")
+        return float(value)
 
     def interval(self, metric: str) -> tuple[float, float]:
         """Return the 95 % interval of `"ber"`, or Clopper and Pearson's of `"bler"`."""

@@ -41,7 +41,7 @@ def _read_run(source: Path, name: str) -> Run:
             settings = EvalSettings.parse(read_yaml(path.parent / "config.yaml"))
     reader = csv.DictReader(io.StringIO(path.read_text(encoding="utf-8-sig", errors="replace")))
     try:
-        present = {*(reader.fieldnames or ()), "label", "channel_mse"}
+        present = {*(reader.fieldnames or ()), "label", "channel_mse", "snr_db"}
         missing = [x for x in Result._fields if x not in present]
         if missing:
             raise InputError(f"it has no column {missing[0]}, so it is not from a sweep")

@@ -19,6 +19,10 @@ def summary(rows: Sequence[Result]) -> tuple[str, list[str], list[list[str]]]:
     last = "the last iteration" if len(lasts) > 1 else f"iteration {max(lasts)}"
     title = f"BER by iteration, and its 95 % interval and the BLER at {last}"
     header += ["interval", "BLER"]
+    if all(row.snr_db is not None for row in rows):
+        header.insert(1, "SNR")
+        for line, passes in zip(lines, points, strict=True):
+            line.insert(1, f"{passes[0].snr_db:.2f}")
     if any(row.channel_mse is not None for row in rows):
         header.append("channel MSE")
         for line, passes in zip(lines, points, strict=True):

@@ -56,7 +56,8 @@ class BenchSettings(Settings):
     only: tuple[str, ...] = setting(
         (),
         words,
-        "of ops, receiver, training, bcjr, peers, eval, threads, sizes, scaling, fading and start",
+        "of ops, receiver, training, bcjr, peers, eval, threads, sizes, scaling, fading, modem and "
+        "start",
     )
     against: str = setting(
         "", text, "another checkout's folder: time it side by side, and of the rest only --only"

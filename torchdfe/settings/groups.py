@@ -8,7 +8,7 @@ from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.values import count, number, one_of, several, sweep, switch, text
 
 # Keys that say one thing in two ways: a flag for one replaces a config file's other.
-ALTERNATIVES = [("esn0", "ebn0", "margin"), ("rate", "puncture")]
+ALTERNATIVES = [("esn0", "ebn0", "snr", "margin"), ("rate", "puncture")]
 # Keys whose value may be a file.
 FILE_KEYS = ("channel", "modulation", "calibration")
 

@@ -8,7 +8,7 @@ from torchdfe.errors import InputError
 from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.values import count, number, one_of, paths, text
 
-METRICS, AXES = ("ber", "bler"), ("esn0", "ebn0")
+METRICS, AXES = ("ber", "bler"), {"esn0": "Es/N0", "ebn0": "Eb/N0", "snr": "SNR in 3 kHz"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +17,7 @@ class PlotSettings(Settings):
 
     runs: tuple[str, ...] = setting((), paths, "folders of `torchdfe eval`, or CSV files of sweeps")
     metric: str = setting("ber", one_of(*METRICS), "ber or bler")
-    axis: str = setting("esn0", one_of(*AXES), "esn0 or ebn0")
+    axis: str = setting("esn0", one_of(*AXES), "esn0, ebn0, or a waveform's snr")
     iteration: int | None = setting(
         None, count(0, limits.MAX_ITERATIONS), "the turbo iteration (default: each curve's last)"
     )

@@ -31,12 +31,13 @@ from torchdfe.simulation.folder import (
 from torchdfe.simulation.growth import Growth
 from torchdfe.simulation.sweep import StopRule, Sweep, default_batch_size
 from torchdfe.simulation.team import Team, team_of_srun
+from torchdfe.simulation.waveform_sweep import build_waveform_sweep
 
 log = logging.getLogger("torchdfe")
 
 _SAVE_SECONDS = 2.0
 # These may differ between the commands that share a folder. Each curve keeps its own options.
-_GROWING = {"receiver", "esn0", "ebn0", "max_blocks", "target_errors", "min_ber"}
+_GROWING = {"receiver", "esn0", "ebn0", "snr", "max_blocks", "target_errors", "min_ber"}
 _GROWING |= ReceiverSettings().as_mapping().keys()
 
 
@@ -46,6 +47,8 @@ class Evaluation(NamedTuple):
 
 
 def build_sweep(settings: EvalSettings, device: torch.device) -> Sweep:
+    if settings.waveform:
+        return build_waveform_sweep(settings)
     link = build_link(settings)
     estimated = is_estimated(settings, link.frame, link.length)
     receivers = build_receivers(settings.receiver, link.frame, settings, estimated)
@@ -137,7 +140,7 @@ class _Recorder:
         growth.begin()
         self.rows = growth.save()
         growth.config().save(self.folder / "config.yaml")
-        self.axis = "esn0" if growth.settings.esn0 else "ebn0"
+        self.axis = growth.settings.axis
         self.board = Board(self.folder / "tensorboard", afresh=True)
         self._due = 0.0
 
@@ -159,6 +162,9 @@ class _Recorder:
         if self.rows and self.plot:
             from torchdfe.report import ber_plot, style
 
-            heading = title(self.growth.settings)
+            settings = self.growth.settings
+            heading = (
+                f"{settings.waveform}, {settings.channel}" if settings.waveform else title(settings)
+            )
             figure = ber_plot.error_rate_figure(self.rows, heading, axis=self.axis)
             style.save(figure, self.folder / "ber.png")

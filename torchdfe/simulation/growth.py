@@ -102,7 +102,13 @@ class Growth:
                 for row in curve.rows(self.frame)
             ]
             write_csv(self.folder / SET_ASIDE, old, Result._fields)
-        return [row for curve in self.curves() for row in curve.rows(self.frame)]
+        rows = [row for curve in self.curves() for row in curve.rows(self.frame)]
+        if self.sweep.snr_gain_db is None:
+            return rows
+        return [row._replace(snr_db=self._in_3_khz(row.esn0_db)) for row in rows]
+
+    def _in_3_khz(self, esn0_db: float) -> float:
+        return round(esn0_db - (self.sweep.snr_gain_db or 0), 6) + 0.0
 
     def config(self) -> EvalSettings:
         """Return the command, widened to the folder's receivers, SNRs and stop rule."""
@@ -118,12 +124,13 @@ class Growth:
                 settings = dataclasses.replace(settings, max_blocks=blocks, target_errors=errors)
         stored = {snr for x in self.curves() for snr in (*x.tallies, *x.owed)}
         more = stored - set(as_points(self.sweep.esn0_db))
-        esn0, ebn0 = settings.esn0, settings.ebn0
+        esn0, ebn0, snr = settings.esn0, settings.ebn0, settings.snr
         return dataclasses.replace(
             settings,
             receiver=tuple(curve.entry_for(settings) for curve in self.curves()),
             esn0=esn0 and tuple(sorted({*esn0, *more})),
             ebn0=ebn0 and tuple(as_points([*ebn0, *map(self.frame.ebn0_db, more)])),
+            snr=snr and tuple(sorted({*snr, *map(self._in_3_khz, more)})),
             batch_size=self.sweep.batch_size,
         )
 

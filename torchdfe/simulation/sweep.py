@@ -80,6 +80,8 @@ class Sweep:
     tallies: dict[str, dict[float, Tally]] = field(default_factory=dict)
     #: Further SNRs for single receivers.
     extra: dict[str, list[float]] = field(default_factory=dict)
+    #: Es/N0 less the SNR in 3 kHz, for a waveform.
+    snr_gain_db: float | None = None
 
     def run(self, team: Team | None = None) -> Iterator[tuple[float, str]]:
         """After each round of batches, yield the share done and a few words on it."""

@@ -1,0 +1,53 @@
+"""How much faster than real time a recording is decoded, and in how much memory."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+
+from torchdfe.analysis.benchmarks.case import Case
+from torchdfe.analysis.benchmarks.memory import can_measure, peak_memory
+from torchdfe.analysis.benchmarks.timing import Measurement, race
+from torchdfe.analysis.benchmarks.workloads import Size
+from torchdfe.errors import RunError
+from torchdfe.settings.eval import EvalSettings
+from torchdfe.simulation.waveform_sweep import build_waveform_sweep
+
+# The SNRs of the table, on the Poor channel.
+_CASES = {"mil-110c:9600-vl": 27, "mil-110a:2400-long": 18}
+_BLOCKS = 32  # for the standard case's block size
+
+
+def _decoding(name: str, times: int, is_stored: bool, size: Size) -> Callable[[], float]:
+    """Return a call that decodes one transmission, and gives its length in seconds."""
+    settings = EvalSettings.parse({"waveform": name, "channel": "hf-poor", "snr": _CASES[name]})
+    sweep = build_waveform_sweep(settings)
+    blocks = times * max(_BLOCKS * size.block_size // 256, 1)
+    send = partial(sweep.audio.send, blocks, sweep.esn0_db[0], [0])
+    listener = sweep.listener(settings.receiver[0], torch.device(size.device))
+    stored = send() if is_stored else None
+    audio = list(stored.audio) if stored else []
+
+    def decode() -> float:
+        aired = stored._replace(audio=iter(audio)) if stored else send()
+        if (
+            np.sum(sweep.audio.errors(aired, listener, settings.iterations + 1)[-1] > 0)
+            > blocks / 4
+        ):
+            raise RunError(f"{name} is not decoded, so it is not timed")
+        return blocks * sweep.audio.layout.block_seconds
+
+    return decode
+
+
+def measure(case: Case) -> Iterator[Measurement]:
+    for name in _CASES:
+        decode = _decoding(name, 1, True, case.size)
+        taken = race({name: decode}, case.seconds)[name]
+        yield Measurement(f"{name}, hf-poor", "decoding", "real time", taken, decode())
+    if can_measure(case):
+        name = next(iter(_CASES))
+        loads = (partial(_decoding, name, times, False) for times in (1, 4))
+        short, long = (peak_memory(case, load, case.fused) for load in loads)
+        yield Measurement(f"{name}: memory", "4× as long", "one recording", long, short, "MiB")

@@ -1,0 +1,93 @@
+"""`torchdfe decode --waveform`."""
+
+import logging
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from torchdfe.errors import InputError, RunError
+from torchdfe.modem.bands import band_to_read
+from torchdfe.modem.demodulator import stream_receiver
+from torchdfe.modem.front_end import Stream, to_baseband
+from torchdfe.modem.listener import Listener, Part
+from torchdfe.modem.message_files import FILES, Transcript, write_messages
+from torchdfe.modem.message_plots import Sketch
+from torchdfe.modem.recordings import CHUNK, open_recording
+from torchdfe.modem.waveforms import find_waveform
+from torchdfe.ops.backend import use_backend
+from torchdfe.receiver.devices import choose_device
+from torchdfe.report.progress import progress_bar
+from torchdfe.settings.recording import DecodeSettings
+
+log = logging.getLogger("torchdfe")
+
+
+def run(settings: DecodeSettings) -> None:
+    waveform, mode = find_waveform(settings.waveform or "")
+    recording = open_recording(settings.input, settings.sample_format, settings.sample_rate)
+    band, folder = (
+        band_to_read(recording, waveform, settings.carrier),
+        Path(settings.out).expanduser(),
+    )
+    if recording.path.resolve() in [(folder / name).resolve() for name in FILES]:
+        raise InputError(f"--out {folder} would overwrite the recording")
+    build = partial(stream_receiver, settings.receiver, settings)
+    device, taps = choose_device(settings), settings.channel_length
+    listener = Listener(waveform, build, device, taps, settings.plot)
+    sketch = Sketch(recording.size / band.sample_rate, band.symbol_rate)
+    faults, sound, unsupported = [], [], set()
+
+    def parts(show: Callable[[float], None]) -> Iterator[Part]:
+        found = False
+        for part in listener.parts(Stream(to_baseband(recording.chunks(CHUNK, show), band))):
+            if part.frame and settings.plot:
+                sketch.add(part, listener.demodulator(part.mode).layout)
+            found = found or part.frame is not None
+            unsupported.update([] if part.frame else [f"{waveform.name}:{part.mode}"])
+            yield part
+        if unsupported and not found:
+            raise InputError(f"the recording holds {', '.join(sorted(unsupported))}: unsupported")
+        if not found:
+            raise InputError(
+                f"the recording holds no transmission of {waveform.name} at {band.carrier:g} Hz; "
+                "check --sample-rate, --sample-format and --carrier"
+            )
+
+    def tell(one: Transcript) -> None:
+        name = f"transmission {one.number} ({waveform.name}:{one.mode} at {one.seconds:.1f} s)"
+        if not one.blocks:
+            faults.append(f"{name} is unsupported, and left out")
+            return
+        mean = one.mean
+        log.info(
+            "Found %s: %d bytes, SNR %.1f dB, offset %+.1f Hz, Doppler spread %.1f Hz, expected "
+            "BER %.0e",
+            *(name, -(-one.bits // 8), mean.snr_db, round(mean.offset_hz, 1) + 0.0),
+            *(mean.doppler_spread_hz, mean.expected_ber),
+        )
+        sound.append(one.doubtful < one.blocks)
+        if mode not in (None, one.mode):
+            faults.append(f"{name} is not in the mode {mode}")
+        if not one.ended:
+            faults.append(f"{name} has no end mark, so it is written up to its last block's end")
+        if one.doubtful:
+            faults.append(f"{name}: {one.doubtful} of {one.blocks} blocks probably have wrong bits")
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with progress_bar("decoding") as show, use_backend(settings.backend):
+        write_messages(parts(show), folder, tell)
+    log.info("Wrote payload.bin and blocks.csv to %s", folder)
+    for name in (*FILES[4:], "frames.csv"):  # an earlier recording's
+        (folder / name).unlink(missing_ok=True)
+    if settings.plot:
+        sketch.draw_channel(folder / FILES[4])
+        if not sketch.draw_constellations(folder / FILES[5]):
+            log.warning("%s has no equalized symbols to plot", settings.receiver)
+    if len(sound) > 1:
+        log.warning("payload.bin has %d messages one after another; see blocks.csv", len(sound))
+    for fault in faults:
+        log.warning("%s", fault)
+    if not any(sound):
+        raise RunError(f"no block is reliable. The bits as decoded are in {folder}")
+    if faults and settings.strict:
+        raise RunError(f"--strict: the recording is damaged. What was decoded is in {folder}")

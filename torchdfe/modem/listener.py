@@ -1,0 +1,126 @@
+"""From baseband to messages: acquire, cut frames, demodulate, and stop at the end mark."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchdfe.errors import check_count
+from torchdfe.limits import MAX_TRACKED_TAPS
+from torchdfe.modem.acquisition import Acquired, Acquisition
+from torchdfe.modem.demodulator import Build, Demodulated, Demodulator
+from torchdfe.modem.end_mark import MARK_BITS, find_mark
+from torchdfe.modem.front_end import OVERSAMPLING, Stream
+from torchdfe.modem.layout import Layout
+from torchdfe.modem.synchronizer import MARGIN, cuts, probe_score
+from torchdfe.modem.waveform import Waveform
+
+NOISE_BANDWIDTH = 3000.0  # in Hz, for the standard's SNR
+
+
+class BlockReport(NamedTuple):
+    """What was found of one interleaver block. SNR and Doppler spread are those of its frame."""
+
+    seconds: float  #: from the recording's start
+    snr_db: float  #: in 3 kHz
+    offset_hz: float
+    clock_ppm: float  #: how much faster the transmitter's clock runs
+    doppler_spread_hz: float  #: twice the rms
+    expected_ber: float  #: the share of wrong bits that its LLRs expect
+
+
+class Part(NamedTuple):
+    """A frame's worth of a transmission. Of an unsupported mode there is one, with no frame."""
+
+    number: int  #: of the transmission, from 1
+    mode: str
+    seconds: float  #: where the transmission's preamble ends
+    llr: np.ndarray  #: of the next bits of the message
+    blocks: list[BlockReport]
+    frame: Demodulated | None
+    ended: bool = False  #: whether the end mark follows
+
+
+class Listener:
+    def __init__(
+        self,
+        waveform: Waveform,
+        build: Build,
+        device: torch.device,
+        least_taps: int = 16,
+        draws: bool = False,
+    ) -> None:
+        self.waveform = waveform
+        self.least_taps = check_count("--channel-length", least_taps, 1, MAX_TRACKED_TAPS)
+        self.acquisition, self.rate = Acquisition(waveform), OVERSAMPLING * waveform.symbol_rate
+        self.demodulator = functools.lru_cache(2)(
+            lambda mode: Demodulator(Layout(waveform, mode), build, device, draws)
+        )
+
+    def parts(self, stream: Stream) -> Iterator[Part]:
+        position, numbers = -MARGIN * OVERSAMPLING, itertools.count(1)
+        while readings := self.acquisition.next(stream, position):
+            acquired = self._likeliest(stream, readings)
+            position, seconds = acquired.start, acquired.start / self.rate
+            if acquired.mode not in self.waveform.modes:
+                yield Part(next(numbers), acquired.mode, seconds, np.empty(0, np.float32), [], None)
+                continue
+            layout, number = self.demodulator(acquired.mode).layout, 0
+            for frame, llr, ended in self._message(stream, acquired):
+                number, cut = number or next(numbers), frame.cut
+                reports = self._reports(frame, layout)
+                yield Part(number, acquired.mode, seconds, llr, reports, frame, ended)
+                # The last block may be only half there, with the next preamble in its place.
+                position = int(cut.start + (cut.blocks - 0.6) * layout.block_size * cut.period)
+                stream.release(position - 4 * MARGIN * OVERSAMPLING)
+
+    def _likeliest(self, stream: Stream, readings: list[Acquired]) -> Acquired:
+        def score(one: Acquired) -> float:
+            if len(readings) == 1 or one.mode not in self.waveform.modes:
+                return one.score
+            return one.score + probe_score(stream, Layout(self.waveform, one.mode), one)
+
+        return max(readings, key=score)
+
+    def _message(
+        self, stream: Stream, acquired: Acquired
+    ) -> Iterator[tuple[Demodulated, np.ndarray, bool]]:
+        """Yield each frame, the LLRs of the message that it adds, and whether that has ended."""
+        demodulator = self.demodulator(acquired.mode)
+        layout, before, llr = demodulator.layout, None, np.empty(0, np.float32)
+        mark, size = layout.ending[:MARK_BITS], layout.block_bits
+        # A mark may begin in the frame before, so that one waits.
+        for frame in demodulator.frames(cuts(stream, layout, acquired, self.least_taps)):
+            llr, held = llr[:-MARK_BITS], llr[-MARK_BITS:]
+            end = find_mark(np.r_[held, frame.llr[-1]] < 0, mark, size)
+            if before is not None:
+                yield before, llr, False
+            if end is not None:
+                blocks = -((len(held) - end - len(layout.ending)) // size)
+                frame = demodulator.shortened(frame, blocks)
+                yield frame, np.r_[held, frame.llr[-1]][:end], True
+                return
+            before, llr = frame, np.r_[held, frame.llr[-1]]
+        if before is not None:
+            yield before, llr, False
+
+    def _reports(self, frame: Demodulated, layout: Layout) -> list[BlockReport]:
+        from scipy.special import expit
+
+        cut, baud = frame.cut, self.waveform.symbol_rate
+        doubts = expit(-np.abs(frame.llr[-1])).reshape(cut.blocks, -1).mean(1)
+        return [
+            BlockReport(
+                float(cut.start + index * layout.block_size * cut.period) / self.rate,
+                10 * math.log10(max(frame.esn0 * baud / NOISE_BANDWIDTH, 1e-10)),
+                float(cut.frequencies[index]) * baud,
+                1e6 * float(OVERSAMPLING / cut.period - 1),
+                frame.doppler_spread * baud,
+                float(doubt),
+            )
+            for index, doubt in enumerate(doubts)
+        ]

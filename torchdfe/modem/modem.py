@@ -1,0 +1,114 @@
+"""A waveform's transmitter and receiver, for use from Python."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchdfe.equalizers.list_dfe import ListDFE
+from torchdfe.errors import InputError, check_number, wrong_type
+from torchdfe.link.constellation import Constellation
+from torchdfe.link.frame import Frame
+from torchdfe.modem.bands import band_to_read
+from torchdfe.modem.demodulator import stream_tracker
+from torchdfe.modem.front_end import Band, Chunks, Stream, from_baseband, shaped, to_baseband
+from torchdfe.modem.layout import Layout
+from torchdfe.modem.listener import BlockReport, Listener
+from torchdfe.modem.recordings import CHUNK, Recording
+from torchdfe.modem.waveform import Waveform
+from torchdfe.modem.waveforms import check_mode, find_waveform
+from torchdfe.receiver.turbo_receiver import TurboReceiver
+from torchdfe.settings.recording import SAMPLE_RATE
+from torchdfe.settings.waveforms import SURVIVORS
+
+# Of full scale, for the largest symbol. The pulses' overshoot is below a factor of 1.6.
+_LEVEL = 0.6
+
+
+class Message(NamedTuple):
+    """One transmission. That of an unsupported mode has no blocks."""
+
+    mode: str
+    payload: bytes
+    ended: bool  #: whether the end mark was found; if not, the payload runs to the last block's end
+    blocks: list[BlockReport]
+
+
+class Modem:
+    """Turns bytes into audio, and audio into messages.
+
+    Args:
+        waveform: A `Waveform`, or a name such as `"mil-110c"` or `"mil-110a:2400-long"`.
+        equalizer: Makes the equalizer for a constellation; by default a `ListDFE` of 8 survivors.
+        iterations: Turbo iterations, at most.
+
+    >>> modem = Modem("mil-110a:2400-short")
+    >>> modem.decode(modem.transmit(b"73", sample_rate=8000), 8000)[0].payload
+    b'73'
+    """
+
+    def __init__(
+        self,
+        waveform: Waveform | str,
+        equalizer: Callable[[Constellation], nn.Module] | None = None,
+        *,
+        iterations: int = 4,
+    ) -> None:
+        if not isinstance(waveform, Waveform | str):
+            raise wrong_type("waveform", "a Waveform or its name", waveform)
+        if isinstance(equalizer, nn.Module):
+            raise InputError("equalizer must make one for a constellation, as the class IVDFE does")
+        found = find_waveform(waveform) if isinstance(waveform, str) else (waveform, None)
+        self.waveform, self.mode = found
+        make = equalizer or (lambda points: ListDFE(points, SURVIVORS))
+
+        def build(frame: Frame) -> TurboReceiver:
+            options: dict[str, Any] = {"iterations": iterations, "estimator": stream_tracker()}
+            return TurboReceiver(frame, make(frame.constellation), early_stop=True, **options)
+
+        self._listener = Listener(self.waveform, build, torch.device("cpu"))
+
+    def transmit(
+        self, payload: bytes, mode: str | None = None, *, sample_rate: float = SAMPLE_RATE
+    ) -> np.ndarray:
+        """Return real audio within ±1. `mode` is needed unless the waveform's name has it."""
+        if not isinstance(payload, bytes | bytearray | memoryview):
+            raise wrong_type("payload", "bytes", payload)
+        waveform, rate = self.waveform, check_number("sample_rate", sample_rate, 0, 1e12)
+        layout = Layout(waveform, check_mode(waveform, mode or self.mode))
+        band = Band(rate, waveform.symbol_rate, waveform.carrier, waveform.rolloff, True).check()
+        bits = np.unpackbits(np.frombuffer(payload, np.uint8), bitorder="little")
+        return np.concatenate(list(on_air(layout.symbols([bits]), layout.peak, band)))
+
+    def decode(
+        self, samples: Any, sample_rate: float, carrier: float | None = None
+    ) -> list[Message]:
+        """Find every transmission in a vector of real audio, or of I/Q, at `carrier` Hz."""
+        values = samples.numpy(force=True) if torch.is_tensor(samples) else np.asarray(samples)
+        if values.ndim != 1 or values.dtype.kind not in "iufc":
+            raise InputError(f"samples must be a vector, got {values.dtype} {list(values.shape)}")
+        rate = check_number("sample_rate", sample_rate, 1e-3, 1e12)
+        recording = Recording(
+            Path("samples"),
+            len(values),
+            lambda at, count: values[at : at + count],
+            sample_rate=rate,
+        )
+        band = band_to_read(recording, self.waveform, carrier)
+        heard = self._listener.parts(Stream(to_baseband(recording.chunks(CHUNK), band)))
+        messages = []
+        for _, group in itertools.groupby(heard, lambda part: part.number):
+            parts = [part._replace(frame=None, llr=part.llr < 0) for part in group]
+            payload = np.packbits(np.concatenate([x.llr for x in parts]), bitorder="little")
+            blocks = [block for part in parts for block in part.blocks]
+            messages.append(Message(parts[0].mode, payload.tobytes(), parts[-1].ended, blocks))
+        return messages
+
+
+def on_air(symbols: Chunks, peak: float, band: Band) -> Iterator[np.ndarray]:
+    """Return the samples, within ±1, of symbols whose size is at most `peak`."""
+    return from_baseband(shaped((x * (_LEVEL / peak) for x in symbols), band.rolloff), band)
