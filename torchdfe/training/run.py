@@ -14,6 +14,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.errors import InputError
 from torchdfe.link.assembly import with_absolute_paths
+from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.ops.backend import use_backend
 from torchdfe.processes import (
     is_first_process,
@@ -34,6 +35,7 @@ from torchdfe.simulation.folder import (
 from torchdfe.simulation.team import team_of_srun
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.data import BlockSource
+from torchdfe.training.memory import step_bytes
 from torchdfe.training.monitor import CHECKPOINT, Monitor
 from torchdfe.training.task import Best, CalibrationTask, receivers_of
 
@@ -120,19 +122,13 @@ def _report(best: Best, steps: int) -> None:
 
 
 def _check(settings: TrainSettings, source: BlockSource, device: torch.device) -> None:
-    frames = [source.frame(i) for i in range(len(source.frames))]
-    if frames[0].code is None and settings.model == "beta":
+    if source.frame(0).code is None and settings.model == "beta":
         raise InputError("β applies only with a code; use --model predictor or full")
-    # A sweep keeps about 40 floats a bit for the backward pass.
-    sweeps = (settings.iterations + 1) * (settings.self_iterations + 1)
-    block_bytes = 160 * sweeps * max(frame.block_bits for frame in frames)
-    if settings.receiver == "list-dfe":
-        taps = source.length
-        lists: Any = receivers_of(settings, source, None)
-        # It also refuses a search that is too large. The kernels keep only its filters.
-        search = max(devices.trellis_bytes(one, one.frame, taps) for one in lists)
-        fused = device.type == "cpu" and settings.backend != "torch"
-        block_bytes += sweeps * (64 * settings.block_size * taps if fused else 8 * search)
+    changing = source.estimated or isinstance(source.channel, ChangingChannel)
+    receivers: Any = receivers_of(settings, source, None)
+    block_bytes = max(
+        step_bytes(one, source.length, changing, device, settings.backend) for one in receivers
+    )
     devices.fit_batch_size(block_bytes, device, settings.batch_size)
 
 
