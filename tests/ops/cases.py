@@ -58,6 +58,11 @@ def correlate(g, dtype, blocks, size, count, offset, length):
     return signal, complex_normal(g, blocks, count, dtype=dtype), offset, length
 
 
+def cancel(g, dtype, blocks, size, first):
+    sizes = size + 2, 5, size, 7
+    return *(complex_normal(g, blocks, n, dtype=dtype) for n in sizes), 2, 4, first
+
+
 def _received(g, dtype, real, *shape):
     return (normal if real else complex_normal)(g, *shape, dtype=dtype)
 
@@ -160,6 +165,18 @@ def ep_gain(g, dtype, blocks, span, own, parts):
     return predicted, predicted + above, variance, cancel, own, parts
 
 
+def squash(g, dtype, blocks, start):
+    return 4 * normal(g, 3, blocks, dtype=dtype), start
+
+
+def surprise(g, dtype, blocks, size, parts):
+    """The later blocks' surprise passes its bound."""
+    symbols, fed_back = complex_normal(g, 2, blocks, size, dtype=dtype) / 2
+    posterior_var = _variance(g, blocks, size, dtype=dtype)
+    ve = torch.logspace(0.5, -1.5, blocks, dtype=dtype)
+    return symbols, fed_back, posterior_var, ve, _variance(g, blocks, dtype=dtype), parts
+
+
 def weigh(g, dtype, blocks, count):
     return *normal(g, 2, blocks, count, dtype=dtype), *normal(g, 2, blocks, dtype=dtype), 1.5
 
@@ -244,6 +261,13 @@ CASES = [
     (doubt, 3, 1, 1, False, 0),
     (ep_gain, 1, 1, 0, 1),
     (ep_gain, 65, 11, 7, 2),
+    (cancel, 1, 1, 7),
+    (cancel, 17, 19, 5),
+    (cancel, 2, 3, 0),
+    (squash, 65, None),
+    (squash, 3, 0.3),
+    (surprise, 1, 1, 1),
+    (surprise, 9, 131, 2),
     (weigh, 65, 37),
     (weigh, 2, 131),
     (mean_square, 2, 131, False),

@@ -19,6 +19,11 @@ def test_values_and_gradients_match_the_definition(case, dtype):
     assert_matches_definition(*arguments(case, dtype), "numba")
 
 
+def test_the_cases_of_doubt_have_both_answers():
+    operation, values = arguments((cases.doubt, 65, 3))
+    assert operation(*values).unique().tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("size", [1e4, torch.inf])
 @pytest.mark.parametrize(("case", "position"), cases.WITH_LLRS)
 def test_certain_bits_match_the_definition(case, position, size):

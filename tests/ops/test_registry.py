@@ -8,12 +8,11 @@ from unittest import mock
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_leaves
 
 import torchdfe as td
 from tests.helpers import make_link, receive, seeded
 from tests.ops import cases
-from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.ops import fallback, registry
 from torchdfe.simulation.tally import block_errors
 
@@ -31,6 +30,9 @@ SMALL = [
     (cases.doubt, 2, 2),
     (cases.ep_gain, 2, 3, 1, 1),
     (cases.stretched_feedback, 2, 3, 1, 1, 2),
+    (cases.cancel, 2, 3, 5),
+    (cases.squash, 2, None),
+    (cases.surprise, 2, 3, 1),
     (cases.weigh, 2, 3),
     (cases.mean_square, 2, 3, True),
     (cases.time_varying, 2, 2, 1, 2, "ep"),
@@ -113,20 +115,28 @@ class Launches(TorchDispatchMode):
 def count_launches(equalizer, channel="proakis-c", size=256, **options):
     frame = td.Frame("8psk", td.ConvolutionalCode("7,5"), block_size=size)
     link, receiver = td.Link(frame, channel), td.TurboReceiver(frame, equalizer, **options)
-    sent = tree_map_only(torch.Tensor, lambda x: x.to("meta"), tuple(link(2, 9.0))[2:])
     receiver.to("meta")
+    with td.use_backend("triton"):
+        sent = link.to("meta")(1024, 9.0)
     with torch.no_grad(), td.use_backend("triton"), Launches() as launches:
-        receiver(*sent)
+        receive(receiver, sent)
     return launches
 
 
 def test_the_standard_case_is_fused():
     launches = count_launches(td.IVDFE("8psk"))
     assert launches.counts.total() <= 200
-    assert launches.bytes / 2 < 500_000
+    assert launches.bytes < 1024 * 500_000
 
 
-@pytest.mark.parametrize("kind", [td.IVDFE, ListDFE])
+def test_a_calibration_with_two_self_iterations_is_fused():
+    calibration = td.Calibration.load("proakis-c-8psk-r12-si2")
+    launches = count_launches(td.IVDFE("8psk", calibration=calibration))
+    assert launches.counts.total() <= 600
+    assert launches.bytes < 1024 * 1_600_000
+
+
+@pytest.mark.parametrize("kind", [td.IVDFE, td.ListDFE])
 def test_launches_on_a_fading_link_do_not_depend_on_k(kind):
     channel = td.FadingChannel([0, -3, -3], doppler=1e-3, antennas=2)
     short, long = (count_launches(kind("8psk"), channel, size, iterations=1) for size in (64, 256))

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -72,20 +73,25 @@ def test_rows_are_shared_among_programs(device):
 
 
 @pytest.mark.cuda
-def test_the_receiver_on_a_gpu_matches_the_cpu_and_never_waits():
-    link = make_link(block_size=64).double()
-    sent = link(65, 9.0, seeded())
-    receiver = td.TurboReceiver(link.frame, td.IVDFE(link.frame.constellation, self_iterations=1))
-    expected = receive(receiver, sent).llr
+@pytest.mark.parametrize("taps", [3, 12, 70])
+@pytest.mark.parametrize("kind", [partial(td.IVDFE, self_iterations=1), td.ListDFE])
+def test_a_gpu_matches_the_cpu_never_waits_and_replays_a_graph(kind, taps):
+    link = make_link(channel=f"rayleigh:{taps}", block_size=64).double()
+    sent, receiver = link(65, 9.0, seeded()), td.TurboReceiver(link.frame, kind("8psk"))
+    expected, graph = receive(receiver, sent).llr, torch.cuda.CUDAGraph()
     receiver, sent = receiver.cuda(), sent._make(x.cuda() for x in sent)
-    receive(receiver, sent)
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        with td.value_checks(False):
+    with torch.no_grad(), td.value_checks(False):
+        receive(receiver, sent)
+        torch.cuda.set_sync_debug_mode("error")
+        try:
             found = receive(receiver, sent).llr
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-6)
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+        torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-6)
+        with torch.cuda.graph(graph):
+            replayed = receive(receiver, sent).llr
+    graph.replay()
+    torch.testing.assert_close(replayed, found)
 
 
 @pytest.mark.skipif(INTERPRETING, reason="this is the child process")
@@ -134,9 +140,11 @@ class Broken(torch.nn.Module):
 
 
 @pytest.mark.parametrize("device", DEVICES[1:])  # a GPU draws other blocks
-@pytest.mark.parametrize("link", ["", "--channel rayleigh:2 --doppler 1e-2 --stretch 3"])
+@pytest.mark.parametrize(
+    "link", ["", "--channel rayleigh:2 --doppler 1e-2 --stretch 3 --receiver iv-dfe-ep,list-dfe"]
+)
 def test_eval_counts_as_the_definitions_do(cli, link, device):
-    flags = f"eval {link} --device {device} --block-size 8 --iterations 1 --esn0 8 --max-blocks 16"
+    flags = f"eval {link} --device {device} --block-size 6 --iterations 1 --esn0 8 --max-blocks 16"
     counts = []
     for backend in ("triton", "torch"):
         assert not cli(f"{flags} --backend {backend} --out {backend}").err

@@ -1,10 +1,9 @@
 """A calibration's settings for one modulation."""
 
-import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
-from torchdfe.calibration.departures import factor, note, share
+from torchdfe.calibration.departures import note
 from torchdfe.calibration.tuning import (
     DAMPING,
     MEMORY,
@@ -22,7 +21,6 @@ from torchdfe.prediction.predictor import BlockStatistics
 
 _HIDDEN = 16
 _MAX_ECHO = 0.6
-_MAX_DISTANCE = 1e6  # so that its square is finite
 
 
 class Scales(nn.Module):
@@ -73,7 +71,7 @@ class LearnedTuning(Tuning):
             return start
         logit = logits[self.modulation, min(iteration, logits.shape[1] - 1)]
         logit = self.calibration.per_block(logit.expand(1, len(noise_var)))[0]
-        beta = share(2 * logit.to(noise_var.dtype), start)
+        beta = ops.squash(2 * logit.to(noise_var.dtype), start)
         note(self.record, iteration, beta=beta)
         return beta
 
@@ -85,7 +83,7 @@ class LearnedTuning(Tuning):
         power = ops.mean_square(flat, flat[:, :0].detach(), PRIOR_LIMIT)
         inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
         scale, echo = scales.priors(inputs, (self.modulation, iteration - 1))
-        scale, echo = factor(scale), _MAX_ECHO * (echo / 3).tanh()
+        scale, echo = ops.squash(scale, None), _MAX_ECHO * (echo / 3).tanh()
         note(self.record, iteration, decoder_scale=scale, echo=echo)
         # The equalizer forgets all between turbo iterations, so an echo of its last output helps
         # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
@@ -97,7 +95,7 @@ class LearnedTuning(Tuning):
             return super().trust(statistics, feedback_var)
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, feedback_var]
         case = self._case(statistics)
-        trust = Trust(*factor(self.calibration.scales.trust(inputs, case)))
+        trust = Trust(*ops.squash(self.calibration.scales.trust(inputs, case), None))
         note(self.record, *case[1:], future_var=trust.future, decision_var=trust.decision)
         return trust
 
@@ -105,20 +103,16 @@ class LearnedTuning(Tuning):
         analytic = super().blend(statistics, sweep)
         if self.calibration.scales is None:
             return analytic
-        ve, vc, posterior_var = sweep.equalized_var, sweep.feedback_var, sweep.posterior_var.mean(1)
-        # E|xe - x|² as the posteriors see it, over what the filters promised: above 1, errors
-        # have propagated. The feedback lies (1 + vc/ve) times as far from xe as the mean does.
-        parts = (torch.view_as_real(x).flatten(1) for x in (sweep.symbols, sweep.feedback))
-        distance = 2 * ops.mean_square(next(parts), next(parts), _MAX_DISTANCE)
-        promised = ve / sweep.parts
-        surprise = (distance / (1 + vc / promised).square() + posterior_var) / promised
+        ve, vc = sweep.equalized_var, sweep.feedback_var
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
-        inputs += [posterior_var, surprise.clamp(max=10) ** 4]
+        inputs += ops.surprise(
+            sweep.symbols, sweep.feedback, sweep.posterior_var, ve, vc, sweep.parts
+        )
         outputs = self.calibration.scales.blend(inputs, self._case(statistics))
-        demap_var, llr_scale, *next_var = factor(outputs[:3])
+        demap_var, llr_scale, *next_var = ops.squash(outputs[:3], None)
         blend = analytic._replace(demap_var=demap_var, llr_scale=analytic.llr_scale * llr_scale)
         if self.calibration.self_iterations:
-            damping, memory = share(outputs[3], DAMPING), share(outputs[4], MEMORY)
+            damping, memory = ops.squash(outputs[3], DAMPING), ops.squash(outputs[4], MEMORY)
             blend = blend._replace(damping=damping, memory=memory, next_var=next_var[0])
         note(self.record, statistics.iteration, statistics.self_iteration, **blend._asdict())
         return blend

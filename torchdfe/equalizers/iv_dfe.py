@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchdfe import ops
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.tuning import Sweep, Tuning, default_beta
+from torchdfe.checks import as_tensor
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, Turn
 from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
@@ -106,7 +107,8 @@ class IVDFE(MMSEEqualizer):
             prior_var, priors.equalizer, noise_var, prior_var, turn.iteration, 0
         )
         # 2 to 5: once, and once more for each self-iteration.
-        sweeper = partial(self.sweep, beta=self._beta(turn, noise_var))
+        spacing = as_tensor("spacing", self.constellation._spacing(), noise_var)
+        sweeper = partial(self.sweep, beta=self._beta(turn, noise_var), spacing=spacing)
         sweep, blend = self_iterate(
             sweeper, self.tuning, self.self_iterations, blocks, known, means
         )
@@ -119,7 +121,12 @@ class IVDFE(MMSEEqualizer):
         return Detection(llr, symbols, variance, sweep.feedback, sweep.feedback_var, prior_var)
 
     def sweep(
-        self, blocks: Blocks, known: BlockStatistics, future: Tensor, beta: float | Tensor
+        self,
+        blocks: Blocks,
+        known: BlockStatistics,
+        future: Tensor,
+        beta: float | Tensor,
+        spacing: Tensor,
     ) -> Sweep:
         """Equalize the blocks once, given the means `future` [B, K] of the symbols ahead."""
         model, prior_llr = self.model(blocks, known.future_var), known.prior_llr
@@ -129,7 +136,7 @@ class IVDFE(MMSEEqualizer):
         # 3. Floor it.
         feedback_var = torch.maximum(predicted, model.rows(beta) * known.future_var)
         if self.beta is None:
-            unsafe = doubt(model, self.constellation._spacing())
+            unsafe = doubt(model, spacing)
             predicted, feedback_var = unsafe * predicted, unsafe * feedback_var
         # 4. Design the filters.
         trust = self.tuning.trust(known, feedback_var)

@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from torchdfe import ops
-from torchdfe.checks import as_tensor
 from torchdfe.equalizers.static_filters import Model
 from torchdfe.ops.definitions.prediction import ep_variance, posterior_variance
 
@@ -16,10 +15,9 @@ def window_widening(spacing: float) -> int:
     return 1 if spacing > 0.3 else 2 if spacing > 0.05 else 3
 
 
-def doubt(model: Model, spacing: float | Tensor) -> Tensor:
+def doubt(model: Model, spacing: Tensor) -> Tensor:
     """Return 0 for the rows whose filters should take the feedback to be perfect, and else 1."""
-    taps, noise_var = model.taps.detach(), model.noise_var.detach()
-    return ops.doubt(taps, noise_var, as_tensor("spacing", spacing, noise_var), *model.shape)
+    return ops.doubt(model.taps.detach(), model.noise_var.detach(), spacing, *model.shape)
 
 
 def for_real_points(posterior_var: Tensor, equalized_var: Tensor) -> Tensor:

@@ -118,19 +118,22 @@ class Model:
     def cancel_all(self, filters: StaticFilters, means: Tensor) -> Tensor:
         """Filter the samples and cancel all other symbols by their `means` [B, K]."""
         others = torch.cat([pad(filters.causal, (0, 1)), filters.anticausal], dim=1)
-        return self._filter(filters, means, others, filters.own)
+        return self._filter(filters._replace(cancel=others), means, 0)
 
     def feed_back(
         self, filters: StaticFilters, means: Tensor, variance: Tensor, gain: Tensor, *decision: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Cancel future symbols by their `means`, and past ones as `ops.feedback` does."""
-        filtered = self._filter(filters, means, filters.anticausal, -1)
+        filtered = self._filter(filters, means, filters.own + 1)
         return ops.feedback(filtered, filters.causal, variance, gain, *decision)
 
-    def _filter(self, filters: StaticFilters, means: Tensor, taps: Tensor, offset: int) -> Tensor:
-        size = means.shape[1]
-        filtered = self._along_axis(ops.correlate(self.samples, filters.forward, self.before, size))
-        return eager.subtract(filtered, ops.correlate(means, taps, offset, size))
+    def _filter(self, filters: StaticFilters, means: Tensor, first: int) -> Tensor:
+        """Apply f, and cancel with the taps of g from the place `first` on."""
+        (forward, taps, _, own), size = filters, means.shape[1]
+        if self.axis is None:
+            return ops.cancel(self.samples, forward, means, taps, self.before, own, first)
+        filtered = self._along_axis(ops.correlate(self.samples, forward, self.before, size))
+        return eager.subtract(filtered, ops.correlate(means, taps[:, first:], own - first, size))
 
     def _along_axis(self, filtered: Tensor) -> Tensor:
         return filtered if self.axis is None else filtered.real * self.axis

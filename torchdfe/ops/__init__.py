@@ -2,9 +2,13 @@
 
 Shape letters: B blocks, K symbols, Q bits a symbol, M points, L taps, N window, T trellis steps,
 S states. Operations take one batch dimension and inputs of one precision, and check nothing.
+
+Some only save a GPU launches. Their definitions may call other operations, and so use the CPU's
+kernels for those.
 """
 
 from torchdfe.ops.definitions import bcjr as _bcjr
+from torchdfe.ops.definitions import cancel as _cancel
 from torchdfe.ops.definitions import channel_trellis as _channel_trellis
 from torchdfe.ops.definitions import convolve as _convolve
 from torchdfe.ops.definitions import correlate as _correlate
@@ -19,7 +23,9 @@ from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
 from torchdfe.ops.definitions import soft_map as _soft_map
+from torchdfe.ops.definitions import squash as _squash
 from torchdfe.ops.definitions import stretched_feedback as _stretched_feedback
+from torchdfe.ops.definitions import surprise as _surprise
 from torchdfe.ops.definitions import tail_biting as _tail_biting
 from torchdfe.ops.definitions import time_varying as _time_varying
 from torchdfe.ops.definitions import weigh as _weigh
@@ -29,6 +35,7 @@ from torchdfe.ops.registry import fuse
 _CPU, _GPU, _BOTH = ("numba",), ("triton",), ("numba", "triton")
 
 bcjr = fuse(_bcjr.bcjr, _bcjr.outputs, _BOTH, ["llr"])
+cancel = fuse(_cancel.cancel, _cancel.outputs, _GPU, ["samples", "forward", "means", "taps"])
 correlate = fuse(_correlate.correlate, _correlate.outputs, _BOTH, ["signal", "weights"])
 demap = fuse(_demap.demap, _demap.outputs, _BOTH, ["symbols", "variance", "prior_llr"])
 ep_gain = fuse(
@@ -58,11 +65,18 @@ perceptron = fuse(
 )
 rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _BOTH, ["values"])
 soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
+squash = fuse(_squash.squash, _squash.outputs, _GPU, ["output"])
 stretched_feedback = fuse(
     _stretched_feedback.stretched_feedback,
     _feedback.outputs,
     _GPU,
     ["filtered", "causal", "variance", "gain", "prior_llr"],
+)
+surprise = fuse(
+    _surprise.surprise,
+    _surprise.outputs,
+    _GPU,
+    ["symbols", "feedback", "posterior_var", "equalized_var", "feedback_var"],
 )
 tail_biting = fuse(_tail_biting.tail_biting, _tail_biting.outputs, _CPU, ["llr"])
 weigh = fuse(_weigh.weigh, _weigh.outputs, _BOTH, ["llr", "heard", "scale", "echo"])

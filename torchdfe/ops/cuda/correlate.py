@@ -13,17 +13,24 @@ from torchdfe.ops.definitions.correlate import gradients_by, outputs
 
 
 @triton.jit
-def _forward(count, signal, weights, out, size, width, offset, length, ROWS: tl.constexpr):
-    rows, live = own_rows(count, ROWS)
-    block, start = rows // length, (rows % length).to(tl.int32) - offset
-    real = tl.zeros([ROWS], out.dtype.element_ty)
+def filter_output(signal, weights, block, start, size, width, first):
+    """Return Σ conj(weights[i])·signal[start + i] of each block, from i = `first` on."""
+    real = tl.zeros(block.shape, signal.dtype.element_ty)
     imag = tl.zeros_like(real)
-    for i in range(width):
+    for i in range(first, width):
         at = start + i
         x_real, x_imag = load(signal, block * size + at, (at >= 0) & (at < size), True)
         w_real, w_imag = load_pair(weights, block * width + i)
         real = tl.fma(w_imag, x_imag, tl.fma(w_real, x_real, real))
         imag = tl.fma(-w_imag, x_real, tl.fma(w_real, x_imag, imag))
+    return real, imag
+
+
+@triton.jit
+def _forward(count, signal, weights, out, size, width, offset, length, ROWS: tl.constexpr):
+    rows, live = own_rows(count, ROWS)
+    block, start = rows // length, (rows % length).to(tl.int32) - offset
+    real, imag = filter_output(signal, weights, block, start, size, width, 0)
     store_pair(out, rows, real, imag, live)
 
 

@@ -61,6 +61,7 @@ def examples(size: int = 8, taps: int = 5, max_log: bool = False) -> dict[str, t
     whitened = symbols, pairs(64, 32, taps - 1), each
     return {
         "bcjr": (reals(64, 32, 2), reals(2 * size, 3).long(), max_log),
+        "cancel": (symbols, h, symbols, h, 1, 2, 3),
         "convolve": (symbols, changing),
         "correlate": (symbols, h, 1, 32),
         "demap": (symbols, each, llr, points, max_log),
@@ -74,6 +75,8 @@ def examples(size: int = 8, taps: int = 5, max_log: bool = False) -> dict[str, t
         "prediction": (h, one, reals(4, 64), *layers, *window, 3, True),
         "rearrange": (each, reals(32).long(), 0.0, 30.0),
         "soft_map": (llr, points),
+        "squash": (one, None),
+        "surprise": (symbols, symbols, each, one, one, 1),
         "weigh": (each, each, one, one, 30.0),
         "whiten": (samples, changing, reals(64, 2, 1), symbols, each),
     }

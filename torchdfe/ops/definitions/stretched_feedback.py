@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-# A stretch is made of other operations, so a backend with no kernel for this one still uses theirs.
 from torchdfe import ops
 
 
