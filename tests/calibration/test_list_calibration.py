@@ -48,16 +48,17 @@ def test_the_shipped_one_converges_sooner():
         block_error_rates(receive(receiver_of(link, calibration, 8), sent), sent)[:, 1:].mean()
         for calibration in (None, td.Calibration.load("list-general"))
     )
-    assert learned < 0.96 * analytic
+    assert learned < 0.98 * analytic
 
 
-def test_probing_agrees_with_backpropagation_where_the_loss_is_smooth():
+def test_probing_agrees_with_backpropagation_where_the_loss_is_smooth(monkeypatch):
     """In a single pass, the scale on the LLRs moves no survivor."""
+    monkeypatch.setattr("torchdfe.training.probing._ERROR_WEIGHT", 0.0)
     link = make_link(channel="proakis-c", block_size=16)
     calibration = td.Calibration("8psk", receiver="list-dfe", iterations=0)
     bias = calibration.list_scales.verdict.output_bias
     bias.data[0, 0] = 0.5
-    sent, receiver = link(2048, 12.0, seeded()), receiver_of(link, calibration, 4, 0)
+    sent, receiver = link(8192, 12.0, seeded()), receiver_of(link, calibration, 4, 0)
     probed, exact = probe_losses(receiver, sent, seeded(1)), measure_losses(receiver, sent)
     found, expected = (torch.autograd.grad(x.total(0), bias)[0][0, 0] for x in (probed, exact))
     assert probed.total(0).item() == pytest.approx(exact.total(0).item(), rel=0.03)

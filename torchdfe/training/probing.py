@@ -3,7 +3,7 @@
 The list DFE fails when the right path leaves its list. That is a jump, and a gradient with the
 survivors held fixed is blind to it: it asks for more and more confidence. So each block is received
 twice, with the networks' outputs moved in opposite random directions. The difference of the two
-losses estimates the slope of the smoothed loss, jumps included.
+losses, with the share of wrong bits added, estimates their smoothed slope, jumps included.
 """
 
 from contextlib import ExitStack
@@ -17,6 +17,8 @@ from torchdfe.prediction.perceptron import Perceptron
 from torchdfe.training.losses import Losses, measure_losses
 
 _SPREAD = 0.1
+# The loss hardly minds how badly a block fails, but the BER does. Trials need no smoothness.
+_ERROR_WEIGHT = 4.0
 
 
 def probe_losses(receiver: nn.Module, sent: Transmission, generator: torch.Generator) -> Losses:
@@ -32,7 +34,8 @@ def probe_losses(receiver: nn.Module, sent: Transmission, generator: torch.Gener
     directions = (direction for *_, direction in calls)
     behind = _measure(receiver, sent, lambda _, __, output: output - _SPREAD * next(directions))
 
-    slope = (ahead.by_block - behind.by_block) / (2 * _SPREAD)
+    more_errors = ahead.error_rate[:, -1] - behind.error_rate[:, -1]
+    slope = (ahead.by_block - behind.by_block + _ERROR_WEIGHT * more_errors) / (2 * _SPREAD)
     moved = torch.cat([network(*inputs) * direction for network, inputs, direction in calls])
     pull = (moved.sum(0) * slope).mean()
     # This has the value of the loss, and the gradient that the trials found.
