@@ -173,6 +173,23 @@ def test_no_tensor_stays_behind_no_value_is_read_and_launches_do_not_depend_on_k
     assert counts[0]["torchdfe.feedback_backward.default"] == 6
 
 
+def test_a_frame_with_pilots_copies_its_layout_to_the_device_only_when_it_changes():
+    link = make_link(pilots=4, blocks=2)
+    receiver = td.TurboReceiver(link.frame, td.IVDFE("8psk"), iterations=1)
+    state = link.frame.state_dict()
+    receiver.to("meta")
+
+    def devices(taps):
+        samples = torch.empty(3, link.frame.size + taps - 1, dtype=torch.cfloat, device="meta")
+        with td.use_backend("triton"), Launches() as launches:
+            receiver(samples, samples[:, :taps], 0.1)
+        return launches.devices
+
+    assert [devices(taps) == {"meta"} for taps in (3, 3, 6, 6)] == [False, True, False, True]
+    link.frame.load_state_dict(state)
+    assert devices(6) != {"meta"}
+
+
 def test_cuda_tensors_choose_triton():
     assert registry.backend_for(torch.device("cuda")) == "triton"
     with td.use_backend("numba"), pytest.raises(td.InputError, match="runs on the CPU"):

@@ -22,6 +22,7 @@ from torchdfe.receiver.bcjr import Decoded
 from torchdfe.receiver.codewords_decoder import default_decoder
 from torchdfe.receiver.early_stopping import Pass, has_weak_bit, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, estimate_channel
+from torchdfe.receiver.kept_layout import KeptLayout
 from torchdfe.receiver.segments import FrameEqualizer
 
 
@@ -95,7 +96,7 @@ class TurboReceiver(nn.Module):
         self.frame, self.equalizer, self.decoder = frame, equalizer, decoder
         if estimator is not None:
             check_module("estimator", estimator)
-        self.estimator = estimator
+        self.estimator, self._layout = estimator, KeptLayout()
         self.iterations = 0 if decoder is None else iterations
 
     def forward(
@@ -142,7 +143,7 @@ class TurboReceiver(nn.Module):
 
     def passes(self, blocks: Blocks) -> Iterator[Pass]:
         """Yield what the parts make of each pass over checked blocks."""
-        equalizer, last = FrameEqualizer(self.frame, self.equalizer, blocks.length), None
+        equalizer, last = self._layout.equalizer(self.frame, self.equalizer, blocks.length), None
         for iteration in range(self.iterations + 1):
             step = partial(self._pass, equalizer, iteration)
             with value_checks(False):
