@@ -25,13 +25,13 @@ DEVICES = [
 
 
 def precisions():
-    """The interpreter is slow over nested loops, so such kernels take few cases in single."""
-    slow = cases.filters, cases.list_search, cases.whiten
+    """The interpreter is slow over nested loops. It runs those in single precision in `eval`."""
+    slow = cases.doubt, cases.filters, cases.list_search, cases.prediction, cases.whiten
     for case in CASES:
         if case[0].__name__ not in cases.ON_GPU or (INTERPRETING and case[1:3] == (2, 24)):
             continue
         yield pytest.param(case, torch.float64, id=f"{case_id(case)}-double")
-        if not (INTERPRETING and case[0] in slow and case[2] != 7):
+        if not (INTERPRETING and case[0] in slow):
             yield pytest.param(case, torch.float32, id=f"{case_id(case)}-single")
 
 
