@@ -1,5 +1,6 @@
 """Triton reads TRITON_INTERPRET on import, so the interpreter's tests run in a child process."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -37,8 +38,11 @@ def precisions():
 
 @pytest.fixture(autouse=INTERPRETING, scope="module")
 def quick_interpreter():
-    """The interpreter patches `triton.language` anew in each call of a helper. Once is enough."""
-    from triton.runtime.interpreter import InterpretedFunction
+    """The interpreter patches `triton.language` anew in each call of a helper. Once is enough.
+
+    It also tests each integer sum for overflow, and then ignores the outcome.
+    """
+    from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
 
     call, seen = InterpretedFunction.__call__, set()
 
@@ -48,7 +52,11 @@ def quick_interpreter():
         seen.add(self)
         return call(self, *values, **named)
 
-    with mock.patch.object(InterpretedFunction, "__call__", once):
+    options = dataclasses.replace(interpreter_builder.options, sanitize_overflow=False)
+    with (
+        mock.patch.object(InterpretedFunction, "__call__", once),
+        mock.patch.object(interpreter_builder, "options", options),
+    ):
         yield
 
 
