@@ -13,6 +13,7 @@ from torchdfe.link.codewords import Codewords
 from torchdfe.link.frame import Frame
 from torchdfe.modem.layout import Layout
 from torchdfe.modem.synchronizer import Cut
+from torchdfe.modem.workers import in_order
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.bcjr import BCJR
 from torchdfe.receiver.catalog import build_receivers
@@ -65,7 +66,9 @@ class Demodulator:
         self.batch_size = max(_BATCH_SYMBOLS // len(layout.known), 1)
 
     def frames(self, cuts: Iterable[Cut]) -> Iterator[Demodulated]:
-        frames = self._batches(iter(cuts))
+        calls = self._batches(iter(cuts))
+        batches = in_order(calls) if self.device.type == "cpu" else (call() for call in calls)
+        frames = itertools.chain.from_iterable(batches)
         return self._mended(frames) if self.layout.overlap else frames
 
     def shortened(self, frame: Demodulated, blocks: int) -> Demodulated:
@@ -90,13 +93,13 @@ class Demodulator:
         llr, edge = last.decoded.info_llr, _SEAM * self.layout.overlap // 2
         return (-llr[:, edge : llr.shape[1] - edge].abs()).sigmoid().sum(1) > _SETTLED
 
-    def _batches(self, cuts: Iterator[Cut]) -> Iterator[Demodulated]:
+    def _batches(self, cuts: Iterator[Cut]) -> Iterator[Callable[[], list[Demodulated]]]:
         def kind(cut: Cut) -> tuple[int, int, int]:
             return cut.blocks, self.layout.lead(cut.number), cut.length
 
         while batch := list(itertools.islice(cuts, self.batch_size)):
             for (blocks, lead, _), alike in itertools.groupby(batch, kind):
-                yield from self._receive(self.receiver(blocks, lead), list(alike))
+                yield functools.partial(self._receive, self.receiver(blocks, lead), list(alike))
 
     @torch.no_grad()
     def _receive(self, receiver: TurboReceiver, cuts: list[Cut]) -> list[Demodulated]:

@@ -16,7 +16,7 @@ from torchdfe.simulation.waveform_sweep import build_waveform_sweep
 
 # The SNRs of the table, on the Poor channel.
 _CASES = {"mil-110c:9600-vl": 27, "mil-110a:2400-long": 18}
-_BLOCKS = 32  # for the standard case's block size
+_BLOCKS = 64  # for the standard case's block size
 
 
 def _decoding(name: str, times: int, is_stored: bool, size: Size) -> Callable[[], float]:
