@@ -34,9 +34,9 @@ def _measure(job: Job, panel: int, curve: int, values: dict[str, Any]) -> Row | 
     waveform, mode = find_waveform(str(values.get("waveform")))
     hour = 3600 / Layout(waveform, check_mode(waveform, mode)).block_seconds  # in blocks
     label, required = values.pop("label", None), number(0, 1)(values.pop("required", 1e-5))
-    hours = min(number(0)(values.pop(key, 1e9)) for key in ("hours", "most_hours"))
-    if hours < 1e9:
-        values["max_blocks"] = max(math.ceil(hours * hour), 1)
+    share = number(0)(values.pop("share_of_hours", 1))
+    if "hours" in values:
+        values["max_blocks"] = max(math.ceil(share * number(0)(values.pop("hours")) * hour), 1)
     settings = EvalSettings.parse({**values, **job.compute})
     if len(settings.snr or ()) != 1 or len(settings.receiver) != 1:
         raise InputError(f"{job.name}: each row needs one snr, and each panel one receiver")

@@ -7,7 +7,7 @@ settings:
   full: {hours: 1}
 panels:
   - {receiver: "list-dfe:survivors=8"}
-  - {receiver: iv-dfe-ep, full: {most_hours: 0.1}}
+  - {receiver: iv-dfe-ep, share_of_hours: 0.1}
 curves:
   # Table C-XVII. The standard allows 14, 19, 23, 27 and 31 dB on the Poor channel.
   - {waveform: "mil-110c:3200-vl", channel: hf-poor, snr: 12.5, full: {hours: 5}}
