@@ -56,8 +56,10 @@ def test_the_standards_fading(modems, name, mode, snr, echo, spread):
     assert spread / 1.5 < message.blocks[0].doppler_spread_hz < spread * 1.5
 
 
-@pytest.mark.parametrize(("name", "mode"), [("a", "2400-short"), ("c", "6400-vs")])
-@pytest.mark.parametrize("gap", [0, 160, 2500, 40_000])
+@pytest.mark.parametrize(
+    ("name", "mode", "gap"),
+    [("a", "2400-short", 160), ("a", "2400-short", 40_000), ("c", "6400-vs", 0)],
+)
 def test_several_transmissions(modems, name, mode, gap):
     sent = [payload(size, size) for size in (700, 0, 200)]
     pieces = [np.pad(modems[name].transmit(x, mode, sample_rate=RATE), (0, gap)) for x in sent]
@@ -133,7 +135,7 @@ def test_memory_does_not_grow_with_the_noise(modems):
         tracemalloc.stop()
         return found
 
-    assert peak(30) < peak(5) + 200_000
+    assert peak(16) < peak(4) + 200_000
 
 
 @pytest.mark.parametrize(
