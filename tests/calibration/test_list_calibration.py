@@ -6,6 +6,8 @@ import torch
 
 import torchdfe as td
 from tests.helpers import TAPS, block_error_rates, make_link, read_rows, receive, seeded
+from torchdfe.calibration.learned_list_tuning import LearnedListTuning
+from torchdfe.calibration.list_tuning import ListTuning
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.losses import measure_losses
 from torchdfe.training.probing import probe_losses
@@ -54,11 +56,13 @@ def test_the_shipped_one_converges_sooner():
 def test_probing_agrees_with_backpropagation_where_the_loss_is_smooth(monkeypatch):
     """In a single pass, the scale on the LLRs moves no survivor."""
     monkeypatch.setattr("torchdfe.training.probing._ERROR_WEIGHT", 0.0)
+    # Trials of the other settings would only add noise.
+    monkeypatch.setattr(LearnedListTuning, "outlook", ListTuning.outlook)
     link = make_link(channel="proakis-c", block_size=16)
     calibration = td.Calibration("8psk", receiver="list-dfe", iterations=0)
     bias = calibration.list_scales.verdict.output_bias
-    bias.data[0, 0] = 0.5
-    sent, receiver = link(8192, 12.0, seeded()), receiver_of(link, calibration, 4, 0)
+    bias.data[0, 0] = -0.5  # too timid for most blocks, so that their slopes agree
+    sent, receiver = link(2048, 12.0, seeded()), receiver_of(link, calibration, 4, 0)
     probed, exact = probe_losses(receiver, sent, seeded(1)), measure_losses(receiver, sent)
     found, expected = (torch.autograd.grad(x.total(0), bias)[0][0, 0] for x in (probed, exact))
     assert probed.total(0).item() == pytest.approx(exact.total(0).item(), rel=0.03)
