@@ -7,7 +7,6 @@ import pytest
 import torch
 from torch import nn
 from torch.autograd import forward_ad
-from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn
 
 import torchdfe as td
 from examples import learn_constellation
@@ -29,13 +28,23 @@ def outcome(model):
     return receive(model.receiver, model.link(4, 9.0, seeded())).llr
 
 
-def test_a_moving_average_keeps_the_structure():
-    """This is the average that Lightning's `EMAWeightAveraging` keeps."""
-    model = everything(make_link(block_size=256, rate="2/3"))
-    averaged = AveragedModel(model, avg_fn=get_ema_avg_fn(0.9), use_buffers=True)
-    for _ in range(20):
-        averaged.update_parameters(model)
-    assert torch.equal(outcome(averaged.module), outcome(model))
+@pytest.mark.filterwarnings("ignore")
+def test_lightnings_moving_average_keeps_the_structure():
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.callbacks import EMAWeightAveraging
+
+    link = make_link(block_size=256, rate="2/3")
+    model = nn.ModuleDict(
+        {"link": link, "receiver": turbo(link, beta=nn.Parameter(torch.tensor(0.3)))}
+    )
+    expected = outcome(model)
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    trainer = Trainer(
+        accelerator="cpu", max_steps=8, callbacks=[EMAWeightAveraging(decay=0.9)], **quiet
+    )
+    data = td.LinkData(link, 9.0, batch_size=2, validation_blocks=4)
+    trainer.fit(td.ReceiverTask(model.receiver, learning_rate=1e-12), data)
+    torch.testing.assert_close(outcome(model), expected, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -138,6 +138,17 @@ def test_no_errors_at_60_db(kind, channel):
         assert torch.equal(receive(td.TurboReceiver(frame, kind("16qam")), sent).bits, sent.bits)
 
 
+@torch.no_grad()
+def test_antennas_that_share_a_null_leave_no_floor():
+    link = td.Link(
+        make_link("256qam", None, block_size=256).frame, td.Channel("proakis-c", antennas=2)
+    )
+    sent = link(64, 60.0, seeded())
+    assert torch.equal(
+        receive(td.TurboReceiver(link.frame, td.IVDFE("256qam")), sent).bits, sent.bits
+    )
+
+
 def test_shorter_stretches_follow_fast_fading_better():
     frame = make_link("16qam", None, block_size=128).frame
     sent = td.Link(frame, td.FadingChannel([0, -3], doppler=5e-3))(64, 30.0, seeded())

@@ -1,20 +1,13 @@
 """Turns a network's outputs into bounded departures from analytic settings."""
 
-import math
-
 from torch import Tensor
 
-_MAX_LOG_FACTOR = 2.0
+from torchdfe import ops
 
 
 def factor(output: Tensor) -> Tensor:
     """A bounded factor that is 1 at 0."""
-    return (_MAX_LOG_FACTOR * (output / _MAX_LOG_FACTOR).tanh()).exp()
-
-
-def share(output: Tensor, start: float) -> Tensor:
-    """A value between 0 and 1 that is `start` at 0."""
-    return (output + math.log(start / (1 - start))).sigmoid()
+    return ops.squash(output, None)
 
 
 def note(record: dict[str, float] | None, *place: int, **values: float | Tensor) -> None:

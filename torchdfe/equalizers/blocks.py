@@ -16,7 +16,7 @@ from torchdfe.link.response import ChannelResponse, Taps, general
 # Es/N0 counts as 100 dB at most, so that Σ can be inverted at zero noise.
 MIN_RELATIVE_NOISE = 1e-10
 # In the factoring of branches: a prior too wide to change a digit, and the symbols past the end.
-_RIDGE, _SETTLING = 1e-13, 32
+_RIDGE, _SETTLING, _SETTLING_FIXED = 1e-13, 32, 512
 
 
 class Blocks(NamedTuple):
@@ -69,6 +69,8 @@ class Blocks(NamedTuple):
         count, later = samples.shape[2], self.length - 1 + _SETTLING
         if taps.shape[2] > 1:
             taps = torch.cat([taps, taps[:, :, -1:].expand(-1, -1, later, -1)], dim=2)
+        else:  # fixed branches may share a null, where it settles slowly
+            later += _SETTLING_FIXED
         noise_var = self.noise_var[:, None]
         symbols, causal, precision = (
             values[:, :count]
