@@ -7,6 +7,7 @@ from pathlib import Path
 
 from torchdfe.analysis.experiments import recipe
 from torchdfe.settings.analysis import ReproduceSettings as Settings
+from torchdfe.settings.values import switch
 
 KINDS = {
     "prediction-error": ("prediction_error", "run"),
@@ -29,6 +30,11 @@ def run(settings: Settings) -> None:
         lines = [[name, str(one.get("title", ""))] for name, one in recipes.items()]
         print_table("Experiments", ["name", "title"], lines)
         return
+
+    if not settings.experiments:
+        recipes = {
+            name: one for name, one in recipes.items() if not switch(one.get("on_request", False))
+        }
 
     from torchdfe.ops.backend import use_backend
     from torchdfe.receiver.devices import choose_device

@@ -44,7 +44,7 @@ class ReproduceSettings(ComputeSettings):
     POSITIONAL: ClassVar[str] = "experiments"
 
     experiments: tuple[str, ...] = setting(
-        (), words, "numbers, names or recipe files, separated by commas (default: all)"
+        (), words, "numbers, names or recipe files, separated by commas (default: 1 to 9)"
     )
     full: bool = setting(False, switch, "the full setting, which takes hours, not the quick one")
     list: bool = setting(False, switch, "only list the experiments")

@@ -24,7 +24,7 @@ class Job:
 
     @property
     def title(self) -> str:
-        return str(self.recipe.get("title", self.name))
+        return str(self.recipe.get("title", "on_request", self.name))
 
     def values(self, *parts: Mapping[str, Any]) -> dict[str, Any]:
         """Merge the recipe's `settings` and `parts`, each followed by its `quick` or `full`."""
@@ -65,5 +65,9 @@ def find(name: str) -> Path:
 def load(path: Path, kinds: Sequence[str]) -> dict[str, Any]:
     recipe = read_yaml(path)
     for key in recipe:
-        choose(f"key in {path}", key, ["kind", "title", "settings", "show", "panels", "curves"])
+        choose(
+            f"key in {path}",
+            key,
+            ["kind", "title", "on_request", "settings", "show", "panels", "curves"],
+        )
     return recipe | {"kind": choose(f"kind in {path}", recipe.get("kind"), kinds)}

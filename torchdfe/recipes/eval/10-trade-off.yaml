@@ -1,5 +1,6 @@
 # Not in the paper: the guide to choosing a receiver.
 kind: trade-off
+on_request: true
 title: 8-PSK, Proakis C, rate 2/3, K = 256, 4 turbo iterations
 settings:
   rate: 2/3

@@ -1,4 +1,5 @@
 kind: hf-table
+on_request: true
 title: MIL-STD-188-110C, from audio to bits
 settings:
   target_errors: 0
