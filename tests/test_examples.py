@@ -33,6 +33,7 @@ def test_a_page_runs_from_top_to_bottom_and_its_links_lead_somewhere(page, tmp_p
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     monkeypatch.chdir(tmp_path)
+    Path("README.md").write_text("A file to send.")
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, names)

@@ -24,7 +24,7 @@ class Job:
 
     @property
     def title(self) -> str:
-        return str(self.recipe.get("title", "on_request", self.name))
+        return str(self.recipe.get("title", self.name))
 
     def values(self, *parts: Mapping[str, Any]) -> dict[str, Any]:
         """Merge the recipe's `settings` and `parts`, each followed by its `quick` or `full`."""
