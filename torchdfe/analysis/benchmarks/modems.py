@@ -19,11 +19,11 @@ _CASES = {"mil-110c:9600-vl": 27, "mil-110a:2400-long": 18}
 _BLOCKS = 64  # for the standard case's block size
 
 
-def _decoding(name: str, times: int, is_stored: bool, size: Size) -> Callable[[], float]:
+def _decoding(name: str, count: int, is_stored: bool, size: Size) -> Callable[[], float]:
     """Return a call that decodes one transmission, and gives its length in seconds."""
     settings = EvalSettings.parse({"waveform": name, "channel": "hf-poor", "snr": _CASES[name]})
     sweep = build_waveform_sweep(settings)
-    blocks = times * max(_BLOCKS * size.block_size // 256, 1)
+    blocks = max(count * size.block_size // 256, 1)
     send = partial(sweep.audio.send, blocks, sweep.esn0_db[0], [0])
     listener = sweep.listener(settings.receiver[0], torch.device(size.device))
     stored = send() if is_stored else None
@@ -43,11 +43,11 @@ def _decoding(name: str, times: int, is_stored: bool, size: Size) -> Callable[[]
 
 def measure(case: Case) -> Iterator[Measurement]:
     for name in _CASES:
-        decode = _decoding(name, 1, True, case.size)
+        decode = _decoding(name, _BLOCKS, True, case.size)
         taken = race({name: decode}, case.seconds)[name]
         yield Measurement(f"{name}, hf-poor", "decoding", "real time", taken, decode())
     if can_measure(case):
         name = next(iter(_CASES))
-        loads = (partial(_decoding, name, times, False) for times in (1, 4))
+        loads = (partial(_decoding, name, count, False) for count in (_BLOCKS // 4, _BLOCKS))
         short, long = (peak_memory(case, load, case.fused) for load in loads)
         yield Measurement(f"{name}: memory", "4× as long", "one recording", long, short, "MiB")
