@@ -85,10 +85,8 @@ class StretchedModel(Model):
         """`ops.correlate` of a signal [B, n], with the weights of each stretch."""
         width = self.stretch + weights.shape[1] - 1
         end = (self.count - 1) * self.stretch + width - offset
-        places = torch.arange(width, device=signal.device)
-        starts = torch.arange(self.count, device=signal.device)[:, None] * self.stretch
         padded = pad(signal, (offset, max(end - signal.shape[1], 0)))
-        windows = padded.index_select(1, (starts + places).flatten()).view(-1, width)
+        windows = padded.unfold(1, width, self.stretch)[:, : self.count].reshape(-1, width)
         return self._joined(ops.correlate(windows, weights, 0, self.stretch))
 
     def _by_block(self, values: Tensor) -> Tensor:
