@@ -24,9 +24,8 @@ from torchdfe.ops.cpu.bcjr_steps import (
     weigh_labels,
 )
 from torchdfe.ops.cpu.claims import claims
-from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.denormals import flush_denormals, restore
-from torchdfe.ops.cpu.inlining import unrolled
 from torchdfe.ops.cpu.lanes import join, splat
 from torchdfe.ops.cpu.metrics import label_metrics_adjoint, unless_saturated
 from torchdfe.ops.cpu.tables import entry
@@ -43,13 +42,13 @@ from torchdfe.ops.cpu.weights import (
 )
 
 
-@unrolled
+@inline
 def _copy(target: Any, to: int, source: Any, at: int, count: int) -> None:
     for i in range(count):
         target[to + i] = source[at + i]
 
 
-@unrolled
+@inline
 def _step(
     weights: Any, fresh: Any, shares: Any, table: Any, walk: Any, t: int, ahead: bool
 ) -> None:
@@ -64,7 +63,7 @@ def _step(
     _copy(weights, 0, fresh, 0, states)
 
 
-@unrolled
+@inline
 def _step_adjoint(
     source_bar: Any, table_bar: Any, bars: Any, shares: Any, walk: Any, t: int, ahead: bool
 ) -> None:
@@ -80,7 +79,7 @@ def _step_adjoint(
         table_bar[entry(labels, lower)] += b_bar
 
 
-@unrolled
+@inline
 def _sum_adjoint(
     factors: Any, total: Any, total_bar: Any, pairs: Any, first: int, count: int, max_log: bool
 ) -> None:
@@ -95,7 +94,7 @@ def _sum_adjoint(
         b_bar[j] += share
 
 
-@unrolled
+@inline
 def _output_adjoint(
     factors: Any, bits: Any, pulls: Any, members: Any, sizes: Any, t: int, bit: int, max_log: bool
 ) -> None:

@@ -17,8 +17,7 @@ from torchdfe.ops.cpu.bcjr_steps import (
     weigh_labels,
 )
 from torchdfe.ops.cpu.claims import claims
-from torchdfe.ops.cpu.compiler import kernel
-from torchdfe.ops.cpu.inlining import unrolled
+from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.lanes import join
 from torchdfe.ops.cpu.metrics import clip
 from torchdfe.ops.cpu.threads import launch
@@ -27,7 +26,7 @@ from torchdfe.ops.cpu.weights import RESCALE_EVERY, certain, in_form_of, log_of_
 from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT
 
 
-@unrolled
+@inline
 def _emit(out: Any, other: Any, at: int, zeros: Any, ones: Any, apart: bool, max_log: bool) -> None:
     if apart:
         out[at] = log_of_ratio(zeros, certain(zeros), max_log)
@@ -36,7 +35,7 @@ def _emit(out: Any, other: Any, at: int, zeros: Any, ones: Any, apart: bool, max
         out[at] = clip(log_of_ratio(zeros, ones, max_log), OUTPUT_LIMIT)
 
 
-@unrolled
+@inline
 def _step(weights: Any, to: int, at: int, table: Any, walk: Any, t: int, ahead: bool) -> None:
     """Take the weights at `at` one step along the trellis, and put them at `to`."""
     labels, states, max_log, keep_scale = walk
@@ -47,7 +46,7 @@ def _step(weights: Any, to: int, at: int, table: Any, walk: Any, t: int, ahead: 
         rescale(weights, to, states, keep_scale)
 
 
-@unrolled
+@inline
 def _note_end(edges: Any, to: int, weights: Any, at: int, states: int, max_log: bool) -> None:
     rescale(weights, at, states, False)
     for s in range(states):

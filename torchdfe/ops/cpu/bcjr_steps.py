@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchdfe.ops.cpu.inlining import unrolled
+from torchdfe.ops.cpu.compiler import inline
 from torchdfe.ops.cpu.lanes import maximum, minimum, splat, where
 from torchdfe.ops.cpu.metrics import split_members
 from torchdfe.ops.cpu.tables import entry, table_of
@@ -64,7 +64,7 @@ def optional(llr: Tensor, pairs: Sequence[Tensor], ends: np.ndarray | None) -> t
     return (*pairs, *(2 * absent)[len(pairs) :]), absent[1] if ends is None else ends
 
 
-@unrolled
+@inline
 def start(weights: Any, states: int, ends: Any, side: int, given: bool, max_log: bool) -> None:
     """Set the weights of the states at one end: from their logs in `ends`, or to state zero."""
     for s in range(states):
@@ -72,7 +72,7 @@ def start(weights: Any, states: int, ends: Any, side: int, given: bool, max_log:
         weights[s] = from_log(weights[0], value, max_log)
 
 
-@unrolled
+@inline
 def weigh_bits(odds: Any, observed: Any, first: int, stop: int, max_log: bool) -> None:
     """Fill `odds` with the weight of each bit's less likely value, that of the other being 1."""
     for i in range(first, stop):
@@ -80,7 +80,7 @@ def weigh_bits(odds: Any, observed: Any, first: int, stop: int, max_log: bool) -
         odds[i] = from_log(odds[0], value, max_log)
 
 
-@unrolled
+@inline
 def weigh_labels(table: Any, observed: Any, odds: Any, at: int, n: int, without: int) -> None:
     """Fill table[:2^n] with each label's weight under the LLRs from `at`, less one bit's."""
     one = certain(table[0])
@@ -94,7 +94,7 @@ def weigh_labels(table: Any, observed: Any, odds: Any, at: int, n: int, without:
             table[i] = times(table[i], if_zero)
 
 
-@unrolled
+@inline
 def branches_of(s: int, states: int, ahead: bool) -> Any:
     """The two branches into state s (`ahead`) or out of it, and the states at their far ends."""
     if ahead:
@@ -102,7 +102,7 @@ def branches_of(s: int, states: int, ahead: bool) -> Any:
     return s, s + states, s >> 1, (s + states) >> 1
 
 
-@unrolled
+@inline
 def arrivals(
     weights: Any, at: int, table: Any, labels: Any, s: int, states: int, ahead: bool, max_log: bool
 ) -> Any:
@@ -114,7 +114,7 @@ def arrivals(
     return top, relative(a, top, max_log), relative(b, top, max_log)
 
 
-@unrolled
+@inline
 def sum_groups(
     sums: Any, alpha: Any, beta: Any, at: Any, branches: Any, sizes: Any, max_log: bool
 ) -> None:
@@ -125,7 +125,7 @@ def sum_groups(
         sums[g] = sum_of_products(alpha, beta, at, branches, g * size, size, max_log)
 
 
-@unrolled
+@inline
 def sum_bit(sums: Any, table: Any, members: Any, groups: int, bit: int, max_log: bool) -> Any:
     """Return the weights of the paths on which a bit is 0, and on which it is 1."""
     first, half = bit * groups, groups // 2

@@ -15,8 +15,10 @@ from numba.core.caching import FunctionCache
 from torch import Tensor
 
 from torchdfe.cache import cache_folder
+from torchdfe.ops.cpu.inlining import PartCompiler
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_PART = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": PartCompiler}
 
 
 @functools.cache
@@ -96,9 +98,9 @@ def extent(size: int, like: Tensor, largest: int) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a part of a kernel. It borrows its arguments, so it counts no references."""
-    return numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_PART)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Like `inline`, for a part that is large and called seldom."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_PART)(function)

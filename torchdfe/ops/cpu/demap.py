@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.axes import row, split_axes
 from torchdfe.ops.cpu.claims import claims
-from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.denormals import flush_denormals, restore
 from torchdfe.ops.cpu.elementary import lifted_exp, log_ratio
-from torchdfe.ops.cpu.inlining import unrolled
 from torchdfe.ops.cpu.lanes import WIDTH, any_lane, maximum, minimum, splat
 from torchdfe.ops.cpu.metrics import (
     RUN,
@@ -31,7 +30,7 @@ from torchdfe.ops.cpu.tiles import clear, load, local, scalars, store, tile
 from torchdfe.ops.definitions.metrics import OUTPUT_LIMIT, label_bits
 
 
-@unrolled
+@inline
 def _exponentiate(weights: Any, size: int) -> None:
     """Turn the points' metrics into posterior weights: one exp a point, and not Q."""
     top = weights[0]
@@ -41,7 +40,7 @@ def _exponentiate(weights: Any, size: int) -> None:
         weights[m] = lifted_exp(weights[m] - top)
 
 
-@unrolled
+@inline
 def _sum_weights(sums: Any, weights: Any, at: int, q: int, step: int) -> Any:
     """Sum the weights by each bit's value, which uses them up.
 
@@ -62,7 +61,7 @@ def _sum_weights(sums: Any, weights: Any, at: int, q: int, step: int) -> Any:
     return least
 
 
-@unrolled
+@inline
 def _strongest(llr: Any, at: int, q: int, step: int) -> Any:
     """The largest square of a symbol's priors."""
     strongest = splat(llr[at], 0.0)
@@ -71,14 +70,14 @@ def _strongest(llr: Any, at: int, q: int, step: int) -> Any:
     return strongest
 
 
-@unrolled
+@inline
 def _lost_digits(least_sum: Any, size: int, squared_prior: Any) -> bool:
     """Whether a sum underflowed, or a prior is too strong to subtract. Then go bit by bit."""
     # Each of a sum's size/2 terms may have lost 2e-38.
     return any_lane(least_sum < 3e-31 * size) or any_lane(squared_prior > 64.0**2)
 
 
-@unrolled
+@inline
 def _load_precision(precision: Any, variance: Any, first: int, size: int) -> None:
     """Fill a run with 1/variance. One value for each block needs whole runs in a block."""
     if variance.shape[1] == size:
@@ -142,7 +141,7 @@ def _forward(queue: Any, bits: Any, inputs: Any, members: Any, max_log: bool, ou
         store(extrinsic, out, first, count)
 
 
-@unrolled
+@inline
 def _sum_weights_adjoint(
     weights_bar: Any, weights: Any, sums: Any, llr_bar: Any, at: int, q: int, step: int
 ) -> None:

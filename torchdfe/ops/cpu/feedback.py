@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.axes import row, split_axes
 from torchdfe.ops.cpu.claims import claims
-from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.denormals import flush_denormals, restore
-from torchdfe.ops.cpu.inlining import unrolled
 from torchdfe.ops.cpu.lanes import conj, dot, imag, join, maximum, real, splat, where
 from torchdfe.ops.cpu.metrics import (
     add_distances,
@@ -26,7 +25,7 @@ from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.feedback import FEEDBACK_LIMIT, outputs
 
 
-@unrolled
+@inline
 def _likeliest(metrics: Any, points: Any, size: int) -> Any:
     top = metrics[0]
     best = splat(top, points[0])

@@ -1,44 +1,31 @@
-"""Parts of kernels whose loops unroll in the kernel that calls them.
+"""Compiles the parts of kernels no further than LLVM's input.
 
-Numba optimizes a part alone before it inlines it. Not knowing the loops' lengths there, LLVM
-unrolls them for long runs and marks them as done. They then stay loops where the length turns out
-to be 2, and keep what they index out of the registers. It does not do so to a function that is
-to be kept small, and that attribute does not pass to the caller.
+Numba would optimize each part alone, and make machine code that nobody calls. That takes a third
+of the time, and harms: not knowing a loop's length there, LLVM unrolls it for long runs and marks
+it as done. It then stays a loop where the length turns out to be 2.
 """
 
-from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
-import numba
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.compiler_machinery import register_pass
-from numba.core.lowering import Lower
-from numba.core.typed_passes import NativeLowering
 
 
-class _Lower(Lower):
-    def pre_lower(self) -> None:
-        super().pre_lower()
-        self.function.attributes.add("optsize")
+class _Library(JITCodeLibrary):
+    """Code that exists only to be linked into kernels."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda *_: None)
 
 
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(NativeLowering):
-    _name = "torchdfe_small_lowering"
-    lowering_class = _Lower
-
-
-class _Compiler(Compiler):
-    def define_pipelines(self) -> Any:
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [
-            (_Lowering if kind is NativeLowering else kind, name) for kind, name in pipeline.passes
-        ]
-        pipeline.finalize()
-        return [pipeline]
-
-
-def unrolled(function: Callable[..., Any]) -> Any:
-    """Like `compiler.inline`, for a part whose loops have lengths that the kernel knows."""
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-    return numba.njit(forceinline=True, _nrt=False, pipeline_class=_Compiler, **options)(function)
+class PartCompiler(Compiler):
+    def __init__(self, typing: Any, target: Any, _library: Any, *others: Any) -> None:
+        super().__init__(typing, target, _Library(target.codegen(), "part"), *others)

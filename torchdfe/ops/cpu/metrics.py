@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchdfe.ops.cpu.compiler import inline
 from torchdfe.ops.cpu.elementary import exp, log_ratio
-from torchdfe.ops.cpu.inlining import unrolled
 from torchdfe.ops.cpu.lanes import dot, maximum, minimum, splat, squared, where
 from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
 
@@ -17,17 +17,17 @@ from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
 RUN = 8
 
 
-@unrolled
+@inline
 def clip(value: Any, limit: float) -> Any:
     return minimum(maximum(value, -limit), limit)
 
 
-@unrolled
+@inline
 def unless_clipped(gradient: Any, value: Any, limit: float) -> Any:
     return where(maximum(value, 0.0 - value) > limit, 0.0, gradient)
 
 
-@unrolled
+@inline
 def label_metrics(table: Any, llr: Any, at: int, width: int, without: int, step: int = 1) -> None:
     """Fill table[:2^width] with each label's metric under the LLRs from `at`, less one bit's."""
     table[0] = 0.0
@@ -42,7 +42,7 @@ def label_metrics(table: Any, llr: Any, at: int, width: int, without: int, step:
         size *= 2
 
 
-@unrolled
+@inline
 def label_metrics_adjoint(
     llr_bar: Any, table_bar: Any, llr: Any, at: int, width: int, without: int, step: int = 1
 ) -> None:
@@ -58,7 +58,7 @@ def label_metrics_adjoint(
             llr_bar[at + q * step] += unless_clipped(total, llr[at + q * step], LLR_LIMIT)
 
 
-@unrolled
+@inline
 def add_distances(metrics: Any, symbol: Any, precision: Any, points: Any, size: int) -> None:
     scaled = symbol * (2.0 * precision)
     for m in range(size):
@@ -67,7 +67,7 @@ def add_distances(metrics: Any, symbol: Any, precision: Any, points: Any, size: 
         metrics[m] += dot(scaled, point) - precision * power
 
 
-@unrolled
+@inline
 def distances_adjoint(metrics_bar: Any, symbol: Any, precision: Any, points: Any, size: int) -> Any:
     """Return the gradients of the symbol and of the variance."""
     pull, power = splat(symbol, 0.0), splat(precision, 0.0)
@@ -78,7 +78,7 @@ def distances_adjoint(metrics_bar: Any, symbol: Any, precision: Any, points: Any
     return 2.0 * precision * pull, (power - 2.0 * dot(pull, symbol)) * precision * precision
 
 
-@unrolled
+@inline
 def moments(metrics: Any, points: Any, size: int) -> Any:
     """Return the mean and variance of the points, and turn `metrics` into probabilities."""
     top = metrics[0]
@@ -89,7 +89,7 @@ def moments(metrics: Any, points: Any, size: int) -> Any:
     return weighted_moments(metrics, points, size)
 
 
-@unrolled
+@inline
 def weighted_moments(weights: Any, points: Any, size: int) -> Any:
     """Return the mean and variance of the points, and scale `weights` to probabilities."""
     total, mean = splat(weights[0], 0.0), splat(weights[0], 0j)
@@ -105,7 +105,7 @@ def weighted_moments(weights: Any, points: Any, size: int) -> Any:
     return mean, variance
 
 
-@unrolled
+@inline
 def moments_adjoint(
     probabilities: Any, found: Any, points: Any, size: int, mean_bar: Any, variance_bar: Any
 ) -> None:
@@ -116,7 +116,7 @@ def moments_adjoint(
         probabilities[m] *= dot(mean_bar, offset) + variance_bar * (squared(offset) - variance)
 
 
-@unrolled
+@inline
 def _weigh(
     work: Any, base: Any, table: Any, members: Any, count: int, at: int, max_log: bool
 ) -> Any:
@@ -134,7 +134,7 @@ def _weigh(
     return top, total
 
 
-@unrolled
+@inline
 def bit_llr(
     work: Any, base: Any, table: Any, members: Any, count: int, bit: int, max_log: bool
 ) -> Any:
@@ -147,7 +147,7 @@ def bit_llr(
     return top_zero - top_one if max_log else (top_zero - top_one) + log_ratio(zeros, ones)
 
 
-@unrolled
+@inline
 def bit_llr_adjoint(
     base_bar: Any,
     table_bar: Any,
@@ -172,7 +172,7 @@ def bit_llr_adjoint(
             table_bar[members[at, i, 1]] += share
 
 
-@unrolled
+@inline
 def unless_saturated(gradient: Any, output: Any, limit: float = OUTPUT_LIMIT) -> Any:
     """Drop the gradient of an output that has been clipped."""
     return where(maximum(output, 0.0 - output) < limit, gradient, 0.0)

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.axes import row, split_axes
 from torchdfe.ops.cpu.claims import claims
-from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.denormals import flush_denormals, restore
 from torchdfe.ops.cpu.elementary import exp
-from torchdfe.ops.cpu.inlining import unrolled
 from torchdfe.ops.cpu.lanes import minimum, where
 from torchdfe.ops.cpu.metrics import (
     RUN,
@@ -23,7 +22,7 @@ from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.soft_map import outputs
 
 
-@unrolled
+@inline
 def _prior_moments(weights: Any, llr: Any, at: int, q: int, step: int, points: Any) -> Any:
     """Like `moments` of the labels' metrics. A product takes one exp a bit, and not one a point."""
     weights[0] = 1.0

@@ -25,6 +25,10 @@ from torchdfe.ops.cpu.lanes import WIDTH
 
 _addresses: dict[Any, int] = {}
 
+# glibc hands free memory back to the system once it exceeds twice the largest block ever freed.
+# Each reception would then pay for fresh pages. This block is freed at once, and never touched.
+np.empty(31 << 20, np.uint8)
+
 
 def launch(function: Any, rows: int, *arguments: Any) -> None:
     """Call the kernel `function(queue, *arguments)` on each thread, with tensors as arrays."""

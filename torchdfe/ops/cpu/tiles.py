@@ -129,42 +129,61 @@ def _parts(_: Any, source: Any) -> Any:
     return types.intp(source), lambda *_: cgutils.intp_t(_element(source).parts)
 
 
-@intrinsic
-def _transpose(_: Any, target: Any, to: Any, step: Any, source: Any, at: Any, stride: Any) -> Any:
-    """Copy 8 rows of 8 floats, `stride` apart, to 8 columns in rows that are `step` apart."""
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Transpose the two squares that stand side by side in 8 vectors."""
+    # Three rounds that swap ever smaller sub-blocks; each shuffle is one instruction on AVX.
+    for apart, *orders in [
+        (4, [0, 1, 2, 3, 16, 17, 18, 19], [4, 5, 6, 7, 20, 21, 22, 23]),
+        (2, [0, 16, 1, 17, 4, 20, 5, 21], [2, 18, 3, 19, 6, 22, 7, 23]),
+        (1, [0, 16, 1, 17, 4, 20, 5, 21], [2, 18, 3, 19, 6, 22, 7, 23]),
+    ]:
+        for i in (i for i in range(_SIDE) if not i & apart):
+            pair = rows[i], rows[i + apart]
+            rows[i], rows[i + apart] = (
+                shuffle(builder, *pair, order + [j + _SIDE for j in order]) for order in orders
+            )
+    return rows
+
+
+def _transposition(is_load: bool) -> Any:
+    """Make a copy between 8 vectors of `lanes`, and 8 floats in each of WIDTH rows of `array`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def places(pointer: Any, start: Any, apart: Any) -> list[Any]:
-            starts = [builder.add(start, builder.mul(apart, apart.type(i))) for i in range(_SIDE)]
-            return [_vector_at(builder, pointer, index, _SIDE) for index in starts]
+        def places(pointer: Any, start: Any, apart: Any, count: int, length: int) -> list[Any]:
+            starts = [builder.add(start, builder.mul(apart, apart.type(i))) for i in range(count)]
+            return [_vector_at(builder, pointer, index, length) for index in starts]
 
-        rows = [builder.load(place, align=4) for place in places(*values[3:])]
-        # Three rounds that swap ever smaller sub-blocks; each shuffle is one instruction on AVX.
-        for apart, low, high in [
-            (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
-            (2, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
-            (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
-        ]:
-            for i in (i for i in range(_SIDE) if not i & apart):
-                pair = rows[i], rows[i + apart]
-                rows[i], rows[i + apart] = (
-                    shuffle(builder, *pair, low),
-                    shuffle(builder, *pair, high),
-                )
-        for row, place in zip(rows, places(*values[:3]), strict=True):
-            builder.store(row, place, align=4)
+        vectors = places(*values[:2], cgutils.intp_t(WIDTH), _SIDE, WIDTH)
+        rows, order = places(*values[2:], WIDTH, _SIDE), list(range(WIDTH))
+        if is_load:
+            halves = [builder.load(place, align=4) for place in rows]
+            joined = [shuffle(builder, *halves[i::_SIDE], order) for i in range(_SIDE)]
+            found, targets = _transposed(builder, joined), vectors
+        else:
+            joined = _transposed(builder, [builder.load(place, align=64) for place in vectors])
+            sides, targets = (order[:_SIDE], order[_SIDE:]), rows
+            found = [shuffle(builder, both, both, side) for side in sides for both in joined]
+        for value, place in zip(found, targets, strict=True):
+            builder.store(value, place, align=4)
         return context.get_dummy_value()
 
-    return types.none(target, types.intp, types.intp, source, types.intp, types.intp), generate
+    def typed(_: Any, lanes: Any, at: Any, array: Any, start: Any, width: Any) -> Any:
+        return types.none(lanes, types.intp, array, types.intp, types.intp), generate
+
+    return intrinsic(typed)
+
+
+_load_eight, _store_eight = _transposition(True), _transposition(False)
 
 
 @subroutine
 def _load(lanes: Any, array: Any, start: int, width: int, end: int) -> None:
-    whole = width & -_SIDE if start + WIDTH * width <= end else 0
-    for lane in range(0, WIDTH, _SIDE):
-        for i in range(0, whole, _SIDE):
-            _transpose(lanes, i * WIDTH + lane, WIDTH, array, start + lane * width + i, width)
-    for i in range(whole, width):
+    if width >= _SIDE and start + WIDTH * width <= end:
+        for i in range(0, width, _SIDE):
+            at = min(i, width - _SIDE)
+            _load_eight(lanes, at * WIDTH, array, start + at, width)
+        return
+    for i in range(width):
         for lane in range(WIDTH):
             at = start + lane * width + i
             # Spare lanes repeat the first row, whose values are known to be harmless.
@@ -174,13 +193,14 @@ def _load(lanes: Any, array: Any, start: int, width: int, end: int) -> None:
 
 @subroutine
 def _store(lanes: Any, array: Any, start: int, width: int, end: int) -> None:
-    whole = width & -_SIDE if start + WIDTH * width <= end else 0
-    for lane in range(0, WIDTH, _SIDE):
-        for i in range(0, whole, _SIDE):
-            _transpose(array, start + lane * width + i, width, lanes, i * WIDTH + lane, WIDTH)
+    if width >= _SIDE and start + WIDTH * width <= end:
+        for i in range(0, width, _SIDE):
+            at = min(i, width - _SIDE)
+            _store_eight(lanes, at * WIDTH, array, start + at, width)
+        return
     for lane in range(WIDTH):
         at = start + lane * width
-        for i in range(whole, min(width, end - at)):
+        for i in range(min(width, end - at)):
             array[at + i] = lanes[i * WIDTH + lane]
 
 

@@ -14,8 +14,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from torchdfe.ops.cpu.compiler import inline
 from torchdfe.ops.cpu.elementary import exp, log_ratio
-from torchdfe.ops.cpu.inlining import unrolled
 from torchdfe.ops.cpu.lanes import WIDTH, Lanes, Vector, join, lanewise, maximum, real, splat
 from torchdfe.ops.cpu.metrics import clip
 from torchdfe.ops.cpu.tables import entry
@@ -80,7 +80,7 @@ certain = lanewise()(lambda a: [a[0].like(-0.0), a[0].like(1.0)][: len(a)])
 times = lanewise()(lambda a, b: [a[0] + b[0], *(x * y for x, y in zip(a[1:], b[1:], strict=True))])
 
 
-@unrolled
+@inline
 def from_log(like: Any, value: Any, max_log: bool) -> Any:
     if max_log:
         return in_form_of(like, join(value, splat(value, 1.0)))
@@ -89,24 +89,24 @@ def from_log(like: Any, value: Any, max_log: bool) -> Any:
     return in_form_of(like, join(whole, exp(clip(value - whole * LN2, 0.5))))
 
 
-@unrolled
+@inline
 def log_of_ratio(a: Any, b: Any, max_log: bool) -> Any:
     gap = exponent(a) - exponent(b)
     return gap if max_log else gap * LN2 + log_ratio(mantissa(a), mantissa(b))
 
 
-@unrolled
+@inline
 def relative(weight: Any, top: Any, max_log: bool) -> Any:
     """Return weight/2^top as a plain number. In max-log, whatever is below the top counts as 0."""
     return mantissa(weight) * _power_of_two((exponent(weight) - top) * (1e30 if max_log else 1.0))
 
 
-@unrolled
+@inline
 def _product(a: Any, b: Any, at: Any, pairs: Any, row: int) -> Any:
     return times(a[at[0] + entry(pairs, 2 * row)], b[at[1] + entry(pairs, 2 * row + 1)])
 
 
-@unrolled
+@inline
 def sum_of_products(
     a: Any, b: Any, at: Any, pairs: Any, first: int, count: int, max_log: bool
 ) -> Any:
@@ -123,7 +123,7 @@ def sum_of_products(
     return in_form_of(term, join(top, total))
 
 
-@unrolled
+@inline
 def rescale(weights: Any, at: int, count: int, keep_scale: bool) -> None:
     """Bring the mantissas back near 1 and, unless `keep_scale`, the largest exponent to 0."""
     top = exponent(weights[at])
