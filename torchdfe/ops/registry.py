@@ -25,6 +25,7 @@ from torchdfe.ops.fallback import or_definition
 Definition = TypeVar("Definition", bound=Callable[..., Any])
 
 _PACKAGES = {"numba": "torchdfe.ops.cpu", "triton": "torchdfe.ops.cuda"}
+_ORDINARY = Tensor, torch.nn.Parameter
 
 # Not `torch.library.custom_op`: its first call imports the compiler, which takes seconds.
 _library = torch.library.Library("torchdfe", "FRAGMENT")
@@ -83,18 +84,29 @@ def fuse(
         if not (plain and set(wanted) <= set(positions)):
             found = _definition_gradients(definition, inputs, wanted, gradients)
         else:
-            values = backward(list(gradients), results, backend, *inputs)
+            run = run_backward if _unobserved(gradients) else backward
+            values = run(list(gradients), results, backend, *inputs)
             found = dict(zip(positions, values, strict=True))
         return None, *(found[i] if i in wanted else None for i in range(len(inputs)))
 
     torch.library.register_autograd(forward, differentiate, setup_context=_save, lib=_library)
+
+    def record(context: Any, *inputs: Any) -> Any:
+        output = run_forward(*inputs)
+        _save(context, inputs, output)
+        return output
+
+    methods = {"forward": staticmethod(record), "backward": staticmethod(differentiate)}
+    direct: Any = type(name, (torch.autograd.Function,), methods)
 
     @functools.wraps(definition)
     def operation(*inputs: Any) -> Any:
         backend = backend_for(inputs[0].device)
         if backend not in backends or transformed():
             return definition(*inputs)
-        return (run_forward if _unobserved(inputs) else forward)(backend, *inputs)
+        if not _unobserved(inputs):
+            return forward(backend, *inputs)
+        return (direct.apply if torch.is_grad_enabled() else run_forward)(backend, *inputs)
 
     return cast(Definition, operation)
 
@@ -112,17 +124,15 @@ def _vectorized(gradients: Sequence[Tensor]) -> bool:
 
 
 def _unobserved(inputs: Sequence[Any]) -> bool:
-    """Whether nothing records or transforms this call, so that it may skip the dispatcher.
+    """Whether nothing traces this call, so that it may skip the dispatcher.
 
     The dispatcher's time is serial, and so limits what more threads can gain.
     """
-    if torch.compiler.is_compiling() or torch.is_grad_enabled() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    if torch._C._len_torch_dispatch_stack():
+    if torch._C._len_torch_dispatch_stack() or torch.autograd.profiler._is_profiler_enabled:
         return False
-    if torch.autograd.profiler._is_profiler_enabled:
-        return False
-    return all(type(x) is Tensor and not x.is_meta for x in inputs if isinstance(x, Tensor))
+    return all(type(x) in _ORDINARY and not x.is_meta for x in inputs if isinstance(x, Tensor))
 
 
 def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:

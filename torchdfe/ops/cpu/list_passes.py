@@ -153,25 +153,30 @@ def _normalize(weights: Any, count: int) -> Any:
 
 
 @subroutine
+def choose(sizes: Any, given: Any, lists: Any, work: Any, pairs: Any, k: int) -> Any:
+    """Find the survivors of step k and their α. Return the log of the weight that survives."""
+    count, at, table = sizes.survivors, k * sizes.survivors, work.table
+    top = merge(sizes, given, lists, work, k)
+    for i in range(count << sizes.bits):
+        table[i] = top - table[i]
+    select(work.keys, table, False, count << sizes.bits, count, pairs)
+    for n in range(count):
+        lists.chosen[at + n] = work.keys[n]
+        work.weights[n] = lists.alpha[at + count + n] = 0.0 - gather(table, 0, work.keys[n])
+    excess = _normalize(work.weights, count)[1]
+    for n in range(count):
+        lists.alpha[at + count + n] -= excess
+    return top + excess
+
+
+@subroutine
 def forward_pass(sizes: Any, given: Any, lists: Any, work: Any, pairs: Any, kept: Any) -> None:
     """Fill the lists but for β, and kept[:K] with the log of each step's surviving weight."""
-    count, table = sizes.survivors, work.table
     start(sizes, lists, work)
     for k in range(sizes.symbols):
-        at = k * count
         estimate(sizes, given, lists, work, k)
         weigh_points(sizes, given, work, k)
-        top = merge(sizes, given, lists, work, k)
-        for i in range(count << sizes.bits):
-            table[i] = top - table[i]
-        select(work.keys, table, False, count << sizes.bits, count, pairs)
-        for n in range(count):
-            lists.chosen[at + n] = work.keys[n]
-            work.weights[n] = lists.alpha[at + count + n] = 0.0 - gather(table, 0, work.keys[n])
-        excess = _normalize(work.weights, count)[1]
-        for n in range(count):
-            lists.alpha[at + count + n] -= excess
-        kept[k] = top + excess
+        kept[k] = choose(sizes, given, lists, work, pairs, k)
         extend_history(sizes, lists, work, k)
 
 

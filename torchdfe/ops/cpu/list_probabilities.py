@@ -1,8 +1,9 @@
 """`list_passes` on probabilities: one exp for each branch, where logarithms need three.
 
-Single precision spans e^±87, and lifted weights reach down to e^-163. The passes report whether
-that was enough. If it was, a posterior is off by about e^-87 at most, which does not show while
-the limit on the LLRs and the largest prior add up to no more than `SPAN`.
+Single precision spans e^±87, and lifted weights reach down to e^-163. A step with a lighter survivor
+chooses on logarithms, and the backward pass gives up if such a survivor comes to count. Otherwise
+a posterior is off by about e^-87 at most, which does not show while the limit on the LLRs and the
+largest prior add up to no more than `SPAN`.
 """
 
 from typing import Any
@@ -10,8 +11,8 @@ from typing import Any
 from torchdfe.ops.cpu.compiler import inline, subroutine
 from torchdfe.ops.cpu.elementary import exp, lifted_exp, log_ratio
 from torchdfe.ops.cpu.indexed import gather, scatter
-from torchdfe.ops.cpu.lanes import any_lane, maximum, splat, squared, where
-from torchdfe.ops.cpu.list_passes import estimate, extend_history, start, weigh_points
+from torchdfe.ops.cpu.lanes import any_lane, maximum, minimum, splat, squared, where
+from torchdfe.ops.cpu.list_passes import choose, estimate, extend_history, start, weigh_points
 from torchdfe.ops.cpu.metrics import clip
 from torchdfe.ops.cpu.selection import select
 from torchdfe.ops.definitions.metrics import IMPOSSIBLE
@@ -49,9 +50,9 @@ def _weigh_branches(sizes: Any, given: Any, lists: Any, work: Any, weights: Any,
 @inline
 def _forward_pass(
     sizes: Any, given: Any, lists: Any, work: Any, pairs: Any, weights: Any, kept: Any
-) -> bool:
+) -> None:
     """As in `list_passes`, but the α and `kept` that it leaves are lifted probabilities."""
-    count, alive = sizes.survivors, 1
+    count = sizes.survivors
     start(sizes, lists, work)
     for k in range(sizes.symbols):
         at = k * count
@@ -59,25 +60,23 @@ def _forward_pass(
         weigh_points(sizes, given, work, k)
         _weigh_branches(sizes, given, lists, work, weights, k)
         select(work.keys, work.table, True, count << sizes.bits, count, pairs)
-        total, sound = splat(kept[0], 0.0), splat(kept[0], 0.0)
+        total, least = splat(kept[0], 0.0), splat(kept[0], _LIFT)
         for n in range(count):
-            lists.alpha[at + n] = work.labels[n] if k else splat(total, _LIFT)
-            lists.chosen[at + n] = work.keys[n]
-            weight = gather(work.table, 0, work.keys[n])
-            work.weights[n], total = weight, total + weight
-            sound += where(weight > _LEAST_WEIGHT, splat(total, 1.0), 0.0)
-        # At first, there are fewer paths than places.
-        alive = min(alive << sizes.bits, count)
-        if any_lane(sound < alive):
-            return False
+            weight = work.weights[n] = gather(work.table, 0, work.keys[n])
+            total, least = total + weight, minimum(least, weight)
+        is_lost = any_lane(least < _LEAST_WEIGHT)
+        if is_lost:
+            choose(sizes, given, lists, work, pairs, k)
         scale = _LIFT / total
         for n in range(count):
-            weight = maximum(work.weights[n], _LEAST_WEIGHT)
-            alpha = where(work.weights[n] > 0.0, log_ratio(weight, total), IMPOSSIBLE)
-            lists.alpha[at + count + n], work.labels[n] = alpha, weight * scale
+            lists.alpha[at + n] = work.labels[n] if k else splat(total, _LIFT)
+            if is_lost:
+                work.labels[n] = maximum(lifted_exp(lists.alpha[at + count + n]), _TINY)
+            else:
+                lists.chosen[at + n], work.labels[n] = work.keys[n], work.weights[n] * scale
+                lists.alpha[at + count + n] = log_ratio(work.weights[n], total)
         kept[k] = total
         extend_history(sizes, lists, work, k)
-    return True
 
 
 @inline
@@ -133,6 +132,5 @@ def quickly(
         strongest = maximum(strongest, squared(given.llr[i]))
     if limit > SPAN or any_lane(strongest > (SPAN - limit) ** 2):
         return False
-    if not _forward_pass(sizes, given, lists, work, pairs, weights, outs[2]):
-        return False
+    _forward_pass(sizes, given, lists, work, pairs, weights, outs[2])
     return bool(_backward_pass(sizes, given, lists, work, weights, limit, outs))
