@@ -132,6 +132,18 @@ def list_search(g, dtype, blocks, size, bits, length, survivors, shared=False, d
     )
 
 
+def snapshot(g, dtype, blocks, count, length):
+    dtype = torch.float64  # the tracker takes nothing else
+    received = (complex_normal(g, blocks, n, dtype=dtype) for n in (count + length - 1, count))
+    return *received, *(_variance(g, blocks, n, dtype=dtype) for n in (count, length))
+
+
+def line_equations(g, dtype, blocks, count, rank):
+    _, samples, weights, _ = snapshot(g, dtype, blocks, count, 1)
+    regressors = complex_normal(g, blocks, count, rank, dtype=weights.dtype)
+    return regressors, samples, weights, normal(g, count, dtype=weights.dtype)
+
+
 def _layers(g, dtype, inputs, outputs):
     return [
         normal(g, *shape, dtype=dtype) / 2
@@ -250,6 +262,11 @@ CASES = [
     (list_search, 2, 6, 1, 3, 7),
     (list_search, 2, 4, 5, 2, 3),
     (list_search, 3, 5, 2, 6, 1),
+    (snapshot, 1, 1, 1),
+    (snapshot, 19, 11, 5),
+    (snapshot, 2, 3, 6),
+    (line_equations, 1, 1, 1),
+    (line_equations, 19, 7, 3),
     (perceptron, 1, 1, 1),
     (perceptron, 65, 4, 3),
     (prediction, 1, 1, 0, True, False),

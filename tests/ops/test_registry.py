@@ -38,6 +38,8 @@ SMALL = [
     (cases.time_varying, 2, 2, 1, 2, "ep"),
     (cases.tail_biting, 2, 3, "7,5"),
     (cases.channel_trellis, 2, 2, 1, 2),
+    (cases.snapshot, 2, 3, 2),
+    (cases.line_equations, 2, 3, 2),
     (cases.whiten, 2, 2, 2),
     (cases.list_search, 2, 2, 1, 2, 1),
 ]

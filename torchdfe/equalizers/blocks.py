@@ -1,5 +1,6 @@
 """A receiver's input, checked and brought to one batch dimension."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -122,7 +123,11 @@ def as_blocks(samples: Any, taps: Any, noise_var: Any, limit: int = MAX_BLOCK_SI
 
 def energy_of(taps: Tensor) -> Tensor:
     parts = torch.view_as_real(taps).flatten(1)
-    return parts.square().sum(1) if taps.dim() == 2 else parts.square().sum(1) / taps.shape[2]
+    if taps.dim() == 2:
+        return parts.square().sum(1)
+    return ops.mean_square(parts, parts[:, :0].detach(), math.inf) * (
+        parts.shape[1] // taps.shape[2]
+    )
 
 
 _Flat = tuple[Tensor, Tensor, Tensor, torch.Size]

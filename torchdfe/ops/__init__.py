@@ -17,11 +17,13 @@ from torchdfe.ops.definitions import doubt as _doubt
 from torchdfe.ops.definitions import ep_gain as _ep_gain
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
+from torchdfe.ops.definitions import line_equations as _line_equations
 from torchdfe.ops.definitions import list_search as _list_search
 from torchdfe.ops.definitions import mean_square as _mean_square
 from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
+from torchdfe.ops.definitions import snapshot as _snapshot
 from torchdfe.ops.definitions import soft_map as _soft_map
 from torchdfe.ops.definitions import squash as _squash
 from torchdfe.ops.definitions import stretched_feedback as _stretched_feedback
@@ -88,5 +90,7 @@ whiten = fuse(
 channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
 convolve = fuse(_convolve.convolve, _convolve.outputs, _BOTH, [])
 doubt = fuse(_doubt.doubt, _doubt.outputs, _BOTH, [])
+line_equations = fuse(_line_equations.line_equations, _line_equations.outputs, _CPU, [])
 prediction = fuse(_prediction.prediction, _prediction.outputs, _BOTH, [])
+snapshot = fuse(_snapshot.snapshot, _snapshot.outputs, _CPU, [])
 time_varying = fuse(_time_varying.time_varying, _time_varying.outputs, _CPU, [])

@@ -5,12 +5,15 @@ are learned by MacKay's updates, which drive the empty ones to zero. The strong 
 snapshots' covariance are the directions: two paths need two, however many taps they touch.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdfe import ops
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.soft_pilots import SoftPilots, better_noise, in_chunks, normal_equations
+from torchdfe.receiver.soft_pilots import SoftPilots, better_noise, in_chunks
 
 _SNAPSHOT = 64  # samples
 _ENOUGH = 32  # snapshots
@@ -19,6 +22,14 @@ _NOTHING = 1e-24  # below it, the powers of taps would be denormal in single pre
 # A direction is kept if its power is this many times a snapshot's error. Noise shows more
 # directions in a few snapshots, so those must beat the usual one's error, and by more.
 _SIGNIFICANT, _SIGNIFICANT_IN_FEW = 2.0, 3.5
+
+
+class _Fit(NamedTuple):
+    taps: Tensor  #: [rows, snapshots, L]
+    powers: Tensor  #: new ones, [rows, L]
+    counts: Tensor  #: how often a tap was seen, [rows, L]
+    residual: Tensor  #: [rows, snapshots, n]
+    fitted_var: Tensor  #: likewise
 
 
 class Snapshots:
@@ -33,36 +44,32 @@ class Snapshots:
             parts = in_chunks(energies[None], -(-len(energies) // most))[0]
             best = parts.argmax(1) + parts.shape[1] * torch.arange(len(parts), device=parts.device)
             self.heard = best[energies[best] > 0]
-        self.regressors = stretches[:, self.heard].unfold(2, pilots.length, 1).flip(3)
+        self.symbols = stretches[:, self.heard]
         self.samples = self._chunks(pilots.samples)
 
     def first_guess(self, rounds: int) -> tuple[Tensor, Tensor]:
         """Return the taps' powers [rows, L] and σ² [rows], from nothing."""
-        rows, length = len(self.samples), self.regressors.shape[3]
+        rows, length = len(self.samples), self.pilots.length
         powers = self.samples.real.new_full((rows, length), 1 / length)
         noise_var = powers.new_full((rows,), 0.1)
         for _ in range(rounds):
             weights = self._weights(noise_var, powers)
-            gram, matched = normal_equations(self.regressors, self.samples, weights)
-            taps, errors, powers, _ = _fit(gram, matched, powers)
-            residual = self.samples - (self.regressors @ taps[..., None])[..., 0]
-            fitted_var = ((self.regressors @ errors) * self.regressors.conj()).real.sum(3)
+            _, powers, _, residual, fitted_var = self._fit(weights, powers)
             noise_var = better_noise(noise_var, weights, residual, fitted_var)
         return powers, noise_var
 
     def directions(self, weights: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
         """Return new powers, and F [rows, L, P], such that h = F·(P processes of unit power)."""
         weights = self._chunks(weights)
-        gram, matched = normal_equations(self.regressors, self.samples, weights)
-        precisions = gram.diagonal(0, 2, 3).real.mean(2).clamp(min=1e-12)
+        energies = squared(self.symbols).unfold(2, self.pilots.length, 1).mean(3)
+        precisions = (weights * energies).sum(2).clamp(min=1e-12)
         resolution = precisions.amax(1).reciprocal()
         # A tap that the last pass gave up gets a new chance.
-        taps, _, powers, _ = _fit(gram, matched, powers + resolution[:, None] / 4)
+        _, powers, _, residual, _ = self._fit(weights, powers + resolution[:, None] / 4)
         # At high SNR a snapshot's error is mostly the change of the taps within it.
-        residual = self.samples - (self.regressors @ taps[..., None])[..., 0]
         excess = (weights * (weights * squared(residual) - 1)).sum((1, 2)) / weights.sum((1, 2))
         trust = 1 / (1 + excess.clamp(min=0))[:, None, None]
-        taps, _, powers, counts = _fit(gram * trust[..., None], matched * trust, powers)
+        taps, powers, counts, *_ = self._fit(weights * trust, powers)
         scaled = taps / counts.sqrt()[:, None]
         # Few snapshots cannot show every direction, so a share stays with the single taps.
         share = (1 / counts.amax(1).clamp(min=1) - 1 / _ENOUGH).clamp(min=0)[:, None, None]
@@ -89,13 +96,9 @@ class Snapshots:
     def _chunks(self, values: Tensor) -> Tensor:
         return in_chunks(values.detach(), _SNAPSHOT)[:, self.heard]
 
-
-def _fit(gram: Tensor, matched: Tensor, powers: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return the snapshots, their errors' covariance, new powers, and how often a tap was seen."""
-    scale = powers.sqrt()[:, None]
-    outer = scale[..., None] * scale[..., None, :]
-    inverse = torch.linalg.inv_ex(outer * gram + torch.eye(gram.shape[-1], device=gram.device))[0]
-    errors = outer * inverse
-    taps = (errors @ matched[..., None])[..., 0]
-    counts = (1 - inverse.diagonal(0, 2, 3).real).sum(1).clamp(min=1e-12)
-    return taps, errors, (squared(taps).sum(1) / counts).clamp(_LEAST_POWER, 4.0), counts
+    def _fit(self, weights: Tensor, powers: Tensor) -> _Fit:
+        priors = powers[:, None].expand(-1, len(self.heard), -1)
+        given = (x.flatten(0, 1) for x in (self.symbols, self.samples, weights, priors))
+        taps, errors, *others = (x.unflatten(0, priors.shape[:2]) for x in ops.snapshot(*given))
+        counts = (1 - errors / priors).sum(1).clamp(min=1e-12)
+        return _Fit(taps, (squared(taps).sum(1) / counts).clamp(_LEAST_POWER, 4.0), counts, *others)

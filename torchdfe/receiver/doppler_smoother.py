@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdfe import ops
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.soft_pilots import in_chunks, normal_equations
+from torchdfe.receiver.soft_pilots import in_chunks
 
 _FASTEST = 1 / 8  # the rms Doppler, in cycles a chunk: within one, a process is a straight line
 _SLOWEST = 0.004  # the same, in cycles a window
@@ -34,10 +35,12 @@ class Smoother:
     ) -> None:
         self.size, self.rank, self.chunk = samples.shape[1], regressors.shape[2], chunk
         self.offsets = ((torch.arange(chunk).to(weights) + 0.5) / chunk - 0.5)[:, None]
-        regressors, samples, weights = (in_chunks(x, chunk) for x in (regressors, samples, weights))
+        chunked = (in_chunks(x, chunk).flatten(0, 1) for x in (regressors, samples, weights))
         # The unknowns of a chunk are each process's value and slope.
-        both = torch.cat([regressors, regressors * self.offsets], dim=3)
-        self.gram, self.matched = normal_equations(both, samples, weights)
+        self.gram, self.matched = (
+            x.unflatten(0, (len(samples), -1))
+            for x in ops.line_equations(*chunked, self.offsets[:, 0])
+        )
         self.chunks = self.gram.shape[1]
         octaves = math.log2(_FASTEST * min(self.chunks, _LONGEST) / _SLOWEST)
         #: The candidates: none, then half an octave apart.

@@ -68,12 +68,6 @@ def in_chunks(values: Tensor, size: int) -> Tensor:
     return (pad(values, sides) if sides[-1] else values).unflatten(1, (-1, size))
 
 
-def normal_equations(regressors: Tensor, samples: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return XᴴWX [..., p, p] and XᴴWy [..., p], for X [..., n, p]."""
-    weighted = (regressors * weights[..., None]).conj_physical_().mT
-    return weighted @ regressors, (weighted @ samples[..., None])[..., 0]
-
-
 def better_noise(
     noise_var: Tensor, weights: Tensor, residual: Tensor, fitted_var: Tensor
 ) -> Tensor:

@@ -68,4 +68,5 @@ def split_by_bit(bit: Tensor) -> Tensor:
 
 def squared(values: Tensor) -> Tensor:
     """|values|², with a gradient at 0."""
-    return values.real.square() + values.imag.square()
+    real, imag = values.real, values.imag
+    return (real * real).addcmul(imag, imag)

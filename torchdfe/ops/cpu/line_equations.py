@@ -1,0 +1,49 @@
+"""The kernel for `definitions.line_equations`."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchdfe.ops.cpu.claims import claims
+from torchdfe.ops.cpu.compiler import kernel
+from torchdfe.ops.cpu.lanes import conj, splat
+from torchdfe.ops.cpu.threads import launch
+from torchdfe.ops.cpu.tiles import load, store, tile
+from torchdfe.ops.definitions.line_equations import outputs
+
+
+@kernel
+def _forward(queue: Any, inputs: Any, outs: Any) -> None:
+    regressors, samples, weights, times = inputs
+    _, count, rank = regressors.shape
+    size = 2 * rank
+    x, y, w = tile(samples, count * rank), tile(samples, count), tile(weights, count)
+    own, gram, matched = tile(samples, count), tile(samples, size * size), tile(samples, size)
+    for first in claims(queue):
+        load(x, regressors, first, count * rank)
+        load(y, samples, first, count)
+        load(w, weights, first, count)
+        for p in range(rank):
+            level = slope = splat(y[0], 0.0)
+            for n in range(count):
+                own[n] = conj(x[n * rank + p]) * w[n]
+                term = own[n] * y[n]
+                level, slope = level + term, slope + term * times[n]
+            matched[p], matched[rank + p] = level, slope
+            for q in range(p + 1):
+                level = slope = bend = splat(y[0], 0.0)
+                for n in range(count):
+                    term = own[n] * x[n * rank + q]
+                    timed = term * times[n]
+                    level, slope, bend = level + term, slope + timed, bend + timed * times[n]
+                for i, j, total in ((0, 0, level), (0, 1, slope), (1, 0, slope), (1, 1, bend)):
+                    row, column = i * rank + p, j * rank + q
+                    gram[row * size + column], gram[column * size + row] = total, conj(total)
+        store(gram, outs[0], first, size * size)
+        store(matched, outs[1], first, size)
+
+
+def forward(*inputs: Tensor) -> tuple[Tensor, Tensor]:
+    outs = outputs(*inputs)
+    launch(_forward, len(outs[0]), inputs, outs)
+    return outs
