@@ -113,6 +113,13 @@ def test_a_real_conflict_is_refused_or_gets_a_new_folder(cli):
     assert (counts("runs/eval"), Path("runs/eval/config.yaml").read_text()) == before
 
 
+def test_channels_that_differ_only_in_their_doppler_spread_conflict(cli):
+    flags = f"{LINEAR} --esn0 8 --max-blocks 2 --backend torch --out a --channel"
+    cli(f"{flags} hf-good")
+    cli(f"{flags} watterson:0.5,0.1")
+    assert "a different --channel;" in cli(f"{flags} hf-flutter", 2).err
+
+
 def test_a_new_revision_never_adds_to_old_counts(cli, monkeypatch, computed):
     cli(f"{LINEAR} --receiver iv-le,tao --esn0 8 --out a")
     old = counts("a")

@@ -25,6 +25,7 @@ from torchdfe.simulation.folder import (
     choose_folder,
     claim_folder,
     digest,
+    fading_of,
     identity,
     stored_run,
 )
@@ -118,6 +119,7 @@ def _claim(
         settings,
         _GROWING | {"batch_size"},
         channel=[digest(sweep.link.channel), sweep.link.channel.fading],
+        fading=fading_of(sweep.link.channel),
         modulation=digest(sweep.link.frame.constellation),
         device=device.type,
         backend=backend_for(device),

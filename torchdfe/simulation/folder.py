@@ -36,6 +36,11 @@ def digest(module: nn.Module) -> str:
     return sha.hexdigest()[:16]
 
 
+def fading_of(channel: nn.Module | None) -> list[Any]:
+    """Return what a channel's `digest` leaves out: hf-good and hf-flutter differ only in it."""
+    return [getattr(channel, name, None) for name in ("fading", "doppler", "spectrum")]
+
+
 def identity(
     command: str, settings: Settings, growing: Collection[str] = (), **actual: Any
 ) -> dict[str, Any]:
@@ -128,6 +133,7 @@ def _compare(stored: Mapping[str, Any], run: Mapping[str, Any], folder: Path) ->
     stored = {**LinkSettings().as_mapping(), **stored}
     changed = [name for name in run if name in stored and stored[name] != run[name]]
     if changed:
+        changed = [name for name in changed if name != "fading"] or ["channel"]
         raise ConflictError(
             f"{folder} holds a run with a different {', '.join(map(flag, changed))}; to resume it, "
             f"use --config {folder / 'config.yaml'}; for a new run, change --out"

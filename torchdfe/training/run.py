@@ -29,6 +29,7 @@ from torchdfe.simulation.folder import (
     choose_folder,
     claim_folder,
     digest,
+    fading_of,
     identity,
     stored_run,
 )
@@ -55,6 +56,7 @@ def train(settings: TrainSettings) -> None:
         settings,
         {"steps"},
         channel=source.channel and digest(source.channel),
+        fading=fading_of(source.channel),
         modulation=[digest(constellation) for constellation in source.constellations],
         devices=nodes * processes,
     )
