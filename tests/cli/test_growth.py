@@ -120,6 +120,21 @@ def test_channels_that_differ_only_in_their_doppler_spread_conflict(cli):
     assert "a different --channel;" in cli(f"{flags} hf-flutter", 2).err
 
 
+def test_an_experiment_shows_only_what_its_changed_recipe_asks_for(cli, computed):
+    def measured(changes):
+        settings = {"block_size": 32, "iterations": 0, "max_blocks": 2, "receiver": "tao"}
+        Path("a.yaml").write_text(json.dumps({"kind": "ber", "settings": settings | changes}))
+        computed.clear()
+        cli("reproduce a.yaml --device cpu")
+        return [(row["label"], row["esn0_db"]) for row in read_rows("runs/paper/a.csv")]
+
+    measured({"esn0": 8})
+    assert measured({"esn0": 8, "receiver": "iv-le"}) == [("iv-le", "8.0")]
+    assert measured({"esn0": 8, "llr_scale": 0.5}) == [("tao:llr-scale=0.5", "8.0")]
+    assert measured({"esn0": 9}) == [("tao", "9.0")]
+    assert (len(measured({"esn0": "8,10"})), computed) == (2, [("tao", 10, 2)])
+
+
 def test_a_new_revision_never_adds_to_old_counts(cli, monkeypatch, computed):
     cli(f"{LINEAR} --receiver iv-le,tao --esn0 8 --out a")
     old = counts("a")

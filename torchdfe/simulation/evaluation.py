@@ -27,10 +27,11 @@ from torchdfe.simulation.folder import (
     digest,
     fading_of,
     identity,
+    numbered_folder,
     stored_run,
 )
 from torchdfe.simulation.growth import Growth
-from torchdfe.simulation.sweep import StopRule, Sweep, default_batch_size
+from torchdfe.simulation.sweep import StopRule, Sweep, as_points, default_batch_size
 from torchdfe.simulation.team import Team, team_of_srun
 from torchdfe.simulation.waveform_sweep import build_waveform_sweep
 
@@ -75,7 +76,11 @@ def evaluate(
     watch: Callable[[float, str], None] = lambda *_: None,
     plot: bool = True,
 ) -> Evaluation | None:
-    """Run, resume or grow the sweep, by default in `--out`. Other ranks return nothing."""
+    """Run, resume or grow the sweep in `--out`. Other ranks return nothing.
+
+    An experiment gives `folder` instead, and gets no rows but those that it asks for: where the
+    folder holds others, as after a change of the recipe, a numbered one beside it serves.
+    """
     device = devices.choose_device(settings, settings.devices)
     sweep = build_sweep(settings, device)
     with use_backend(settings.backend), contextlib.ExitStack() as stack:
@@ -114,6 +119,11 @@ def _claim(
         if growth.others and not growth.found:
             raise ConflictError("it holds only other receivers")
 
+    def check_all_asked(candidate: Path) -> None:
+        growth, snrs = Growth(settings, sweep, candidate), set(as_points(sweep.esn0_db))
+        if growth.others or any({*x.tallies, *x.owed} - snrs for x in growth.found.values()):
+            raise ConflictError("it holds other receivers or SNRs")
+
     run: dict[str, Any] = identity(
         "eval",
         settings,
@@ -125,7 +135,10 @@ def _claim(
         backend=backend_for(device),
         **({"batch_size": settings.batch_size} if settings.batch_size else {}),
     )
-    folder = folder or choose_folder(settings.out, run, check_related)
+    if folder:
+        folder = numbered_folder(folder, run, check_all_asked)
+    else:
+        folder = choose_folder(settings.out, run, check_related)
     # The blocks depend on the batch size, so a stored run keeps its own.
     kept = stored_run(folder).get("batch_size")
     if not settings.batch_size and isinstance(kept, int) and kept > 0:

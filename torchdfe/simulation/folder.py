@@ -56,12 +56,16 @@ def identity(
 def choose_folder(
     out: str | None, run: Mapping[str, Any], check: Callable[[Path], object] = lambda _: None
 ) -> Path:
-    """Return `out`; or else, of runs/eval, runs/eval-2, …, this run's folder or a free one."""
+    """Return `out`; or else one of runs/eval, runs/eval-2, …"""
     if out:
         return Path(out).expanduser()
-    first = Path("runs", run["command"])
+    return numbered_folder(Path("runs", run["command"]), run, check)
+
+
+def numbered_folder(first: Path, run: Mapping[str, Any], check: Callable[[Path], object]) -> Path:
+    """Of `first`, `first`-2, …, return this run's folder that passes `check`, or a free one."""
     numbered = [
-        x for x in first.parent.glob(f"{first.name}-*") if x.name.split("-", 1)[1].isdigit()
+        x for x in first.parent.glob(f"{first.name}-*") if x.name[len(first.name) + 1 :].isdigit()
     ]
     for folder in [first, *sorted(numbered, key=lambda path: (len(path.name), path.name))]:
         with suppress(InputError):

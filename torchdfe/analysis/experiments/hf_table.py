@@ -8,7 +8,6 @@ from torchdfe.errors import InputError
 from torchdfe.modem.layout import Layout
 from torchdfe.modem.waveforms import check_mode, find_waveform
 from torchdfe.report import style
-from torchdfe.report.result import Result
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.values import number
 from torchdfe.simulation.evaluation import evaluate
@@ -44,10 +43,7 @@ def _measure(job: Job, panel: int, curve: int, values: dict[str, Any]) -> Row | 
     if not (done := evaluate(settings, folder, plot=False)):
         return None
     snr = next(iter(settings.snr or ()))
-    own: list[Result] = [
-        row for row in done.rows if math.isclose(row.snr("snr"), snr, abs_tol=1e-6)
-    ]
-    first, last = own[0], own[-1]
+    first, last = done.rows[0], done.rows[-1]
     return Row(
         *(label or f"{settings.waveform}, {settings.channel}", last.label, snr, required),
         hours=round(last.blocks / hour, 3),
