@@ -79,6 +79,13 @@ def test_what_a_command_leaves_out_stays(cli, computed):
     assert len(counts("a")) == 8
 
 
+def test_curves_never_share_a_label(cli):
+    cli(f"{LINEAR} --esn0 8 --llr-scale 0.8 --iterations 0 --out a")
+    cli(f"{LINEAR} --esn0 8 --receiver iv-le:llr-scale=0.8 --out a")
+    labels = [row["label"] for row in counts("a")]
+    assert labels == ["iv-le:llr-scale=0.8", *2 * ["iv-le:llr-scale=0.8 (2)"]]
+
+
 def test_min_ber_ends_a_grown_curve_where_it_ends_a_whole_one(cli, computed):
     flags = f"{LINEAR} --channel awgn --min-ber 1e-3"
     cli(f"{flags} --esn0 0,20,30,40 --out whole")

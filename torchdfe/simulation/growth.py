@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import math
+from collections import Counter
 from pathlib import Path
 
 from torchdfe.errors import InputError
@@ -102,7 +103,12 @@ class Growth:
                 for row in curve.rows(self.frame)
             ]
             write_csv(self.folder / SET_ASIDE, old, Result._fields)
-        rows = [row for curve in self.curves() for row in curve.rows(self.frame)]
+        rows, uses = [], Counter[str]()
+        for curve in self.curves():
+            # Tables and plots group by label, and two entries with other flags may share one.
+            uses[curve.label] += 1
+            label = curve.label + f" ({uses[curve.label]})" * (uses[curve.label] > 1)
+            rows += [row._replace(label=label) for row in curve.rows(self.frame)]
         if self.sweep.snr_gain_db is None:
             return rows
         return [row._replace(snr_db=self._in_3_khz(row.esn0_db)) for row in rows]
