@@ -3,6 +3,8 @@ from pathlib import Path
 import pytest
 
 from tests.cli.sweeps import SMALL
+from torchdfe.link.assembly import title
+from torchdfe.settings.eval import EvalSettings
 
 
 def test_runs_side_by_side(cli):
@@ -26,3 +28,11 @@ def test_runs_side_by_side(cli):
     assert "no column receiver" in cli("plot x/run/config.yaml", 2).err
     assert "there is no x/results.csv" in cli("plot x", 2).err.replace(f"{Path.cwd()}/", "")
     assert "one or more runs" in cli("plot", 2).err
+
+
+def test_a_title_names_the_link_that_was_measured():
+    def of(**values):
+        return title(EvalSettings.parse({"esn0": 8, **values}))
+
+    assert of(waveform="mil-110a:2400-long") == "mil-110a:2400-long, awgn"
+    assert of(termination="tail-biting").endswith("termination tail-biting")

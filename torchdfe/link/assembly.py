@@ -30,9 +30,11 @@ log = logging.getLogger("torchdfe")
 _NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS, *HF_CONDITIONS]}
 
 _SHOWN = {
+    "termination": "termination {}",
     "codeword_blocks": "{} blocks a codeword",
     "pilots": "{} pilots",
     "doppler": "Doppler {:g}",
+    "doppler_spectrum": "{} spectrum",
     "rician_k": "Rician K = {:g}",
     "antennas": "{} antennas",
     "samples_per_symbol": "{} samples a symbol",
@@ -109,6 +111,8 @@ def esn0_values(settings: SweepSettings, frame: Frame) -> list[float]:
 
 def title(settings: LinkSettings) -> str:
     """Describe the link in one line, for a plot."""
+    if waveform := getattr(settings, "waveform", None):  # which has its own frame
+        return printable(f"{waveform}, {settings.channel}")
     channel, modulation = (Path(spec).name[:40] for spec in (settings.channel, settings.modulation))
     parts = [channel, modulation, f"code {settings.code}"]
     parts += [f"rate {settings.rate}"] * bool(settings.rate)

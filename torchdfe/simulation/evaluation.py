@@ -177,9 +177,6 @@ class _Recorder:
         if self.rows and self.plot:
             from torchdfe.report import ber_plot, style
 
-            settings = self.growth.settings
-            heading = (
-                f"{settings.waveform}, {settings.channel}" if settings.waveform else title(settings)
-            )
+            heading = title(self.growth.settings)
             figure = ber_plot.error_rate_figure(self.rows, heading, axis=self.axis)
             style.save(figure, self.folder / "ber.png")
