@@ -13,6 +13,10 @@ from torchdfe.errors import RunError
 from torchdfe.settings.base import read_yaml
 
 
+def test_compare_sends_a_list_dfes_calibration_to_eval(cli):
+    assert "use eval" in cli("compare --calibration list-general --esn0 9", 2).err
+
+
 def test_compare(cli):
     done = cli(
         "compare --calibration proakis-c-8psk-r23 --esn0 16:19:1 --max-blocks 400 "

@@ -29,7 +29,14 @@ log = logging.getLogger("torchdfe")
 def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
     """Add to `compare`'s values what the calibration says of the link, and tell the user."""
     source = text(given.get("calibration") or CompareSettings.calibration)
-    notes, decided = Calibration.load(source).trained_for, set(given)
+    calibration = Calibration.load(source)
+    if calibration.receiver != "iv-dfe-ep":
+        raise InputError(
+            f"compare measures the predictions of iv-dfe-ep, and {source} is for "
+            f"{calibration.receiver}; use eval --receiver "
+            f"{calibration.receiver},{calibration.receiver}:calibration={source}"
+        )
+    notes, decided = calibration.trained_for, set(given)
     for group in ALTERNATIVES:
         decided |= set(group) if decided & set(group) else set()
     if text(given.get("code", "")).lower() in ("none", "uncoded"):
@@ -46,12 +53,12 @@ def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
         if key not in decided and notes.get(key):
             low, high = interval(notes[key])
             taken[key] = f"{low:g}:{high:g}:1" if high - low >= 1 else f"{low:g},{high:g}"
-    if taken:
-        flags = " ".join(
-            f"{flag(key)} {value}"
-            for key, value in taken.items()
-            if key in _ALWAYS_SHOWN or notes[key] != getattr(LinkSettings, key, None)
-        )
+    flags = " ".join(
+        f"{flag(key)} {value}"
+        for key, value in taken.items()
+        if key in _ALWAYS_SHOWN or notes[key] != getattr(LinkSettings, key, None)
+    )
+    if flags:
         log.info("From the calibration: %s", flags)
     if unknown:
         log.info("%s is not for one link; using the defaults %s", source, ", ".join(unknown))

@@ -82,7 +82,8 @@ class ReceiverSettings(Settings):
     beta: tuple[float, ...] | None = setting(
         None,
         several(number(0, 100)),
-        "floor on the predicted variance, or one for each iteration (default: 0.2, uncoded 0)",
+        "floor on the predicted variance, or one for each iteration (default: 0.2, lower for dense "
+        "points; uncoded 0)",
     )
     predictor: str | None = setting(
         None, one_of("symbol", "bit"), "symbol or bit (default: the calibration's, or symbol)"
