@@ -94,6 +94,12 @@ def test_taps(text, expected):
         ("link,re,im\n1,0.4,0.1\n1,0.8,0.2\n2,0.1,0\n2,0.5,0", "several channels"),
         (",time_ns,amplitude\n0,0,0.4\n1,10,0.8\n2,35,0.3", "line 4.*from 10 to 35"),
         ("tap,delay_ns,re,im\n0,0,1,0\n1,30,1,0\n2,70,1,0", "line 4.*from 30 to 70"),
+        ("GHz,re,im\n1,0.4,0.1\n2,0.8,0.2\n3,0.1,0", "frequencies"),
+        ("path,re,im\n0,0.4,0.1\n3,0.8,0.2\n7,0.1,0", "'path' that may hold delays"),
+        ("ns,re,im\n0,0.4,0.1\n2.5,0.8,0.2\n9,0.1,0", "'ns' that may hold delays"),
+        ("delay,h1,h2\n0,0.4,0.1\n1,0.8,0.2\n2,0.1,0", "a channel in each column"),
+        ("gain_dBm\n-3\n0\n-6", "dB"),
+        ("h (dBV)\n-3\n0\n-6", "dB"),
         ("0,1\n0.4,0.1\n0.8,0.2", "pandas' header or values"),
         ("tap\nabout 0.227\n0.46", "line 2"),
         ("tap\nmain: it was near 0.227\n0.46", "line 2"),
@@ -169,9 +175,21 @@ def test_points_come_in_the_order_of_their_labels(text, selector, expected):
     assert parse_vectors(text, selector, points=True).tolist() == expected
 
 
+@pytest.mark.parametrize("selector", [None, "re,im"])
+@pytest.mark.parametrize("name", ["bits", "gray"])
+@pytest.mark.parametrize(
+    "form", ["{:02b}", "0b{:02b}", "b'{:02b}'", "2'b{:02b}", '="{:02b}"', "{:#x}"]
+)
+def test_labels_as_programs_spell_them(form, name, selector):
+    rows = [f"{form.format(n)},{QPSK[n].real},{QPSK[n].imag}" for n in (0, 1, 3, 2)]
+    text = "\n".join([f"{name},re,im", *rows])
+    assert parse_vectors(text, selector, points=True).tolist() == QPSK
+
+
 @pytest.mark.parametrize(
     "text",
     [
+        "value,I,Q\n0,1,1\n1,-1,1\n3,-1,-1\n2,1,-1",
         "bits,level\n00,-3\n01,-1\n01,1\n10,3",
         "00,-3\n01,-1\n11,1\n10,3",
         "b1,b0,re,im\n0,0,1,1\n0,1,-1,1\n1,1,-1,-1\n1,0,1,-1",
@@ -214,6 +232,7 @@ def test_bits(text):
         ("0,0\n1,0\n1,0", "decimal comma"),
         ("0,00,1,00", "decimal comma"),
         ("0,00\n1\n", "decimal comma"),
+        ("0b01\n0101", "line 1"),
         ("O110\n0101", "line 1"),
         ("bits\nabout 1\n0", "line 2"),
         ("bits\nnan\n0", "line 2"),

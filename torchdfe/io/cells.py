@@ -5,9 +5,12 @@ import io
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from torchdfe.errors import InputError
-from torchdfe.io.column_names import are_units, is_unit, role, roles
+from torchdfe.io.column_names import are_units, is_unit, may_name_labels, role, roles
 from torchdfe.io.headers import is_pandas_header, names
+from torchdfe.io.labels import label_order
 from torchdfe.io.spelling import COMMENT, MISSING, SPACED, parse_number, quote
 
 Record = tuple[int, list[str]]
@@ -21,12 +24,12 @@ class Grid(NamedTuple):
         return [cells[at] for _, cells in self.rows]
 
 
-def without_notes(text: str) -> str | None:
+def without_notes(text: str, labels: bool = False) -> str | None:
     """Return the text without its columns of words and its empty ones; None if it has none."""
     grid = read_grid(text)
     if grid is None:
         return None
-    columns = range(len(grid.rows[0][1]))
+    grid, columns = _naming_labels(grid) if labels else grid, range(len(grid.rows[0][1]))
     if grid.header:
         kinds = roles(grid.header)
         kept = [at for at in columns if not _is_note(grid.column(at), kinds[at], grid.header[at])]
@@ -49,6 +52,7 @@ def picked_columns(text: str, selector: str, labels: bool = False) -> str:
     if grid is None:
         raise InputError(f"it has no table to pick {quote(selector)} from")
     kept = [find_column(grid, name.strip()) for name in selector.split(",")]
+    grid = _naming_labels(grid) if labels else grid
     kinds = [role(grid.header[at]) if grid.header else None for at in kept]
     header = ["k"] if len(kept) > 1 and kinds[0] == "index" else []
     if labels and len(kept) > 1 and kinds[0] == "label":
@@ -182,7 +186,26 @@ def _is_note(cells: list[str], kind: str | None, name: str) -> bool:
 
 
 def _label(cell: str) -> str:
-    return re.sub(r"^0b|[\s,'\[\]()]", "", cell)
+    """Leave the digits of `0b01`, `b'01'`, `2'b01`, `[0 1]` or a spreadsheet's `="01"`."""
+    if re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}", cell):
+        return str(int(cell, 16))
+    return re.sub(r"^(?:0|[0-9]*')?[bB](?=['\"01][^2-9]*$)|^=|[\s,_'\"\[\]()]", "", cell)
+
+
+def _naming_labels(grid: Grid) -> Grid:
+    """Head a column with `label` where its name, such as `gray`, and its cells both say so."""
+    header = [
+        "label" if may_name_labels(name) and _are_labels(grid.column(at)) else name
+        for at, name in enumerate(grid.header)
+    ]
+    return grid if "label" in roles(grid.header) else grid._replace(header=header)
+
+
+def _are_labels(cells: list[str]) -> bool:
+    texts = [_label(cell) for cell in cells]
+    if not all(re.fullmatch("[0-9]{1,12}", text) for text in texts):
+        return False
+    return label_order(np.array([[float(text)] for text in texts])) is not None
 
 
 def _write(grid: Grid, kept: list[int], header: list[str]) -> str:

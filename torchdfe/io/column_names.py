@@ -2,9 +2,10 @@
 
 import re
 
+_DB = r"db(?:[cmrw]|fs|[muµμ]?v)?"
 # The first role that has one of a name's words is the name's.
 _ROLES = {
-    "polar": r"mag(nitude)?|abs|phase|phi|theta|angle|arg|db|deg(rees)?|rad(ians)?|power|pdp",
+    "polar": rf"mag(nitude)?|abs|phase|phi|theta|angle|arg|{_DB}|deg(rees)?|rad(ians)?|power|pdp",
     "real": r"h?(re|real)|hr|realteil|realpart|r[ée]el(le)?|inphase|实部",
     "imaginary": r"h?im|h?imag(in\w+|part)?|quad(rature)?|虚部",
     "note": r"notes?|comments?|remarks?|description|names?|info|text",
@@ -16,12 +17,13 @@ _ROLES = {
 }
 # Letters name parts only in pairs: alone, i is an index and y a value.
 _PAIRS = [("i", "q"), ("r", "i"), ("real", "q"), ("real", "hi"), ("real", "i"), ("i", "imaginary")]
+_LABELS = r"sym(bol)?|gray|code(word)?|word|pattern|mapping|dibit|hex"
 _UNIT = r"[munµμpf]?s|sec|[mµμu]?v|volts?|[kmg]?hz|dbm?|[kmg]?bd|[cmk]?m|ui|lin(ear)?|a\.u\."
 
 
 def words(name: str) -> list[str]:
     name = re.sub(r"(?i)in[- ]phase", "inphase", re.sub(r"(?<=\w)[\[(][knlt][\])]", "", name))
-    name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[IQ]$)", " ", name)  # tapReal, hQ
+    name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[IQ]$)", " ", name.replace("dB", "db"))  # tapReal, hQ
     return re.findall(r"[^\W\d_]+", name.lower())
 
 
@@ -51,6 +53,11 @@ def roles(names: list[str], plane: bool = False) -> list[str | None]:
 
 def _has(name: str, letter: str, known: str | None) -> bool:
     return known not in ("polar", "real", "imaginary") and letter in words(name)
+
+
+def may_name_labels(name: str) -> bool:
+    """Whether it is a name for points' labels that other values have too, such as `symbol`."""
+    return bool(re.fullmatch(_LABELS, "".join(words(name))))
 
 
 def is_unit(text: str) -> bool:

@@ -43,7 +43,7 @@ def parse_bits(text: str, selector: str | None = None, file: str = "file.csv") -
 
 def _is_data(line: str) -> bool:
     """Whether the line has bits, or what may be a mistyped one."""
-    if re.match(r"\W*[01][0-9.,]*[eE][+-]?[0-9]", line):
+    if re.match(r"\W*([01][0-9.,]*[eE][+-]?[0-9]|0[bx][0-9])", line):
         return True
     if not line.strip(" \t,;\"'") or is_pandas_header(names(line)):
         return False

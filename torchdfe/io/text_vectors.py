@@ -6,7 +6,7 @@ import numpy as np
 
 from torchdfe.errors import InputError, check_count
 from torchdfe.io.cells import filter_taps, picked_columns, without_notes
-from torchdfe.io.column_names import are_taps, is_numbering, roles, words
+from torchdfe.io.column_names import are_taps, is_numbering, may_name_labels, roles, words
 from torchdfe.io.labels import check_index, counts, is_axis, label_order
 from torchdfe.io.number_rows import Row, read_rows
 from torchdfe.io.spelling import quote
@@ -15,7 +15,8 @@ from torchdfe.limits import MAX_TEXT_LINES
 
 _CURE = "name the columns in a header, such as re,im or k,h"
 _GROUPS = r"ch|chan(nel)?|link|reali[sz]ation|snapshot|trial|run|antenna|rx|tx|user|id"
-_LABELS = r"sym(bol)?|gray|code(word)?|word|pattern|mapping|dibit"
+_DELAYS = r"k|l|lag|delay|tau|t|time|taps?"
+_SPECTRUM = r"(?i)\W*([kmg]?hz|subcarrier|tone)\W*"
 
 
 def parse_vectors(
@@ -32,7 +33,7 @@ def parse_vectors(
     try:
         return _parse(text, points, file)
     except InputError:
-        if not (numbers := filter_taps(text) or without_notes(text)):
+        if not (numbers := filter_taps(text) or without_notes(text, points)):
             raise
     return _parse(numbers, points, file)
 
@@ -58,7 +59,9 @@ class _Columns:
                 self.roles[at] = None if sum(are_taps([x]) for x in names) > 1 else "index"
             elif self.roles[at] == "label" and not points:
                 self.roles[at] = "index"
-            elif points and re.fullmatch(_LABELS, "".join(words(name))) and len(names) > 1:
+            elif re.fullmatch(_SPECTRUM, name):
+                self.roles[at] = "frequency"
+            elif points and may_name_labels(name) and len(names) > 1:
                 self.roles[at] = None if label_order(table[:, [at]]) is None else "label"
 
     def having(self, *kinds: str | None) -> list[int]:
@@ -89,6 +92,10 @@ class _Columns:
                 return _without_names(values, self.rows, self.points)
         elif not are_taps(names) and (len(values) > 1 or len(kept) < self.width):
             raise self.refusal("does not say which columns hold the values")
+        elif any(
+            re.fullmatch(_DELAYS, x) for at in self.having("index") for x in words(self.names[at])
+        ):
+            raise self.refusal("may be that of a channel in each column; put each on a line")
         return values[0] if len(values) == 1 else values
 
     @property
@@ -118,6 +125,7 @@ class _Columns:
         if is_plane and column[0] in (0, 1) and len(column) > 2 and counts(column):
             raise self.refusal("may be that of an index and values")
         if self.points and not self.having("label"):
+            others = self.having(None, "tap", "value", "note")
             bits = [at for at in others if np.isin(self.table[:, at], (0, 1)).all()]
             for group in [bits] * bool(bits) + [[at] for at in others]:
                 order = label_order(self.table[:, group])
@@ -131,6 +139,8 @@ class _Columns:
                 column
             ):
                 raise self.refusal("may be that of several channels; put each on a line")
+            elif _may_place_taps(column.real):
+                raise self.refusal(f"has a column {quote(self.names[at])} that may hold delays")
 
     def _order(self) -> np.ndarray:
         if labels := self.having("label"):
@@ -166,6 +176,14 @@ class _Columns:
         name = self.names[at]
         is_plain = re.fullmatch(r"[\w.-]{1,40}", name) and self.names.count(name) == 1
         return name if is_plain else str(at + 1)
+
+
+def _may_place_taps(column: np.ndarray) -> bool:
+    """Whether the values, if they are delays, say that taps are missing or out of order."""
+    steps = np.diff(column)
+    if (column == column.round()).all():
+        return len(set(column)) == len(column) and not counts(column)
+    return len(steps) > 1 and bool((steps > 0).all()) and not np.allclose(steps, steps[0], 1e-2, 0)
 
 
 def _without_names(table: np.ndarray, rows: list[Row], points: bool) -> np.ndarray:
