@@ -91,6 +91,7 @@ def save_octave(path, variables):
         ({"pulse": H, "params": {"snr": T}}, "", H),
         ({"fs": 1e6, "c": [T, H]}, "", r"c\{1\}, c\{2\}.*name one"),
         ({"t": T, "data": {"pulse": H}}, "", "name one"),
+        ({"fs": 1e6, "site": "lab"}, "", "only single numbers: fs"),
         ({"taps": 3.0, "pulse": H}, "", "name one"),
         ({"channel": {"h": H}}, ":channel.g", "arrays channel.h"),
     ],
@@ -102,6 +103,19 @@ def test_structs_and_cells(save, variables, selector, expected, tmp_path):
             td.read_taps(f"{tmp_path}/a.mat{selector}")
     else:
         assert np.array_equal(td.read_taps(f"{tmp_path}/a.mat{selector}"), expected)
+
+
+@pytest.mark.parametrize(
+    ("read", "columns", "message"),
+    [
+        (td.read_taps, [T, H.real, H.imag], "may be an index"),
+        (td.read_points, [[0, 1, 3, 2], [-3, -1, 1, 3]], "may hold labels"),
+    ],
+)
+def test_an_index_or_labels_are_not_read_as_values(read, columns, message, tmp_path):
+    np.save(tmp_path / "a.npy", np.transpose(columns))
+    with pytest.raises(td.InputError, match=message):
+        read(tmp_path / "a.npy")
 
 
 def test_a_scalar_never_stands_in_for_taps_that_cannot_be_read(tmp_path):

@@ -140,6 +140,8 @@ def _pick(
         found = [x for x in stored if x.name == variable] or _likely(inside, usual)
     if len(found) != 1:
         names = [x.name for x in stored[:12]] + ["..."] * (len(stored) > 12)
+        if variable is None and not found:
+            raise InputError(f"{path} holds no array, only single numbers: {', '.join(names)}")
         example = max(found or stored, key=lambda x: math.prod(x.shape)).name
         raise InputError(
             f"{path} holds the arrays {', '.join(names)}; name one, as in {path}:{example}"
@@ -152,7 +154,7 @@ def _pick(
 
 
 def _likely(stored: list[Stored], usual: Sequence[str]) -> list[Stored]:
-    """Return the arrays that may be meant. A scalar, such as `fs`, is the last resort."""
+    """Return the arrays that may be meant. A scalar needs a usual name, and comes last."""
 
     def parts(x: Stored) -> list[str]:
         return re.findall(r"[^\W\d]\w*", x.name.lower()) or [""]
@@ -168,7 +170,6 @@ def _likely(stored: list[Stored], usual: Sequence[str]) -> list[Stored]:
         data,
         large,
         [x for x in stored if parts(x)[-1] in usual],
-        stored,
     ]
     return next((choice for choice in choices if choice), [])
 

@@ -11,7 +11,7 @@ import numpy as np
 from torchdfe.errors import InputError, check_count
 from torchdfe.io.arrays import is_array_file, is_iq, read_array, split_variable
 from torchdfe.io.formats import read_numbers_text
-from torchdfe.io.labels import counts, is_axis
+from torchdfe.io.labels import counts, is_axis, label_order
 from torchdfe.io.text_vectors import parse_vectors
 from torchdfe.io.window import strongest_window
 from torchdfe.limits import MAX_ARRAY_VALUES, MAX_TAPS
@@ -88,9 +88,16 @@ def _read(
     if not np.isfinite(array).all():
         raise InputError(f"{path} contains NaN or infinite values")
     values = np.array(array, dtype=np.complex128, order="C")
+    is_real_table = array.ndim == 2 and len(array) > 2 and array.dtype.kind != "c"
+    if is_real_table and array.shape[1] == 3 and counts(values[:, 0]):
+        raise InputError(
+            f"{path}: the first column may be an index or taps; save the taps alone, as complex"
+        )
     if not is_iq(array):
         return values
     first, second = values.T
+    if points and is_real_table and label_order(values[:, :1]) is not None:
+        raise InputError(f"{path}: the first column may hold labels or I; save the points alone")
     if not points:
         if (len(first) > 2 and counts(first)) or is_axis(first):
             raise InputError(f"{path}: the first column may be an index or I; save the taps alone")
