@@ -92,9 +92,14 @@ def _from_python(name: str, value: Any) -> Tensor:
 
     try:
         # Through NumPy, which keeps Python's floats in double precision.
-        return torch.from_numpy(np.array(value, order="C"))
-    except (TypeError, ValueError) as error:
+        array = np.array(value, order="C")
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+    except TypeError:
+        raise wrong_type(name, "numbers", value) from None
+    except ValueError as error:
         raise InputError(f"{name} must be numbers, got {type(value).__name__}: {error}") from None
+    except RuntimeError:  # NumPy cannot take a tensor that has a gradient
+        raise InputError(f"{name} lists tensors that train; join them with torch.stack") from None
 
 
 def as_real(name: str, value: Any, like: Tensor | None = None) -> Tensor:

@@ -67,3 +67,15 @@ def test_a_crossing_needs_points_on_both_sides():
     assert math.isnan(snr_at_ber([1, 2], [0.1, 0.01], 1e-3))
     assert math.isnan(snr_at_ber([1, 2], [0.1, 0], 1e-3))
     assert snr_at_ber([1, 2, 3], [1e-2, 1e-4, 0], 1e-3) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("esn0_db", [150, math.inf])
+def test_without_noise_a_symbol_carries_all_its_bits(esn0_db):
+    rate = td.information_rate(make_link(), esn0_db, blocks=1, generator=seeded())
+    assert rate == pytest.approx(3, abs=0.01)
+
+
+@pytest.mark.parametrize("measure", [td.information_rate, td.matched_filter_bound])
+def test_a_channels_name_is_no_link(measure):
+    with pytest.raises(td.InputError, match="must be a Link"):
+        measure("awgn", 3)

@@ -49,3 +49,12 @@ def test_a_generator_is_the_only_randomness():
 def test_bad_channels(taps, message):
     with pytest.raises(td.InputError, match=message):
         td.Channel(taps)
+
+
+def test_taps_in_either_byte_order():
+    assert torch.equal(td.Channel(np.array([3, 4], ">f8")).taps, td.Channel([3, 4]).taps)
+
+
+def test_a_list_of_parameters_is_refused_with_the_cure():
+    with pytest.raises(td.InputError, match=r"torch\.stack"):
+        td.Channel([torch.nn.Parameter(torch.tensor(1.0))])

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from torchdfe.analysis.information import gaussian_llr, mutual_information
+from torchdfe.checks import check_module
 from torchdfe.errors import InputError, check_count
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Link, random_bits
@@ -41,6 +42,9 @@ def exit_curve(
     generator: torch.Generator | None = None,
 ) -> ExitCurve:
     """Measure an equalizer under consistent Gaussian priors. The link's code is not used."""
+    check_module("link", link, Link)
+    if isinstance(equalizer, TurboReceiver):
+        raise InputError("equalizer is a whole TurboReceiver; pass its .equalizer")
     frame = Frame(link.frame.constellation, block_size=link.frame.block_size)
     sent = Link(frame, link.channel)(blocks, esn0_db, generator)
     extrinsic = []
@@ -64,6 +68,7 @@ def decoder_exit_curve(
     generator: torch.Generator | None = None,
 ) -> ExitCurve:
     """Measure the frame's decoder, by default `BCJR`, on the bits that are sent."""
+    check_module("frame", frame, Frame)
     if frame.code is None:
         raise InputError("the frame has no code, so there is no decoder to measure")
     decoder = BCJR(frame.code) if decoder is None else decoder  # type: ignore[arg-type]
@@ -86,6 +91,8 @@ def exit_trajectory(
     generator: torch.Generator | None = None,
 ) -> ExitCurve:
     """Measure what goes into and comes out of the equalizer at each pass of a running receiver."""
+    check_module("receiver", receiver, TurboReceiver)
+    check_module("link", link, Link)
     sent, frame = link(blocks, esn0_db, generator), link.frame
     coded = frame.codeword_index < frame.coded_bits
     bits, prior, extrinsic = frame.encode(sent.bits)[:, coded], [0.0], []

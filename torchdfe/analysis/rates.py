@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 from torchdfe.analysis.exit_chart import exit_curve
-from torchdfe.equalizers.blocks import as_blocks
+from torchdfe.checks import check_module
+from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, as_blocks
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.errors import check_count
 from torchdfe.link.changing_channel import ChangingChannel
@@ -52,6 +53,7 @@ def information_rate(
     ln p(y) comes from a forward pass over the channel's trellis, so the limits of
     `MAPEqualizer` apply.
     """
+    check_module("link", link, Link)
     constellation, size = link.frame.constellation, link.frame.block_size
     states = MAPEqualizer(constellation).states(link.channel.length, 1)
     uncoded, points = (
@@ -62,7 +64,8 @@ def information_rate(
     nats = 0.0
     for first in range(0, check_count("blocks", blocks, 1), step):
         sent = uncoded(min(step, blocks - first), esn0_db, generator)
-        (samples, taps), noise_var = as_blocks(*sent[2:]).one_branch(), sent.noise_var
+        samples, taps = as_blocks(*sent[2:]).one_branch()
+        noise_var = sent.noise_var.clamp(min=MIN_RELATIVE_NOISE)
         clean = convolve(sent.symbols, ChannelResponse(taps[:, None]))[:, 0]
         # Both likelihoods leave out the same normalisation.
         nats -= float((squared(samples - clean).sum(1) / noise_var).sum())
@@ -112,6 +115,7 @@ def matched_filter_bound(
     generator: torch.Generator | None = None,
 ) -> float:
     """Measure the BER with no interference: what turbo equalization can approach."""
+    check_module("link", link, Link)
     matched, frame, errors = without_interference(link), link.frame, 0
     receiver = TurboReceiver(frame, MAPEqualizer(frame.constellation), iterations=iterations)
     step = max(2**18 // frame.size, 1)

@@ -41,10 +41,10 @@ class Link(nn.Module):
         super().__init__()
         check_module("frame", frame, Frame)
         self.frame, self.channel = frame, Channel(channel) if isinstance(channel, str) else channel
-        if not callable(self.channel):
+        if not callable(self.channel) or isinstance(channel, type):
             raise wrong_type("channel", "a Channel or its name, as in Channel([1, 0.5j])", channel)
         self._length = None if length is None else check_count("length", length, 1, MAX_TAPS)
-        if length is not None and length < self.channel.length:
+        if length is not None and length < self._own_length():
             raise InputError(
                 f"the channel has {self.channel.length} taps, more than the length of {length} "
                 "that the receiver listens for"
@@ -53,7 +53,12 @@ class Link(nn.Module):
     @property
     def length(self) -> int:
         """L, as a receiver meets it."""
-        return self._length or self.channel.length
+        return self._length or self._own_length()
+
+    def _own_length(self) -> int:
+        if not hasattr(self.channel, "length"):
+            raise InputError("give your channel the attribute `length`, its number of taps")
+        return self.channel.length
 
     def forward(
         self,

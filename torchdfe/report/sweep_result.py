@@ -26,6 +26,8 @@ class SweepResult:
 
     def __init__(self, rows: Sequence[Result], title: str = "") -> None:
         self.rows, self.title = list(rows), title
+        if not self.rows:
+            raise InputError("a SweepResult needs at least one row")
 
     def plot(
         self,

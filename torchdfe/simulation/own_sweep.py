@@ -1,7 +1,6 @@
 """The sweep of `torchdfe eval`, for a user's own modules."""
 
 import contextlib
-import numbers
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from torchdfe.checks import as_real
-from torchdfe.errors import InputError, check_count
+from torchdfe.errors import InputError, check_count, check_number, wrong_type
 from torchdfe.limits import MAX_SNR_DB, MAX_SWEEP_POINTS
 from torchdfe.link.link import Link
 from torchdfe.report.board import Board
@@ -58,8 +57,9 @@ def sweep(
         raise InputError(f"link must be a Link, got {type(link).__name__}; receivers come first")
     if (esn0_db is None) == (ebn0_db is None):
         raise InputError("give the SNRs as either esn0_db or ebn0_db")
-    if not (isinstance(min_ber, numbers.Real) and 0 <= min_ber <= 1):
-        raise InputError(f"min_ber must be from 0 to 1, got {min_ber!r}")
+    if not isinstance(tensorboard, str | os.PathLike | None):
+        raise wrong_type("tensorboard", "None or a folder's name", tensorboard)
+    min_ber = check_number("min_ber", min_ber, 0, 1)
     frame, axis = link.frame, "esn0" if ebn0_db is None else "ebn0"
     snrs = _decibels(f"{axis}_db", esn0_db if ebn0_db is None else ebn0_db)
     if batch_size is None:
@@ -100,7 +100,8 @@ def _named(receivers: Any) -> dict[str, nn.Module]:
         named = {str(name): module for name, module in receivers.items()}
     else:
         named = {type(getattr(receivers, "equalizer", receivers)).__name__: receivers}
-    if not named or not all(isinstance(one, nn.Module) and name for name, one in named.items()):
+    are_modules = all(isinstance(one, nn.Module) and name for name, one in named.items())
+    if not named or not are_modules or isinstance(receivers, nn.ModuleList):
         raise InputError("receivers must be an nn.Module, or a dictionary of them by name")
     return named
 
