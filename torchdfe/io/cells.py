@@ -32,6 +32,8 @@ def without_notes(text: str, labels: bool = False) -> str | None:
     grid, columns = _naming_labels(grid) if labels else grid, range(len(grid.rows[0][1]))
     if grid.header:
         kinds = roles(grid.header)
+        if "polar" in kinds and "real" not in kinds and not any(grid.column(-1)):
+            return None  # `gain (dB)`, split at its space, has no empty column to leave out
         kept = [at for at in columns if not _is_note(grid.column(at), kinds[at], grid.header[at])]
     else:
         # Words before the numbers may be what they mean, as in `fs,8000`.

@@ -51,6 +51,8 @@ def read_rows(text: str, points: bool = False) -> Table:
             raise InputError(
                 f"line {rows[0].line} has {amount} values than the header {','.join(fields)}"
             )
+    if re.fullmatch(r"(?i)\D*(\bin |[(\[])db[a-z]{0,2}\W*", header.text):
+        raise InputError(f"{quote(header.text)} says that the values are in dB; give linear ones")
     return Table([], rows)
 
 
