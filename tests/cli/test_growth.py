@@ -79,6 +79,13 @@ def test_what_a_command_leaves_out_stays(cli, computed):
     assert len(counts("a")) == 8
 
 
+def test_curves_never_share_a_label(cli):
+    cli(f"{LINEAR} --esn0 8 --llr-scale 0.8 --iterations 0 --out a")
+    cli(f"{LINEAR} --esn0 8 --receiver iv-le:llr-scale=0.8 --out a")
+    labels = [row["label"] for row in counts("a")]
+    assert labels == ["iv-le:llr-scale=0.8", *2 * ["iv-le:llr-scale=0.8 (2)"]]
+
+
 def test_min_ber_ends_a_grown_curve_where_it_ends_a_whole_one(cli, computed):
     flags = f"{LINEAR} --channel awgn --min-ber 1e-3"
     cli(f"{flags} --esn0 0,20,30,40 --out whole")
@@ -111,6 +118,28 @@ def test_a_real_conflict_is_refused_or_gets_a_new_folder(cli):
     for flag, folder in [("--seed 1", 2), ("--iterations 2", 3), ("--seed 1 --esn0 9", 2)]:
         assert cli(f"{LINEAR} --esn0 8 {flag}").out.endswith(f"runs/eval-{folder}\n")
     assert (counts("runs/eval"), Path("runs/eval/config.yaml").read_text()) == before
+
+
+def test_channels_that_differ_only_in_their_doppler_spread_conflict(cli):
+    flags = f"{LINEAR} --esn0 8 --max-blocks 2 --backend torch --out a --channel"
+    cli(f"{flags} hf-good")
+    cli(f"{flags} watterson:0.5,0.1")
+    assert "a different --channel;" in cli(f"{flags} hf-flutter", 2).err
+
+
+def test_an_experiment_shows_only_what_its_changed_recipe_asks_for(cli, computed):
+    def measured(changes):
+        settings = {"block_size": 32, "iterations": 0, "max_blocks": 2, "receiver": "tao"}
+        Path("a.yaml").write_text(json.dumps({"kind": "ber", "settings": settings | changes}))
+        computed.clear()
+        cli("reproduce a.yaml --device cpu")
+        return [(row["label"], row["esn0_db"]) for row in read_rows("runs/paper/a.csv")]
+
+    measured({"esn0": 8})
+    assert measured({"esn0": 8, "receiver": "iv-le"}) == [("iv-le", "8.0")]
+    assert measured({"esn0": 8, "llr_scale": 0.5}) == [("tao:llr-scale=0.5", "8.0")]
+    assert measured({"esn0": 9}) == [("tao", "9.0")]
+    assert (len(measured({"esn0": "8,10"})), computed) == (2, [("tao", 10, 2)])
 
 
 def test_a_new_revision_never_adds_to_old_counts(cli, monkeypatch, computed):

@@ -25,11 +25,13 @@ from torchdfe.simulation.folder import (
     choose_folder,
     claim_folder,
     digest,
+    fading_of,
     identity,
+    numbered_folder,
     stored_run,
 )
 from torchdfe.simulation.growth import Growth
-from torchdfe.simulation.sweep import StopRule, Sweep, default_batch_size
+from torchdfe.simulation.sweep import StopRule, Sweep, as_points, default_batch_size
 from torchdfe.simulation.team import Team, team_of_srun
 from torchdfe.simulation.waveform_sweep import build_waveform_sweep
 
@@ -74,7 +76,11 @@ def evaluate(
     watch: Callable[[float, str], None] = lambda *_: None,
     plot: bool = True,
 ) -> Evaluation | None:
-    """Run, resume or grow the sweep, by default in `--out`. Other ranks return nothing."""
+    """Run, resume or grow the sweep in `--out`. Other ranks return nothing.
+
+    An experiment gives `folder` instead, and gets no rows but those that it asks for: where the
+    folder holds others, as after a change of the recipe, a numbered one beside it serves.
+    """
     device = devices.choose_device(settings, settings.devices)
     sweep = build_sweep(settings, device)
     with use_backend(settings.backend), contextlib.ExitStack() as stack:
@@ -113,17 +119,26 @@ def _claim(
         if growth.others and not growth.found:
             raise ConflictError("it holds only other receivers")
 
+    def check_all_asked(candidate: Path) -> None:
+        growth, snrs = Growth(settings, sweep, candidate), set(as_points(sweep.esn0_db))
+        if growth.others or any({*x.tallies, *x.owed} - snrs for x in growth.found.values()):
+            raise ConflictError("it holds other receivers or SNRs")
+
     run: dict[str, Any] = identity(
         "eval",
         settings,
         _GROWING | {"batch_size"},
         channel=[digest(sweep.link.channel), sweep.link.channel.fading],
+        fading=fading_of(sweep.link.channel),
         modulation=digest(sweep.link.frame.constellation),
         device=device.type,
         backend=backend_for(device),
         **({"batch_size": settings.batch_size} if settings.batch_size else {}),
     )
-    folder = folder or choose_folder(settings.out, run, check_related)
+    if folder:
+        folder = numbered_folder(folder, run, check_all_asked)
+    else:
+        folder = choose_folder(settings.out, run, check_related)
     # The blocks depend on the batch size, so a stored run keeps its own.
     kept = stored_run(folder).get("batch_size")
     if not settings.batch_size and isinstance(kept, int) and kept > 0:
@@ -162,9 +177,6 @@ class _Recorder:
         if self.rows and self.plot:
             from torchdfe.report import ber_plot, style
 
-            settings = self.growth.settings
-            heading = (
-                f"{settings.waveform}, {settings.channel}" if settings.waveform else title(settings)
-            )
+            heading = title(self.growth.settings)
             figure = ber_plot.error_rate_figure(self.rows, heading, axis=self.axis)
             style.save(figure, self.folder / "ber.png")

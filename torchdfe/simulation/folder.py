@@ -36,6 +36,11 @@ def digest(module: nn.Module) -> str:
     return sha.hexdigest()[:16]
 
 
+def fading_of(channel: nn.Module | None) -> list[Any]:
+    """Return what a channel's `digest` leaves out: hf-good and hf-flutter differ only in it."""
+    return [getattr(channel, name, None) for name in ("fading", "doppler", "spectrum")]
+
+
 def identity(
     command: str, settings: Settings, growing: Collection[str] = (), **actual: Any
 ) -> dict[str, Any]:
@@ -51,12 +56,16 @@ def identity(
 def choose_folder(
     out: str | None, run: Mapping[str, Any], check: Callable[[Path], object] = lambda _: None
 ) -> Path:
-    """Return `out`; or else, of runs/eval, runs/eval-2, …, this run's folder or a free one."""
+    """Return `out`; or else one of runs/eval, runs/eval-2, …"""
     if out:
         return Path(out).expanduser()
-    first = Path("runs", run["command"])
+    return numbered_folder(Path("runs", run["command"]), run, check)
+
+
+def numbered_folder(first: Path, run: Mapping[str, Any], check: Callable[[Path], object]) -> Path:
+    """Of `first`, `first`-2, …, return this run's folder that passes `check`, or a free one."""
     numbered = [
-        x for x in first.parent.glob(f"{first.name}-*") if x.name.split("-", 1)[1].isdigit()
+        x for x in first.parent.glob(f"{first.name}-*") if x.name[len(first.name) + 1 :].isdigit()
     ]
     for folder in [first, *sorted(numbered, key=lambda path: (len(path.name), path.name))]:
         with suppress(InputError):
@@ -128,6 +137,7 @@ def _compare(stored: Mapping[str, Any], run: Mapping[str, Any], folder: Path) ->
     stored = {**LinkSettings().as_mapping(), **stored}
     changed = [name for name in run if name in stored and stored[name] != run[name]]
     if changed:
+        changed = [name for name in changed if name != "fading"] or ["channel"]
         raise ConflictError(
             f"{folder} holds a run with a different {', '.join(map(flag, changed))}; to resume it, "
             f"use --config {folder / 'config.yaml'}; for a new run, change --out"
