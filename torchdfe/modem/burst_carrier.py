@@ -17,6 +17,7 @@ from torchdfe.modem.frame_finder import FrameFinder
 from torchdfe.modem.front_end import Chunks
 
 _POOLED = 3  # bursts on each side
+_FINE = 16  # offsets that are tried for each cycle over a preamble
 _EVIDENCE = 12.0  # nats, for an offset against none
 _TRIED = 64  # bursts that must all be free of an offset, for the rest to be left alone
 
@@ -59,9 +60,8 @@ class _Offsets:
         self.reach = length + 2 * self.margin
         model = convolution_matrix(burst.preamble().numpy(), self.reach)
         self.basis, self.freedom = np.linalg.qr(model)[0].conj(), size - 1
-        steps = 16 * self.margin
-        self.grid = np.arange(-steps, steps + 1) / (16 * size)
-        self.turns = np.exp(-2j * np.pi * self.grid[:, None] * np.arange(len(model)))
+        self.bins = np.arange(-_FINE * self.margin, _FINE * self.margin + 1)
+        self.grid = self.bins / (_FINE * size)
 
     def of(self, chunks: Chunks) -> Iterator[tuple[int, float]]:
         """Yield each burst's start, and its offset in cycles a symbol."""
@@ -82,9 +82,17 @@ class _Offsets:
         for start, frame in self.finder.frames(chunks):
             samples = frame[: len(self.basis)]
             samples = np.pad(samples, (0, len(self.basis) - len(samples))) / np.abs(frame).max()
-            fitted = (np.abs((self.turns * samples) @ self.basis) ** 2).sum(1)
+            fitted = self._fitted(samples)
             left = np.maximum(np.vdot(samples, samples).real - fitted, 1e-9 * fitted.max())
             yield _Seen(start, samples, -self.freedom * np.log(left))
+
+    def _fitted(self, samples: np.ndarray) -> np.ndarray:
+        """Return the energy that the taps explain at each offset, by way of its autocorrelation."""
+        from scipy import fft
+
+        spectra = fft.fft(samples * self.basis.T, fft.next_fast_len(2 * len(samples)))
+        lags = fft.ifft((np.abs(spectra) ** 2).sum(0))[: len(samples)]
+        return 2 * fft.fft(lags, _FINE * self.burst.preamble_size)[self.bins].real - lags[0].real
 
     def _offset(self, run: list[_Seen], start: int) -> float:
         scores, period = np.sum([seen.scores for seen in run], axis=0), self.burst.size
