@@ -7,7 +7,7 @@ from scipy.signal import hilbert, resample
 import torchdfe as td
 from tests.modem.audio import impaired, payload
 from torchdfe.modem.end_mark import find_mark
-from torchdfe.modem.front_end import Stream
+from torchdfe.modem.front_end import Band, Stream, to_baseband
 
 RATE = 8000
 MARK = np.unpackbits(np.frombuffer(bytes.fromhex("4B65A5B2"), np.uint8))
@@ -76,6 +76,12 @@ def test_noise_tones_silence_and_the_other_waveform_are_no_message(modems):
         mixed = np.r_[random.normal(size=len(time)), 0 * time, tone, click, foreign]
         assert modems[name].decode(mixed, RATE) == []
         assert modems[name].decode(np.zeros(3), RATE) == []
+
+
+def test_the_probes_of_a_missed_transmission_are_no_preamble(modems):
+    audio = modems["c"].transmit(payload(12_000), "9600-vl", sample_rate=9600)[3000:]
+    stream = Stream(to_baseband([audio[: 10 * 9600]], Band(9600, 2400, 1800, 0.35, True)))
+    assert modems["c"]._listener.acquisition.next(stream, 0) == []
 
 
 def test_a_cut_off_message_has_no_end_and_a_noisy_one_says_so(modems):

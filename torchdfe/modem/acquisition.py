@@ -56,7 +56,7 @@ class Acquisition:
         self.span = -(-max(*map(len, rests), _PIECE) // _HOP) * _HOP
         self.rests = np.stack([np.pad(x, (0, self.span - len(x))) for x in rests])
 
-        pieces = np.array_split(np.arange(size), -(-size // (_PIECE + _HOP)))
+        self.pieces = pieces = np.array_split(np.arange(size), -(-size // (_PIECE + _HOP)))
         spread = np.zeros((len(pieces), 2 * _SEARCHED), np.complex64)
         for row, piece in zip(spread, pieces, strict=True):
             row[2 * piece] = self.sync[piece] / np.sqrt(len(piece))
@@ -103,6 +103,9 @@ class Acquisition:
         turns = phasors(-frequency / OVERSAMPLING * np.arange(count))
         heard = matched(baseband * turns, self.rolloff)[::OVERSAMPLING]
         lagged = sliding_window_view(heard[_MARGIN - _ECHO :], self.span)[: 2 * _ECHO + 1]
+        power = np.mean(np.abs(lagged[_ECHO, : len(self.sync)]) ** 2) + 1e-30
+        if self._spread_power(lagged[_ECHO, : len(self.sync)]) < power * self.threshold / 2:
+            return []
         profile = (np.abs(_pieces(lagged[:, : len(self.sync)] * self.sync.conj())) ** 2).sum(1)
         paths = lagged[np.argsort(-profile)[: min((profile > profile.max() / 4).sum(), 4)]]
 
@@ -110,7 +113,6 @@ class Acquisition:
         fits = (np.abs(_pieces(paths[:, None] * self.rests.conj())) ** 2).sum(0) / sizes
         # Any symbols fit noise so well, and a longer preamble must gain nothing by that.
         chance = _pieces((np.abs(paths) ** 2).sum(0) * np.abs(self.rests)) / sizes
-        power = np.mean(np.abs(lagged[_ECHO, : len(self.sync)]) ** 2) + 1e-30
         scores = (fits - chance).sum(1) * _HOP / _PIECE / power
         order = np.argsort(-scores)[:_RIVALS]
         best = order[0]
@@ -128,6 +130,17 @@ class Acquisition:
             Acquired(mode, position + rest * OVERSAMPLING, float(frequency), float(score))
             for mode, rest, score in rivals
         ]
+
+    def _spread_power(self, heard: np.ndarray) -> float:
+        """Return the power that the sync symbols explain, without their best stretch.
+
+        That one may be a probe, which recurs all through a transmission whose start was missed.
+        """
+        products, kept = heard * self.sync.conj(), np.ones(len(heard))
+        best = np.abs(sliding_window_view(products, _HOP).sum(1)).argmax()
+        kept[best : best + _HOP] = 0
+        fits = [np.abs(products[x] @ kept[x]) ** 2 / kept[x].sum() for x in self.pieces]
+        return float(sum(fits)) / len(heard)
 
 
 def _pieces(values: np.ndarray) -> np.ndarray:
