@@ -67,6 +67,15 @@ def test_several_transmissions(modems, name, mode, gap):
     assert [message.payload for message in messages] == sent
 
 
+def test_a_transmission_that_cuts_another_off_is_found(modems):
+    sent = payload(600), payload(100, 1)
+    first, second = (modems["c"].transmit(x, "4800-vs", sample_rate=RATE) for x in sent)
+    # Here the probes of the second fall close to where those of the first are due.
+    cut, whole = modems["c"].decode(impaired(np.r_[first[:5200], second], RATE, 30), RATE)
+    assert (cut.payload, cut.ended) == (sent[0][:216], False)
+    assert (whole.payload, whole.ended) == (sent[1], True)
+
+
 def test_noise_tones_silence_and_the_other_waveform_are_no_message(modems):
     time, random = np.arange(10 * RATE) / RATE, np.random.default_rng(0)
     others = {"a": ("c", "3200-s"), "c": ("a", "2400-short")}

@@ -26,6 +26,7 @@ _MARGIN = 64  # symbols, for the filter and the echoes
 
 class Acquired(NamedTuple):
     mode: str
+    heard: int  #: the sample at which the sync symbols were found
     start: int  #: the sample of the first symbol after the preamble
     frequency: float  #: in cycles a symbol
     score: float  #: the symbols' worth of received power that the preamble explains
@@ -63,21 +64,34 @@ class Acquisition:
         self.spectra = fft.fft(spread).conj()
         self.step = _SEARCHED // (2 * len(pieces[0]))  # in bins
         self.threshold = gammainccinv(len(pieces), _FALSE_ALARM) / size
+        self.window = 4 * size  # in half symbols; a part of the sync may match earlier
+        self.stride = (2 * (_SEARCHED - size) + 1 - self.window) * OVERSAMPLING // 2
 
     def next(self, stream: Stream, position: int) -> list[Acquired]:
         """Return the likely readings of the first preamble from sample `position` on."""
-        window = 2 * len(self.sync) * 2  # in half symbols; a part of the sync may match earlier
         while stream.reaches(position):
             stream.release(position - _MARGIN * OVERSAMPLING)
-            shares, frequencies = self._search(stream, position)
-            hits = np.flatnonzero(shares[:-window] > self.threshold)
-            while len(hits):
-                best = int(hits[0] + shares[hits[0] : hits[0] + window].argmax())
-                place = position + best * OVERSAMPLING // 2
-                if found := self._read(stream, place, frequencies[best]):
-                    return found
-                hits = hits[hits >= hits[0] + window]
-            position += (len(shares) - window) * OVERSAMPLING // 2
+            if found := self._first(stream, position, self.threshold):
+                return found
+            position += self.stride
+        return []
+
+    def interruption(self, stream: Stream, start: int, stop: int) -> int | None:
+        """Return the sample of a preamble so clear that a transmission may be given up for it."""
+        for position in range(start, stop, self.stride):
+            if found := self._first(stream, position, 2 * self.threshold):
+                return found[0].heard
+        return None
+
+    def _first(self, stream: Stream, position: int, threshold: float) -> list[Acquired]:
+        """Search one `stride`."""
+        shares, frequencies = self._search(stream, position)
+        hits = np.flatnonzero(shares[: -self.window] > threshold)
+        while len(hits):
+            best = int(hits[0] + shares[hits[0] : hits[0] + self.window].argmax())
+            if found := self._read(stream, position + best * OVERSAMPLING // 2, frequencies[best]):
+                return found
+            hits = hits[hits >= hits[0] + self.window]
         return []
 
     def _search(self, stream: Stream, position: int) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +141,7 @@ class Acquisition:
         frequency += near[spectrum[near].argmax()] / size
         rivals = [(*self.choices[i], scores[i]) for i in order if scores[i] > scores[best] - _CLOSE]
         return [
-            Acquired(mode, position + rest * OVERSAMPLING, float(frequency), float(score))
+            Acquired(mode, position, position + rest * OVERSAMPLING, float(frequency), float(score))
             for mode, rest, score in rivals
         ]
 

@@ -20,6 +20,8 @@ from torchdfe.modem.synchronizer import MARGIN, cuts, probe_score
 from torchdfe.modem.waveform import Waveform
 
 NOISE_BANDWIDTH = 3000.0  # in Hz, for the standard's SNR
+_SPOILT = 1e-5  # a block that expects a higher BER may hold another transmission
+_OVERLAID = 0.6  # the share of a last block that the next preamble may have taken
 
 
 class BlockReport(NamedTuple):
@@ -74,8 +76,9 @@ class Listener:
                 number, cut = number or next(numbers), frame.cut
                 reports = self._reports(frame, layout)
                 yield Part(number, acquired.mode, seconds, llr, reports, frame, ended)
-                # The last block may be only half there, with the next preamble in its place.
-                position = int(cut.start + (cut.blocks - 0.6) * layout.block_size * cut.period)
+                position = int(
+                    cut.start + (cut.blocks - _OVERLAID) * layout.block_size * cut.period
+                )
                 stream.release(position - 4 * MARGIN * OVERSAMPLING)
 
     def _likeliest(self, stream: Stream, readings: list[Acquired]) -> Acquired:
@@ -94,7 +97,8 @@ class Listener:
         layout, before, llr = demodulator.layout, None, np.empty(0, np.float32)
         mark, size = layout.ending[:MARK_BITS], layout.block_bits
         # A mark may begin in the frame before, so that one waits.
-        for frame in demodulator.frames(cuts(stream, layout, acquired, self.least_taps)):
+        frames = demodulator.frames(cuts(stream, layout, acquired, self.least_taps))
+        for frame in self._until_interrupted(stream, acquired, frames):
             llr, held = llr[:-MARK_BITS], llr[-MARK_BITS:]
             end = find_mark(np.r_[held, frame.llr[-1]] < 0, mark, size)
             if before is not None:
@@ -108,11 +112,26 @@ class Listener:
         if before is not None:
             yield before, llr, False
 
-    def _reports(self, frame: Demodulated, layout: Layout) -> list[BlockReport]:
-        from scipy.special import expit
+    def _until_interrupted(
+        self, stream: Stream, acquired: Acquired, frames: Iterator[Demodulated]
+    ) -> Iterator[Demodulated]:
+        """Stop at another preamble. The probes after it may pass for those of this transmission."""
+        demodulator = self.demodulator(acquired.mode)
+        for frame in frames:
+            cut, heard = frame.cut, None
+            block = demodulator.layout.block_size * cut.period
+            if len(spoilt := np.flatnonzero(_expected_bers(frame) > _SPOILT)):
+                start = max(int(cut.start + (spoilt[0] - _OVERLAID) * block), acquired.start)
+                stop = int(cut.start + (spoilt[-1] + 1) * block)
+                heard = self.acquisition.interruption(stream, start, stop)
+            blocks = cut.blocks if heard is None else int((heard - cut.start) / block + 0.5)
+            if blocks > 0:
+                yield demodulator.shortened(frame, blocks)
+            if blocks < cut.blocks:
+                return
 
+    def _reports(self, frame: Demodulated, layout: Layout) -> list[BlockReport]:
         cut, baud = frame.cut, self.waveform.symbol_rate
-        doubts = expit(-np.abs(frame.llr[-1])).reshape(cut.blocks, -1).mean(1)
         return [
             BlockReport(
                 float(cut.start + index * layout.block_size * cut.period) / self.rate,
@@ -122,5 +141,11 @@ class Listener:
                 frame.doppler_spread * baud,
                 float(doubt),
             )
-            for index, doubt in enumerate(doubts)
+            for index, doubt in enumerate(_expected_bers(frame))
         ]
+
+
+def _expected_bers(frame: Demodulated) -> np.ndarray:
+    from scipy.special import expit
+
+    return np.asarray(expit(-np.abs(frame.llr[-1])).reshape(frame.cut.blocks, -1).mean(1))
