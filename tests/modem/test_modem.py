@@ -13,6 +13,19 @@ RATE = 8000
 MARK = np.unpackbits(np.frombuffer(bytes.fromhex("4B65A5B2"), np.uint8))
 
 
+class Own(td.Waveform):
+    modes, sync_length, pilots = ("a",), 64, 8
+
+    def __init__(self, **changes):
+        vars(self).update(changes)
+
+    def preamble(self, mode):
+        return 1j ** np.random.default_rng(0).integers(4, size=64)
+
+    def frame(self, mode, blocks):
+        return td.Frame("qpsk", td.ConvolutionalCode("7,5"), blocks=blocks, pilots=self.pilots)
+
+
 @pytest.fixture(scope="module")
 def modems():
     return {name: td.Modem(f"mil-110{name}") for name in "ac"}
@@ -164,7 +177,14 @@ def test_memory_does_not_grow_with_the_noise(modems):
         (lambda: td.Modem("mil-110c").decode([0.0, np.nan], 8000), "sample 1 is NaN"),
         (lambda: td.Modem("mil-110c").decode(np.zeros((9, 2)), 8000), "vector"),
         (lambda: td.Modem("mil-110c", td.IVDFE("qpsk")), "make one"),
+        (lambda: td.Modem("mil-110c", "iv-le"), "make one"),
+        (lambda: td.Modem("mil-110c", iterations=-1), "iterations"),
+        (lambda: td.Modem("mil-110c").decode([0.0], 8000, "1800"), "carrier"),
         (lambda: td.Modem(td.Waveform()), "modes"),
+        (lambda: td.Modem(Own(modes=("a", "b"))), "told apart"),
+        (lambda: td.Modem(Own(symbol_rate=0)), "symbol_rate"),
+        (lambda: td.Modem(Own(pilots=7)).transmit(b"a"), "need probes"),
+        (lambda: td.Modem(Own(blocks=lambda _: 2)).transmit(b"a"), "same number of bits"),
     ],
 )
 def test_bad_input(call, words):

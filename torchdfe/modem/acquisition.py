@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchdfe.errors import InputError, check_count
+from torchdfe.errors import InputError, check_count, check_number
 from torchdfe.modem.front_end import OVERSAMPLING, Stream, matched, phasors
 from torchdfe.modem.layout import symbols_of
 from torchdfe.modem.waveform import Waveform
@@ -37,12 +37,18 @@ class Acquisition:
         from scipy import fft
         from scipy.special import gammainccinv
 
-        self.rolloff, modes = waveform.rolloff, (*waveform.modes, *waveform.unsupported)
+        if not waveform.modes or isinstance(waveform.modes, str):
+            raise InputError(f"{type(waveform).__name__} must list the names of its modes")
+        self.rolloff = check_number("rolloff", waveform.rolloff, 0, 1)
+        modes = (*waveform.modes, *waveform.unsupported)
         preambles = {
             mode: np.sign(symbols_of("preamble", waveform.preamble(mode))) for mode in modes
         }
-        if not waveform.modes or isinstance(waveform.modes, str):
-            raise InputError(f"{type(waveform).__name__} must list the names of its modes")
+        if len({x[:_COMPARED].tobytes() for x in preambles.values()}) < len(preambles):
+            raise InputError(
+                f"two modes of {waveform.name} cannot be told apart: their preambles must differ "
+                f"within {_COMPARED} symbols"
+            )
         shortest = min(map(len, preambles.values()))
         size = check_count("sync_length", waveform.sync_length, 64, min(shortest, _SEARCHED // 4))
         self.sync = preambles[modes[0]][:size]

@@ -14,6 +14,7 @@ from torchdfe.link.pilots import Pilots
 from torchdfe.modem.waveform import Waveform
 
 _LEAD = 96  # known symbols before a frame that serve as its pilots, at most
+_SHORTEST_PROBE = 8
 
 
 class Layout:
@@ -29,12 +30,21 @@ class Layout:
             raise InputError(f"the frames of {waveform.name} need pilots")
         self.overlap: int = getattr(whole.code, "overlap", 0)  #: bits of the frame before
         self.block_bits = (whole.info_bits - self.overlap) // self.blocks
+        if whole.info_bits - self.overlap != self.blocks * (self.frame(1).info_bits - self.overlap):
+            raise InputError(
+                f"a frame of {waveform.name} must hold the same number of bits for each of its "
+                "blocks; give each a word of its own, with Codewords(code, bits, count=blocks)"
+            )
         self.block_size = whole.size // self.blocks  #: in symbols
         #: From one frame's start to the next one's, with 0 for the data.
         self.known = np.r_[whole.pilots.known.value(torch.float64).numpy(), self.between]
+        data = np.flatnonzero(self.known == 0)
+        if np.diff(data, prepend=-1, append=whole.size).max() <= _SHORTEST_PROBE:
+            raise InputError(
+                f"the frames of {waveform.name} need probes: {_SHORTEST_PROBE} pilots in a row"
+            )
         #: The known symbols before the first frame, and before the others.
-        self.leads = self.preamble[-_LEAD:], self.known[np.flatnonzero(self.known == 0)[-1] + 1 :]
-        self.leads = self.leads[0], self.leads[1][-_LEAD:]
+        self.leads = self.preamble[-_LEAD:], self.known[data[-1] + 1 :][-_LEAD:]
         self.power = (np.sum(np.abs(self.known) ** 2) + whole.data_size) / len(self.known)
         self.peak = max(np.abs(self.known).max(), float(whole.constellation.points.abs().max()))
         self.block_seconds = len(self.known) / self.blocks / waveform.symbol_rate

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchdfe.errors import check_count
+from torchdfe.errors import check_count, check_number
 from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.modem.acquisition import Acquired, Acquisition
 from torchdfe.modem.demodulator import Build, Demodulated, Demodulator
@@ -58,7 +58,8 @@ class Listener:
     ) -> None:
         self.waveform = waveform
         self.least_taps = check_count("--channel-length", least_taps, 1, MAX_TRACKED_TAPS)
-        self.acquisition, self.rate = Acquisition(waveform), OVERSAMPLING * waveform.symbol_rate
+        self.rate = OVERSAMPLING * check_number("symbol_rate", waveform.symbol_rate, 1e-3, 1e12)
+        self.acquisition = Acquisition(waveform)
         self.demodulator = functools.lru_cache(2)(
             lambda mode: Demodulator(Layout(waveform, mode), build, device, draws)
         )

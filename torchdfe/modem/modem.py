@@ -10,7 +10,8 @@ import torch
 from torch import nn
 
 from torchdfe.equalizers.list_dfe import ListDFE
-from torchdfe.errors import InputError, check_number, wrong_type
+from torchdfe.errors import InputError, check_count, check_number, wrong_type
+from torchdfe.limits import MAX_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
 from torchdfe.modem.bands import band_to_read
@@ -60,8 +61,9 @@ class Modem:
     ) -> None:
         if not isinstance(waveform, Waveform | str):
             raise wrong_type("waveform", "a Waveform or its name", waveform)
-        if isinstance(equalizer, nn.Module):
+        if isinstance(equalizer, nn.Module) or not (equalizer is None or callable(equalizer)):
             raise InputError("equalizer must make one for a constellation, as the class IVDFE does")
+        check_count("iterations", iterations, 0, MAX_ITERATIONS)
         found = find_waveform(waveform) if isinstance(waveform, str) else (waveform, None)
         self.waveform, self.mode = found
         make = equalizer or (lambda points: ListDFE(points, SURVIVORS))
@@ -92,6 +94,7 @@ class Modem:
         if values.ndim != 1 or values.dtype.kind not in "iufc":
             raise InputError(f"samples must be a vector, got {values.dtype} {list(values.shape)}")
         rate = check_number("sample_rate", sample_rate, 1e-3, 1e12)
+        carrier = None if carrier is None else check_number("carrier", carrier, -1e12, 1e12)
         recording = Recording(
             Path("samples"),
             len(values),

@@ -10,9 +10,10 @@ class Waveform:
     """Subclass it, and give `modes`, `sync_length`, `preamble` and `frame`.
 
     A transmission is a preamble, and then frames with `between` in between. A frame holds up to
-    `blocks` interleaver blocks, and only the last one holds fewer. Its pilots must stand in probes
-    of at least 8 symbols, evenly spaced. The message's bytes go lowest bit first. They are followed
-    by `end_mark`, `flush` zeros, and zeros up to the end of the block.
+    `blocks` interleaver blocks, and only the last one holds fewer. All blocks hold equally many
+    bits. The pilots must stand in probes of at least 8 symbols, evenly spaced. The message's bytes
+    go lowest bit first. They are followed by `end_mark`, `flush` zeros, and zeros up to the end of
+    the block.
     """
 
     name = "waveform"
