@@ -12,6 +12,7 @@ from scipy.signal import resample
 import torchdfe as td
 from tests.helpers import read_rows
 from tests.modem.audio import FOX, impaired, payload
+from torchdfe.modem.recordings import open_recording
 
 SEND = "transmit a.txt --waveform mil-110c:4800-us"
 
@@ -97,6 +98,16 @@ def test_odd_and_damaged_sound_files(cli, letter):
     for name, words in (faults | {"missing": "No such file"}).items():
         assert words in cli(f"decode {name}.wav --waveform mil-110c --out cut.wav.out", 2).err
     assert decoded("cut.wav.out") == FOX
+
+
+@pytest.mark.parametrize("subtype", ["PCM_U8", "ULAW", "PCM_24", "FLOAT"])
+def test_an_unfinished_wav_of_any_depth(tmp_path, subtype):
+    path = tmp_path / "a.wav"
+    soundfile.write(path, np.random.default_rng(0).uniform(-1, 1, (50, 2)), 8000, subtype)
+    expected, whole = soundfile.read(path)[0] @ [1, 1j], path.read_bytes()
+    at = whole.find(b"data") + 4
+    path.write_bytes(whole[:at] + bytes(4) + whole[at + 4 :])
+    assert np.array_equal(np.concatenate(list(open_recording(str(path)).chunks(20))), expected)
 
 
 def test_several_messages_are_reported_and_drawn(cli):

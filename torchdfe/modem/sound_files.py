@@ -1,5 +1,6 @@
 """WAV and the other sound files of libsndfile: mono audio, or I and Q as two channels."""
 
+import io
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,10 +14,14 @@ from torchdfe.errors import InputError
 from torchdfe.io.formats import refuse_known_format
 from torchdfe.io.npy_stream import Append
 from torchdfe.modem.sample_formats import SampleFormat
-from torchdfe.modem.stretch import Read, Stretch, glimpses
+from torchdfe.modem.stretch import Read, glimpses
 
 SOUND_SUFFIXES = (".wav", ".rf64", ".w64", ".flac", ".aiff", ".ogg", ".mp3")
 _SUBTYPES = {"u1": "PCM_U8", "i2": "PCM_16", "i4": "PCM_32", "f4": "FLOAT", "f8": "DOUBLE"}
+_WIDTHS = {  # the bytes of a sample
+    **{"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3},
+    **{"PCM_32": 4, "FLOAT": 4, "DOUBLE": 8},
+}
 _WAV_BYTES = (1 << 32) - 4096
 _UNKNOWN_LENGTH = 1 << 62
 
@@ -43,13 +48,13 @@ def open_sound(path: Path, parts: int | None) -> Sound:
 
     def columns(start: int, count: int) -> np.ndarray:
         if bare:
-            return bare.read(start * channels, count * channels).reshape(-1, channels).astype(float)
+            return bare.read(start, count)
         with _opened(path) as file:
             file.seek(start)
             return file.read(count, always_2d=True, fill_value=0)
 
-    bare = None if size else _after_header(path, subtype)
-    size = bare.size // channels if bare else size
+    bare = None if size else _after_header(path, subtype, channels, rate)
+    size = bare.size if bare else size
     if size >= _UNKNOWN_LENGTH or not size:
         raise InputError(f"{path} holds no samples, or its header does not say how many")
     if bare or any(line.startswith("data") and "should be" in line for line in notes):
@@ -71,18 +76,24 @@ def open_sound(path: Path, parts: int | None) -> Sound:
     return Sound(size, lambda *span: columns(*span)[:, loudest], rate)
 
 
-def _after_header(path: Path, subtype: str) -> Stretch | None:
-    """Return the numbers in a WAV whose recorder stopped before it wrote their count."""
+def _after_header(path: Path, subtype: str, channels: int, rate: int) -> Sound | None:
+    """Return the columns of a WAV whose recorder stopped before it wrote their length."""
+    import soundfile
+
     with path.open("rb") as file:
         header = file.read(4096)
-    start, code = (
-        header.find(b"data\0\0\0\0") + 8,
-        {v: k for k, v in _SUBTYPES.items()}.get(subtype),
-    )
-    if not (header.startswith(b"RIFF") and start >= 8 and code):
+    first, width = header.find(b"data\0\0\0\0") + 8, channels * _WIDTHS.get(subtype, 0)
+    if not (header.startswith(b"RIFF") and first >= 8 and width):
         return None
-    dtype = np.dtype(f"<{code}")
-    return Stretch(path, start, (path.stat().st_size - start) // dtype.itemsize, dtype, 1, True)
+
+    def read(start: int, count: int) -> np.ndarray:
+        data = io.BytesIO(
+            np.fromfile(path, np.uint8, count * width, offset=first + start * width).data
+        )
+        with soundfile.SoundFile(data, "r", rate, channels, subtype, "LITTLE", "RAW") as file:
+            return np.asarray(file.read(always_2d=True))
+
+    return Sound((path.stat().st_size - first) // width, read, rate)
 
 
 @contextmanager
