@@ -156,6 +156,11 @@ def test_our_own_frames_as_audio(cli, offset, drift, ppm):
     assert decoded() == sent
 
 
+def test_a_sigmf_rate_that_was_not_used_is_named(cli, letter):
+    cli("transmit a.txt --out a.sigmf-meta --sample-rate 9600")
+    assert "--sample-rate 9600" in cli("decode a.sigmf-meta --iterations 0", 1).err
+
+
 @pytest.mark.parametrize(("offset", "size"), [(5e-4, 600), (-0.03, 600), (4e-3, 20)])
 def test_one_sample_a_symbol_with_an_offset_and_as_integers(cli, offset, size):
     Path("a.bin").write_bytes(sent := payload(size))

@@ -59,9 +59,11 @@ def _run_on_bursts(settings: Settings) -> None:
     for fault in faults:
         log.warning("%s", fault)
     if sequence.damaged == summary.frames:
+        rate = None if decoding.band else decoding.recording.sample_rate
+        hint = f"If the file is oversampled, give --sample-rate {rate:.12g}. " if rate else ""
         raise RunError(
             f"{summary.frames} of {summary.frames} frames fail their CRC; are the flags the "
-            f"transmitter's? The bits as decoded are in {folder}"
+            f"transmitter's? {hint}The bits as decoded are in {folder}"
         )
     if faults and settings.strict:
         raise RunError(f"--strict: the recording is damaged. What was decoded is in {folder}")
