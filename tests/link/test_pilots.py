@@ -1,5 +1,6 @@
 """Frames with pilots, a scrambler, one's own interleaver, and many blocks."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -11,6 +12,10 @@ def test_probes_stand_around_the_blocks_and_nothing_else_is_added():
     frame = td.Frame("bpsk", block_size=2, blocks=2, pilots=[2, 3j])
     assert frame(torch.tensor([0, 1, 1, 0])).tolist() == [2, 3j, 1, -1, 2, 3j, -1, 1, 2, 3j]
     assert frame.spectral_efficiency == 0.4
+
+
+def test_a_count_may_be_numpys():
+    assert td.Frame("bpsk", block_size=2, pilots=np.int64(3)).size == 8
 
 
 def test_pilots_stand_where_they_are_put():

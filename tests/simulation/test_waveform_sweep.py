@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.signal import hilbert, welch
@@ -71,7 +73,9 @@ def test_eval_counts_grows_and_plots_by_snr(cli):
         ("--waveform mil-110a:600-long", "--snr"),
         ("--waveform mil-110a:600-long --snr 3 --channel proakis-b", "watterson"),
         ("--waveform mil-110a:600-long --snr 3 --antennas 2", "does not apply"),
+        ("--waveform mil-110a:600-long --snr 3 --channel-length 65", "past the limit"),
     ],
 )
 def test_bad_flags(cli, flags, words):
     assert words in cli(f"eval {flags}", 2).err
+    assert not Path("runs").exists()

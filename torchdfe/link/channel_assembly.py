@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from torchdfe.errors import InputError, choose, squash
@@ -14,9 +15,9 @@ from torchdfe.link.fading_channel import HF_CONDITIONS, FadingChannel
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
 from torchdfe.link.measured_channel import MeasuredChannel
-from torchdfe.settings.base import flag
 from torchdfe.settings.groups import LinkSettings
 from torchdfe.settings.values import number, several
+from torchdfe.settings.waveforms import refuse_changed
 
 FADING = ("doppler", "doppler_spectrum", "rician_k", "samples_per_symbol")
 # An estimator listens for a whole number of these, so the true length stays unknown to it.
@@ -91,11 +92,9 @@ def build_any_channel(settings: LinkSettings) -> Channel | ChangingChannel:
     return channel
 
 
-def refuse(settings: LinkSettings, names: Any, what: str) -> None:
+def refuse(settings: LinkSettings, names: Iterable[str], what: str) -> None:
     """Refuse the settings among `names` that are not at their defaults."""
-    for name in names:
-        if getattr(settings, name) != getattr(LinkSettings, name):
-            raise InputError(f"{flag(name)} does not apply to {what}")
+    refuse_changed(settings, names, f"does not apply to {what}")
 
 
 def watterson_condition(spec: str) -> tuple[float, float] | None:

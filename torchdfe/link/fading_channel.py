@@ -64,12 +64,8 @@ class FadingChannel(ChangingChannel):
         powers = _for_each_path("powers_db", powers_db)
         count = check_count("the number of paths", len(powers), 1, MAX_PATHS)
         delays = _for_each_path("delays", range(count) if delays is None else delays, count)
-        check_count(
-            "the span of the delays, in symbols,",
-            math.ceil(delays.max() - delays.min()),
-            0,
-            MAX_TAPS - 1,
-        )
+        span = float(delays.max() - delays.min())
+        check_number("the span of the delays, in symbols,", span, 0, MAX_TAPS - 1)
         responses = path_responses(delays, phases, check_number("rolloff", rolloff, 0, 1))
         self.length = check_count("the number of taps", responses.shape[2], 1, MAX_TAPS)
         self.branches = self.antennas * phases

@@ -1,5 +1,6 @@
 """Known symbols, and where they stand among the data."""
 
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ class Pilots(nn.Module):
 
     def __init__(self, pilots: Any, positions: Any, block_size: int, blocks: int) -> None:
         super().__init__()
-        is_count = pilots is None or isinstance(pilots, int)
+        is_count = pilots is None or isinstance(pilots, Integral)
         values = None if is_count else as_complex("pilots", pilots).detach().cpu()
         if values is not None and values.dim() > 2:
             raise InputError(

@@ -11,6 +11,7 @@ from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError
 from torchdfe.link.changing_channel import ChangingChannel
+from torchdfe.link.codewords import Codewords
 from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
@@ -131,7 +132,8 @@ def blocks_per_call(receiver: nn.Module, frame: Frame, taps: int, device: torch.
 
 
 def _code_states(frame: Frame) -> int:
-    return 2**frame.code.memory if isinstance(frame.code, ConvolutionalCode) else 0
+    code = frame.code.code if isinstance(frame.code, Codewords) else frame.code
+    return 2**code.memory if isinstance(code, ConvolutionalCode) else 0
 
 
 def _channel_states(receiver: nn.Module, frame: Frame, taps: int) -> int:

@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchdfe.errors import InputError, squash
+from torchdfe.errors import InputError, check_count, squash
+from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.link.channel_assembly import watterson_condition
 from torchdfe.link.constant import Constant
 from torchdfe.modem.demodulator import stream_receiver
@@ -64,7 +65,8 @@ class WaveformSweep(Sweep):
 
 def build_waveform_sweep(settings: EvalSettings) -> WaveformSweep:
     waveform, mode = find_waveform(settings.waveform or "")
-    layout, taps = Layout(waveform, check_mode(waveform, mode)), settings.channel_length or 16
+    layout = Layout(waveform, check_mode(waveform, mode))
+    taps = check_count("--channel-length", settings.channel_length or 16, 1, MAX_TRACKED_TAPS)
     audio = AudioLink(layout, _channel(settings))
     link: Any = _Link(audio, taps)
     gain = 10 * math.log10(NOISE_BANDWIDTH / waveform.symbol_rate)
