@@ -129,15 +129,16 @@ def test_idle_processes_are_pointed_out(cli, monkeypatch):
     assert "only 4 of 8 processes" in cli(f"{EVAL} --out a").err
 
 
-def test_a_gpu_without_kernels_is_not_taken(monkeypatch, caplog):
+def test_a_gpu_without_kernels_is_not_taken(environment, monkeypatch, caplog):
     def no_kernels(*_, device):
         raise RuntimeError(f"CUDA error: no kernel image is available on {device}\nmore advice")
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch, "ones", no_kernels)
     monkeypatch.setattr(devices.log, "handlers", [caplog.handler])
-    assert devices.choose_device(ComputeSettings(device="auto")).type == "cpu"
+    assert devices.choose_device(ComputeSettings(device="auto"), 2).type == "cpu"
+    assert environment["CUDA_VISIBLE_DEVICES"] == ""  # for the process that it will start
     assert "no kernel image is available on cuda:0); using the CPU" in caplog.text
     with pytest.raises(InputError, match="no kernel image"):
         devices.choose_device(ComputeSettings(device="cuda"))

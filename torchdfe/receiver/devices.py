@@ -44,6 +44,8 @@ def choose_device(settings: ComputeSettings, count: int = 1) -> torch.device:
         if settings.device == "cuda":
             raise InputError(f"--device cuda: {problem}; use --device cpu")
         log.warning("%s; using the CPU", problem)
+        if count > 1:  # a process that this one starts tries only its own GPU, which may be sound
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""
     if settings.backend == "triton" and os.environ.get("TRITON_INTERPRET") != "1":
         raise InputError(
             "--backend triton needs a GPU; to run its interpreter on the CPU, set "
