@@ -12,6 +12,7 @@ from scipy.signal import resample
 import torchdfe as td
 from tests.helpers import read_rows
 from tests.modem.audio import FOX, impaired, payload
+from torchdfe.modem.recordings import open_recording
 
 SEND = "transmit a.txt --waveform mil-110c:4800-us"
 
@@ -99,6 +100,16 @@ def test_odd_and_damaged_sound_files(cli, letter):
     assert decoded("cut.wav.out") == FOX
 
 
+@pytest.mark.parametrize("subtype", ["PCM_U8", "ULAW", "PCM_24", "FLOAT"])
+def test_an_unfinished_wav_of_any_depth(tmp_path, subtype):
+    path = tmp_path / "a.wav"
+    soundfile.write(path, np.random.default_rng(0).uniform(-1, 1, (50, 2)), 8000, subtype)
+    expected, whole = soundfile.read(path)[0] @ [1, 1j], path.read_bytes()
+    at = whole.find(b"data") + 4
+    path.write_bytes(whole[:at] + bytes(4) + whole[at + 4 :])
+    assert np.array_equal(np.concatenate(list(open_recording(str(path)).chunks(20))), expected)
+
+
 def test_several_messages_are_reported_and_drawn(cli):
     modem, sent = td.Modem("mil-110c"), [payload(500), payload(300, 1)]
     first, second = (
@@ -143,6 +154,11 @@ def test_our_own_frames_as_audio(cli, offset, drift, ppm):
     )
     cli("decode b.wav --strict")
     assert decoded() == sent
+
+
+def test_a_sigmf_rate_that_was_not_used_is_named(cli, letter):
+    cli("transmit a.txt --out a.sigmf-meta --sample-rate 9600")
+    assert "--sample-rate 9600" in cli("decode a.sigmf-meta --iterations 0", 1).err
 
 
 @pytest.mark.parametrize(("offset", "size"), [(5e-4, 600), (-0.03, 600), (4e-3, 20)])

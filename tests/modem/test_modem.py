@@ -7,10 +7,23 @@ from scipy.signal import hilbert, resample
 import torchdfe as td
 from tests.modem.audio import impaired, payload
 from torchdfe.modem.end_mark import find_mark
-from torchdfe.modem.front_end import Stream
+from torchdfe.modem.front_end import Band, Stream, to_baseband
 
 RATE = 8000
 MARK = np.unpackbits(np.frombuffer(bytes.fromhex("4B65A5B2"), np.uint8))
+
+
+class Own(td.Waveform):
+    modes, sync_length, pilots = ("a",), 64, 8
+
+    def __init__(self, **changes):
+        vars(self).update(changes)
+
+    def preamble(self, mode):
+        return 1j ** np.random.default_rng(0).integers(4, size=64)
+
+    def frame(self, mode, blocks):
+        return td.Frame("qpsk", td.ConvolutionalCode("7,5"), blocks=blocks, pilots=self.pilots)
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +80,15 @@ def test_several_transmissions(modems, name, mode, gap):
     assert [message.payload for message in messages] == sent
 
 
+def test_a_transmission_that_cuts_another_off_is_found(modems):
+    sent = payload(600), payload(100, 1)
+    first, second = (modems["c"].transmit(x, "4800-vs", sample_rate=RATE) for x in sent)
+    # Here the probes of the second fall close to where those of the first are due.
+    cut, whole = modems["c"].decode(impaired(np.r_[first[:5200], second], RATE, 30), RATE)
+    assert (cut.payload, cut.ended) == (sent[0][:216], False)
+    assert (whole.payload, whole.ended) == (sent[1], True)
+
+
 def test_noise_tones_silence_and_the_other_waveform_are_no_message(modems):
     time, random = np.arange(10 * RATE) / RATE, np.random.default_rng(0)
     others = {"a": ("c", "3200-s"), "c": ("a", "2400-short")}
@@ -76,6 +98,12 @@ def test_noise_tones_silence_and_the_other_waveform_are_no_message(modems):
         mixed = np.r_[random.normal(size=len(time)), 0 * time, tone, click, foreign]
         assert modems[name].decode(mixed, RATE) == []
         assert modems[name].decode(np.zeros(3), RATE) == []
+
+
+def test_the_probes_of_a_missed_transmission_are_no_preamble(modems):
+    audio = modems["c"].transmit(payload(12_000), "9600-vl", sample_rate=9600)[3000:]
+    stream = Stream(to_baseband([audio[: 10 * 9600]], Band(9600, 2400, 1800, 0.35, True)))
+    assert modems["c"]._listener.acquisition.next(stream, 0) == []
 
 
 def test_a_cut_off_message_has_no_end_and_a_noisy_one_says_so(modems):
@@ -149,7 +177,14 @@ def test_memory_does_not_grow_with_the_noise(modems):
         (lambda: td.Modem("mil-110c").decode([0.0, np.nan], 8000), "sample 1 is NaN"),
         (lambda: td.Modem("mil-110c").decode(np.zeros((9, 2)), 8000), "vector"),
         (lambda: td.Modem("mil-110c", td.IVDFE("qpsk")), "make one"),
+        (lambda: td.Modem("mil-110c", "iv-le"), "make one"),
+        (lambda: td.Modem("mil-110c", iterations=-1), "iterations"),
+        (lambda: td.Modem("mil-110c").decode([0.0], 8000, "1800"), "carrier"),
         (lambda: td.Modem(td.Waveform()), "modes"),
+        (lambda: td.Modem(Own(modes=("a", "b"))), "told apart"),
+        (lambda: td.Modem(Own(symbol_rate=0)), "symbol_rate"),
+        (lambda: td.Modem(Own(pilots=7)).transmit(b"a"), "need probes"),
+        (lambda: td.Modem(Own(blocks=lambda _: 2)).transmit(b"a"), "same number of bits"),
     ],
 )
 def test_bad_input(call, words):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchdfe.errors import InputError, check_count
+from torchdfe.errors import InputError, check_count, check_number
 from torchdfe.modem.front_end import OVERSAMPLING, Stream, matched, phasors
 from torchdfe.modem.layout import symbols_of
 from torchdfe.modem.waveform import Waveform
@@ -26,6 +26,7 @@ _MARGIN = 64  # symbols, for the filter and the echoes
 
 class Acquired(NamedTuple):
     mode: str
+    heard: int  #: the sample at which the sync symbols were found
     start: int  #: the sample of the first symbol after the preamble
     frequency: float  #: in cycles a symbol
     score: float  #: the symbols' worth of received power that the preamble explains
@@ -36,12 +37,18 @@ class Acquisition:
         from scipy import fft
         from scipy.special import gammainccinv
 
-        self.rolloff, modes = waveform.rolloff, (*waveform.modes, *waveform.unsupported)
+        if not waveform.modes or isinstance(waveform.modes, str):
+            raise InputError(f"{type(waveform).__name__} must list the names of its modes")
+        self.rolloff = check_number("rolloff", waveform.rolloff, 0, 1)
+        modes = (*waveform.modes, *waveform.unsupported)
         preambles = {
             mode: np.sign(symbols_of("preamble", waveform.preamble(mode))) for mode in modes
         }
-        if not waveform.modes or isinstance(waveform.modes, str):
-            raise InputError(f"{type(waveform).__name__} must list the names of its modes")
+        if len({x[:_COMPARED].tobytes() for x in preambles.values()}) < len(preambles):
+            raise InputError(
+                f"two modes of {waveform.name} cannot be told apart: their preambles must differ "
+                f"within {_COMPARED} symbols"
+            )
         shortest = min(map(len, preambles.values()))
         size = check_count("sync_length", waveform.sync_length, 64, min(shortest, _SEARCHED // 4))
         self.sync = preambles[modes[0]][:size]
@@ -56,28 +63,41 @@ class Acquisition:
         self.span = -(-max(*map(len, rests), _PIECE) // _HOP) * _HOP
         self.rests = np.stack([np.pad(x, (0, self.span - len(x))) for x in rests])
 
-        pieces = np.array_split(np.arange(size), -(-size // (_PIECE + _HOP)))
+        self.pieces = pieces = np.array_split(np.arange(size), -(-size // (_PIECE + _HOP)))
         spread = np.zeros((len(pieces), 2 * _SEARCHED), np.complex64)
         for row, piece in zip(spread, pieces, strict=True):
             row[2 * piece] = self.sync[piece] / np.sqrt(len(piece))
         self.spectra = fft.fft(spread).conj()
         self.step = _SEARCHED // (2 * len(pieces[0]))  # in bins
         self.threshold = gammainccinv(len(pieces), _FALSE_ALARM) / size
+        self.window = 4 * size  # in half symbols; a part of the sync may match earlier
+        self.stride = (2 * (_SEARCHED - size) + 1 - self.window) * OVERSAMPLING // 2
 
     def next(self, stream: Stream, position: int) -> list[Acquired]:
         """Return the likely readings of the first preamble from sample `position` on."""
-        window = 2 * len(self.sync) * 2  # in half symbols; a part of the sync may match earlier
         while stream.reaches(position):
             stream.release(position - _MARGIN * OVERSAMPLING)
-            shares, frequencies = self._search(stream, position)
-            hits = np.flatnonzero(shares[:-window] > self.threshold)
-            while len(hits):
-                best = int(hits[0] + shares[hits[0] : hits[0] + window].argmax())
-                place = position + best * OVERSAMPLING // 2
-                if found := self._read(stream, place, frequencies[best]):
-                    return found
-                hits = hits[hits >= hits[0] + window]
-            position += (len(shares) - window) * OVERSAMPLING // 2
+            if found := self._first(stream, position, self.threshold):
+                return found
+            position += self.stride
+        return []
+
+    def interruption(self, stream: Stream, start: int, stop: int) -> int | None:
+        """Return the sample of a preamble so clear that a transmission may be given up for it."""
+        for position in range(start, stop, self.stride):
+            if found := self._first(stream, position, 2 * self.threshold):
+                return found[0].heard
+        return None
+
+    def _first(self, stream: Stream, position: int, threshold: float) -> list[Acquired]:
+        """Search one `stride`."""
+        shares, frequencies = self._search(stream, position)
+        hits = np.flatnonzero(shares[: -self.window] > threshold)
+        while len(hits):
+            best = int(hits[0] + shares[hits[0] : hits[0] + self.window].argmax())
+            if found := self._read(stream, position + best * OVERSAMPLING // 2, frequencies[best]):
+                return found
+            hits = hits[hits >= hits[0] + self.window]
         return []
 
     def _search(self, stream: Stream, position: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,6 +123,9 @@ class Acquisition:
         turns = phasors(-frequency / OVERSAMPLING * np.arange(count))
         heard = matched(baseband * turns, self.rolloff)[::OVERSAMPLING]
         lagged = sliding_window_view(heard[_MARGIN - _ECHO :], self.span)[: 2 * _ECHO + 1]
+        power = np.mean(np.abs(lagged[_ECHO, : len(self.sync)]) ** 2) + 1e-30
+        if self._spread_power(lagged[_ECHO, : len(self.sync)]) < power * self.threshold / 2:
+            return []
         profile = (np.abs(_pieces(lagged[:, : len(self.sync)] * self.sync.conj())) ** 2).sum(1)
         paths = lagged[np.argsort(-profile)[: min((profile > profile.max() / 4).sum(), 4)]]
 
@@ -110,7 +133,6 @@ class Acquisition:
         fits = (np.abs(_pieces(paths[:, None] * self.rests.conj())) ** 2).sum(0) / sizes
         # Any symbols fit noise so well, and a longer preamble must gain nothing by that.
         chance = _pieces((np.abs(paths) ** 2).sum(0) * np.abs(self.rests)) / sizes
-        power = np.mean(np.abs(lagged[_ECHO, : len(self.sync)]) ** 2) + 1e-30
         scores = (fits - chance).sum(1) * _HOP / _PIECE / power
         order = np.argsort(-scores)[:_RIVALS]
         best = order[0]
@@ -125,9 +147,20 @@ class Acquisition:
         frequency += near[spectrum[near].argmax()] / size
         rivals = [(*self.choices[i], scores[i]) for i in order if scores[i] > scores[best] - _CLOSE]
         return [
-            Acquired(mode, position + rest * OVERSAMPLING, float(frequency), float(score))
+            Acquired(mode, position, position + rest * OVERSAMPLING, float(frequency), float(score))
             for mode, rest, score in rivals
         ]
+
+    def _spread_power(self, heard: np.ndarray) -> float:
+        """Return the power that the sync symbols explain, without their best stretch.
+
+        That one may be a probe, which recurs all through a transmission whose start was missed.
+        """
+        products, kept = heard * self.sync.conj(), np.ones(len(heard))
+        best = np.abs(sliding_window_view(products, _HOP).sum(1)).argmax()
+        kept[best : best + _HOP] = 0
+        fits = [np.abs(products[x] @ kept[x]) ** 2 / kept[x].sum() for x in self.pieces]
+        return float(sum(fits)) / len(heard)
 
 
 def _pieces(values: np.ndarray) -> np.ndarray:
