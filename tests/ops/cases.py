@@ -144,6 +144,12 @@ def line_equations(g, dtype, blocks, count, rank):
     return regressors, samples, weights, normal(g, count, dtype=weights.dtype)
 
 
+def line_residual(g, dtype, blocks, count, rank):
+    regressors, samples, _, times = line_equations(g, dtype, blocks, count, rank)
+    lines = complex_normal(g, blocks, 2, rank, dtype=times.dtype)
+    return regressors, samples, lines, _variance(g, blocks, rank, dtype=times.dtype), times
+
+
 def _layers(g, dtype, inputs, outputs):
     return [
         normal(g, *shape, dtype=dtype) / 2
@@ -244,6 +250,8 @@ CASES = [
     (convolve, 1, 1, 1, 1, False),
     (convolve, 33, 40, 3, 4, True),
     (convolve, 2, 2, 2, 5, True, True),
+    (convolve, 2, 1100, 1, 9, True),
+    (convolve, 3, 21, 2, 3, False),
     (prediction, 65, 3, 3, True, False, 2, True),
     (time_varying, 1, 1, 1, 1, "prior"),
     (time_varying, 65, 7, 3, 3, "ep"),
@@ -267,6 +275,7 @@ CASES = [
     (snapshot, 2, 3, 6),
     (line_equations, 1, 1, 1),
     (line_equations, 19, 7, 3),
+    (line_residual, 19, 7, 3),
     (perceptron, 1, 1, 1),
     (perceptron, 65, 4, 3),
     (prediction, 1, 1, 0, True, False),

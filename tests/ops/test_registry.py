@@ -40,6 +40,7 @@ SMALL = [
     (cases.channel_trellis, 2, 2, 1, 2),
     (cases.snapshot, 2, 3, 2),
     (cases.line_equations, 2, 3, 2),
+    (cases.line_residual, 2, 3, 2),
     (cases.whiten, 2, 2, 2),
     (cases.list_search, 2, 2, 1, 2, 1),
 ]

@@ -5,6 +5,7 @@ import torch
 import torchdfe as td
 from tests.helpers import TAPS, block_error_rates, complex_normal, make_link, receive, seeded
 from torchdfe.receiver.doppler_smoother import Smoother
+from torchdfe.receiver.soft_pilots import in_chunks
 from torchdfe.receiver.estimation import estimate_error
 
 
@@ -24,8 +25,10 @@ def test_the_smoother_is_the_posterior_of_a_gaussian_process(size, doppler):
     inverse = np.linalg.inv(kernel * (regressors @ regressors.conj().T) + 0.09 * np.eye(size))
     across = kernel * regressors[:, 0].conj()
     weights = torch.full((1, size), 1 / 0.09, dtype=torch.float64)
-    smoother = Smoother(torch.tensor(regressors)[None], torch.tensor(samples)[None], weights)
-    found, errors = smoother.smooth(torch.tensor([doppler]).double())
+    chunked = in_chunks(torch.tensor(regressors)[None], 16)
+    smoother = Smoother(chunked, torch.tensor(samples)[None], weights)
+    lines, errors = smoother.smooth(torch.tensor([doppler]).double())
+    found, errors = smoother.at(lines).flatten(1, 2)[:, :size], errors[:, time // 16]
     expected = 1 - np.einsum("ij,ij->i", across @ inverse, across.conj()).real
     assert (abs(found[0, :, 0].numpy() - across @ inverse @ samples) ** 2 / expected).mean() < 0.1
     assert errors[0, :, 0].mean().item() == pytest.approx(expected.mean(), rel=0.1)
@@ -98,7 +101,9 @@ def test_gradcheck_of_the_smoother():
     g, weights = seeded(), torch.ones(1, 40).double()
     inputs = [complex_normal(g, 1, 40, *shape).requires_grad_() for shape in [(2,), ()]]
     assert torch.autograd.gradcheck(
-        lambda *x: Smoother(*x, weights).smooth(weights[0, :1] / 256), inputs, fast_mode=True
+        lambda x, y: Smoother(in_chunks(x, 16), y, weights).smooth(weights[0, :1] / 256),
+        inputs,
+        fast_mode=True,
     )
 
 

@@ -132,11 +132,11 @@ class IVDFE(MMSEEqualizer):
         model, prior_llr = self.model(blocks, known.future_var), known.prior_llr
         known, points = model.statistics(known), self.constellation.points_like(future)
         # 2. Predict the variance of the feedback.
-        predicted = self.predict(model, known)
+        predicted = model.judge(self.predict, known)
         # 3. Floor it.
         feedback_var = torch.maximum(predicted, model.rows(beta) * known.future_var)
         if self.beta is None:
-            unsafe = doubt(model, spacing)
+            unsafe = model.judge(lambda rows, _: doubt(rows, spacing), known)
             predicted, feedback_var = unsafe * predicted, unsafe * feedback_var
         # 4. Design the filters.
         trust = self.tuning.trust(known, feedback_var)

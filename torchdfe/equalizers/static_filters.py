@@ -1,5 +1,6 @@
 """The filters that an iteration-variant (IV) equalizer keeps for a whole block."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from torchdfe.ops import eager
 from torchdfe.prediction.predictor import BlockStatistics
 
 _MAX_WIDENED = 32
+
+Verdict = Callable[["Model", BlockStatistics], Tensor]
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,10 @@ class Model:
     def statistics(self, known: BlockStatistics) -> BlockStatistics:
         """Repeat the blocks' statistics for the rows."""
         return known
+
+    def judge(self, verdict: Verdict, known: BlockStatistics) -> Tensor:
+        """Return a verdict on the feedback of each row."""
+        return verdict(self, known)
 
     def of_blocks(self, values: Tensor) -> Tensor:
         """Return the mean [B] of the rows' values."""

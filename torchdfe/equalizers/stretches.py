@@ -1,16 +1,20 @@
 """Static filters for taps that change: a new set for each stretch of symbols."""
 
+import copy
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
 from torchdfe import ops
-from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.static_filters import Model, StaticFilters, Window
-from torchdfe.ops.definitions.metrics import squared
+from torchdfe.equalizers.blocks import Blocks, energy_of
+from torchdfe.equalizers.static_filters import Model, StaticFilters, Verdict, Window
 from torchdfe.prediction.predictor import BlockStatistics
+
+_TAPS_A_STRETCH = 4
 
 
 class StretchedModel(Model):
@@ -38,12 +42,12 @@ class StretchedModel(Model):
             for shift in (-reach, 0, reach)
         )
         # Along a straight line, the mean square of the change is a third of that at the ends.
-        drift = (squared(early - taps) + squared(late - taps)).sum(1) / 6
+        drift = (energy_of(early - taps) + energy_of(late - taps)) / 6
         noise_var = self.rows(blocks.noise_var) + drift * self.rows(unknown_var)
         # Filters cannot be designed for taps that have faded to nothing.
         least = self.rows(1e-12 * blocks.energy)
-        is_gone = squared(taps).sum(1) < least
-        taps = torch.where(is_gone[:, None], least.sqrt()[:, None] + 0j, taps)
+        self.energy = energy_of(taps)
+        taps = torch.where((self.energy < least)[:, None], least.sqrt()[:, None] + 0j, taps)
         super().__init__(samples, taps, noise_var, window, axis)
 
     def rows(self, values: Any) -> Any:
@@ -51,13 +55,31 @@ class StretchedModel(Model):
         return values if is_shared else values[:, None].expand(-1, self.count).flatten()
 
     def statistics(self, known: BlockStatistics) -> BlockStatistics:
-        llr = pad(known.prior_llr, (0, 0, 0, self.count * self.stretch - self.size))
+        spare = self.count * self.stretch - self.size
+        llr = pad(known.prior_llr, (0, 0, 0, spare)) if spare else known.prior_llr
         return known._replace(
             prior_var=self.rows(known.prior_var),
             prior_llr=llr.reshape(-1, self.stretch, llr.shape[2]),
             noise_var=self.rows(known.noise_var),
             future_var=self.rows(known.future_var),
         )
+
+    def judge(self, verdict: Verdict, known: BlockStatistics) -> Tensor:
+        # A verdict takes several designs, whose cost grows as L³. So a long channel's stretches
+        # share one, that of the weakest among neighbours.
+        group = min(self.changing.shape[2] // _TAPS_A_STRETCH, self.count)
+        if group < 2:
+            return verdict(self, known)
+        power = self._by_block((self.energy / self.noise_var).detach())
+        power = pad(power, (0, -self.count % group), value=math.inf).unflatten(1, (-1, group))
+        rows = self._by_block(torch.arange(len(self.taps), device=power.device))[:, ::group]
+        weakest = (rows + power.argmin(2)).flatten()
+        few = copy.copy(self)
+        few.taps, few.noise_var, known = tree_map_only(
+            Tensor, lambda x: x.index_select(0, weakest), (self.taps, self.noise_var, known)
+        )
+        found = verdict(few, known).view(*rows.shape, 1).expand(-1, -1, group)
+        return found.flatten(1)[:, : self.count].flatten()
 
     def of_blocks(self, values: Tensor) -> Tensor:
         return self._by_block(values).mean(1)
@@ -72,14 +94,18 @@ class StretchedModel(Model):
     def feed_back(
         self, filters: StaticFilters, means: Tensor, variance: Tensor, gain: Tensor, *decision: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
-        filtered = self.cancel_all(filters, means)
-        if filters.own:
-            filtered = filtered + self._correlate(means, filters.causal, filters.own)
+        filtered = self._with_past(filters, self.cancel_all(filters, means), means)
         causal, variance, gain = map(self._by_block, (filters.causal, variance, gain))
         prior_llr, points, hard = decision
         return ops.stretched_feedback(
             filtered, causal, variance, gain, prior_llr, points, hard, self.stretch
         )
+
+    def _with_past(self, filters: StaticFilters, cancelled: Tensor, means: Tensor) -> Tensor:
+        """Put back the means of the past symbols, whose feedback is to cancel them."""
+        if not filters.own:
+            return cancelled
+        return cancelled + self._correlate(means, filters.causal, filters.own)
 
     def _correlate(self, signal: Tensor, weights: Tensor, offset: int) -> Tensor:
         """`ops.correlate` of a signal [B, n], with the weights of each stretch."""

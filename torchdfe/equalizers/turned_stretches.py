@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
@@ -31,23 +32,16 @@ class TurnedModel(StretchedModel):
     def feed_back(
         self, filters: StaticFilters, means: Tensor, variance: Tensor, gain: Tensor, *decision: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
-        turned, (prior_llr, *others) = means * self.turns, decision
-        filtered = super().cancel_all(filters, turned)
-        if filters.own:
-            filtered = filtered + self._correlate(turned, filters.causal, filters.own)
-        causal, spreads, gains = (
-            self._by_block(x).unbind(1) for x in (filters.causal, variance, gain)
+        turned, turns = means * self.turns, self.turns
+        filtered = self._with_past(filters, super().cancel_all(filters, turned), turned)
+        # Turned back, each symbol has causal taps of its own.
+        rows = torch.arange(self.size, device=means.device) // self.stretch
+        causal, variance, gain = (
+            self._by_block(x).index_select(1, rows) for x in (filters.causal, variance, gain)
         )
-        past, outputs = means.new_zeros(len(means), filters.own), []
-        symbols = (x.split(1, dim=1) for x in (filtered, self.turns, prior_llr))
-        for k, (sample, turn, prior) in enumerate(zip(*symbols, strict=True)):
-            row = k // self.stretch
-            estimate = (sample - (causal[row].conj() * past).sum(1, keepdim=True)) * turn.conj()
-            outputs.append(
-                ops.feedback(estimate, causal[row], spreads[row], gains[row], prior, *others)
-            )
-            past = torch.cat([past, outputs[-1][1] * turn], dim=1)[:, 1:]
-        estimates, fed_back, posterior_var = (
-            torch.cat(x, dim=1) for x in zip(*outputs, strict=True)
+        past = pad(turns, (filters.own, 0)).unfold(1, filters.own, 1)[:, :-1]
+        causal = causal * past.conj() * turns[..., None]
+        prior_llr, points, hard = decision
+        return ops.stretched_feedback(
+            filtered * turns.conj(), causal, variance, gain, prior_llr, points, hard, 1
         )
-        return estimates, fed_back, posterior_var

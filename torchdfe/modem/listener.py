@@ -147,6 +147,5 @@ class Listener:
 
 
 def _expected_bers(frame: Demodulated) -> np.ndarray:
-    from scipy.special import expit
-
-    return np.asarray(expit(-np.abs(frame.llr[-1])).reshape(frame.cut.blocks, -1).mean(1))
+    doubts = torch.from_numpy(frame.llr[-1]).abs().neg_().sigmoid_()
+    return doubts.view(frame.cut.blocks, -1).mean(1).numpy()

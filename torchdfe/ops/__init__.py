@@ -18,6 +18,7 @@ from torchdfe.ops.definitions import ep_gain as _ep_gain
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
 from torchdfe.ops.definitions import line_equations as _line_equations
+from torchdfe.ops.definitions import line_residual as _line_residual
 from torchdfe.ops.definitions import list_search as _list_search
 from torchdfe.ops.definitions import mean_square as _mean_square
 from torchdfe.ops.definitions import perceptron as _perceptron
@@ -71,7 +72,7 @@ squash = fuse(_squash.squash, _squash.outputs, _GPU, ["output"])
 stretched_feedback = fuse(
     _stretched_feedback.stretched_feedback,
     _feedback.outputs,
-    _GPU,
+    _BOTH,
     ["filtered", "causal", "variance", "gain", "prior_llr"],
 )
 surprise = fuse(
@@ -91,6 +92,7 @@ channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.output
 convolve = fuse(_convolve.convolve, _convolve.outputs, _BOTH, [])
 doubt = fuse(_doubt.doubt, _doubt.outputs, _BOTH, [])
 line_equations = fuse(_line_equations.line_equations, _line_equations.outputs, _CPU, [])
+line_residual = fuse(_line_residual.line_residual, _line_residual.outputs, _CPU, [])
 prediction = fuse(_prediction.prediction, _prediction.outputs, _BOTH, [])
 snapshot = fuse(_snapshot.snapshot, _snapshot.outputs, _CPU, [])
 time_varying = fuse(_time_varying.time_varying, _time_varying.outputs, _CPU, [])

@@ -89,25 +89,31 @@ class ChannelTracker(nn.Module):
             else:
                 powers, noise_var, doppler, heard = _recall(previous, power)
 
+        chunk, count = 16 * int(_FASTEST / self.max_spread), samples.shape[2]
         # The pilots and the first soft symbols change the picture most.
         for strides in [(4, 2, 1), (1,)] if iteration < 2 else [(1,)]:
             with torch.no_grad():
                 weights = pilots.weights(noise_var, heard)
                 powers, directions = snapshots.directions(weights, powers)
-            regressors = pilots.along(directions)
-            smoother = Smoother(regressors, pilots.samples, weights, int(0.25 / self.max_spread))
+            smoother = Smoother(pilots.along(directions, chunk), pilots.samples, weights)
             doppler = smoother.likeliest(doppler, strides)
-            gains, errors = smoother.smooth(doppler)
+            lines, errors = smoother.smooth(doppler)
+            lines_of_taps, tap_errors = (
+                lines @ directions.mT[:, None],
+                errors @ squared(directions).mT,
+            )
             with torch.no_grad():
-                residual = pilots.samples - (regressors * gains).sum(2)
-                fitted_var = (squared(regressors) * errors).sum(2)
-                noise_var = better_noise(noise_var, weights, residual, fitted_var)
-                heard = _tap_powers(gains, errors, directions, smoother.chunk // 4, real)
+                noise_var = better_noise(noise_var, weights, *smoother.residual(lines, errors))
+                # E|h[n, l]|² only weighs samples, so each value may serve for several.
+                heard = squared(smoother.at(lines_of_taps, chunk // 4))
+                heard = _held(
+                    (heard + tap_errors[:, :, None]).flatten(1, 2).to(real), chunk // 4, count
+                )
 
-        error = (errors @ squared(directions).sum(1)[..., None])[..., 0]
-        error = error + pilots.from_outside(heard)
+        error = _held(tap_errors.sum(2), chunk, count) + pilots.from_outside(heard)
         scale = power[:, None]
-        taps = gains.to(samples.dtype) @ (directions.mT * scale.sqrt()[..., None]).to(samples.dtype)
+        taps = smoother.at((lines_of_taps * scale.sqrt()[..., None, None]).to(samples.dtype))
+        taps = taps.flatten(1, 2)[:, :count]
         others = (
             (noise_var[:, None] + error) * scale,
             noise_var * power,
@@ -154,12 +160,9 @@ def _checked(samples: Tensor, symbols: SoftSymbols, is_first: bool) -> tuple[Sof
     return SoftPilots.of(rows / power.sqrt()[:, None], means.to(rows.dtype), variances), power
 
 
-def _tap_powers(
-    gains: Tensor, errors: Tensor, directions: Tensor, hold: int, dtype: torch.dtype
-) -> Tensor:
-    """Return E|h[n, l]|². It only weighs samples, so each value may serve for `hold` of them."""
-    powers = squared(gains[:, ::hold] @ directions.mT) + errors[:, ::hold] @ squared(directions).mT
-    return powers.to(dtype)[:, :, None].expand(-1, -1, hold, -1).flatten(1, 2)[:, : gains.shape[1]]
+def _held(values: Tensor, hold: int, count: int) -> Tensor:
+    """Repeat each of the values [rows, m, ...] for `hold` samples, up to `count` in all."""
+    return values[:, :, None].expand(-1, -1, hold, *values.shape[2:]).flatten(1, 2)[:, :count]
 
 
 def _recall(previous: Tracking, power: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -28,20 +28,19 @@ _VALUES_AT_ONCE = 1 << 22
 
 
 class Smoother:
-    """Estimates g [rows, n, P] of unit power from y[n] = Σ_p regressors[n, p]·g[n, p] + noise."""
+    """Estimates g [rows, n, P] of unit power from y[n] = Σ_p regressors[n, p]·g[n, p] + noise.
 
-    def __init__(
-        self, regressors: Tensor, samples: Tensor, weights: Tensor, chunk: int = 16
-    ) -> None:
-        self.size, self.rank, self.chunk = samples.shape[1], regressors.shape[2], chunk
-        self.offsets = ((torch.arange(chunk).to(weights) + 0.5) / chunk - 0.5)[:, None]
-        chunked = (in_chunks(x, chunk).flatten(0, 1) for x in (regressors, samples, weights))
-        # The unknowns of a chunk are each process's value and slope.
-        self.gram, self.matched = (
-            x.unflatten(0, (len(samples), -1))
-            for x in ops.line_equations(*chunked, self.offsets[:, 0])
+    The regressors come in chunks, [rows, chunks, chunk, P]. Within one, g is a straight line.
+    """
+
+    def __init__(self, regressors: Tensor, samples: Tensor, weights: Tensor) -> None:
+        (rows, self.chunks, chunk, self.rank), self.size = regressors.shape, samples.shape[1]
+        self.chunk, self.times = chunk, (torch.arange(chunk).to(weights) + 0.5) / chunk - 0.5
+        samples, weights = (in_chunks(x, chunk).flatten(0, 1) for x in (samples, weights))
+        self.heard = regressors.flatten(0, 1), samples
+        self.moments, self.matched = (
+            x.unflatten(0, (rows, -1)) for x in ops.line_equations(*self.heard, weights, self.times)
         )
-        self.chunks = self.gram.shape[1]
         octaves = math.log2(_FASTEST * min(self.chunks, _LONGEST) / _SLOWEST)
         #: The candidates: none, then half an octave apart.
         steps = range(int(2 * octaves), -1, -1)
@@ -75,14 +74,25 @@ class Smoother:
         return self.grid[best]
 
     def smooth(self, dopplers: Tensor) -> tuple[Tensor, Tensor]:
-        """Return g, and the variance of its error, both [rows, n, P]."""
+        """Return g's values and slopes [rows, chunks, 2, P], and its errors [rows, chunks, P]."""
         groups = list(self._groups(self._nearest(dopplers), dopplers >= 0))
         parts = [self._posterior(choice, rows) for choice, rows in groups]
         order = torch.cat([rows for _, rows in groups]).argsort()
         lines, errors = (torch.cat(x)[order] for x in zip(*parts, strict=True))
-        gains = lines[:, :, None, 0] + lines[:, :, None, 1] * self.offsets
-        errors = errors[:, :, None].expand_as(gains)
-        return gains.flatten(1, 2)[:, : self.size], errors.flatten(1, 2)[:, : self.size]
+        return lines, errors
+
+    def residual(self, lines: Tensor, errors: Tensor) -> Iterator[Tensor]:
+        """Yield what `smooth` leaves of the samples, and the variance of its fit, [rows, n]."""
+        fit = lines.flatten(0, 1), errors.flatten(0, 1), self.times
+        return (
+            x.view(len(lines), -1)[:, : self.size] for x in ops.line_residual(*self.heard, *fit)
+        )
+
+    def at(self, lines: Tensor, stride: int = 1) -> Tensor:
+        """Evaluate lines [rows, chunks, 2, L] at each of a chunk's samples, or with a stride."""
+        parts = torch.view_as_real(lines)[:, :, None]
+        times = self.times[::stride, None, None].to(parts)
+        return torch.view_as_complex(parts[:, :, :, 0].addcmul(parts[:, :, :, 1], times))
 
     def _nearest(self, dopplers: Tensor) -> Tensor:
         return (dopplers[:, None] - self.grid).abs().argmin(1)
@@ -104,14 +114,18 @@ class Smoother:
         self, basis: Tensor, rows: Tensor, windows: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
         """Return the Cholesky factor of each window's posterior precision, and its right side."""
-        both, size = (2, self.rank), self.rank * basis.shape[2]
-        gram = torch.view_as_real(windows(self.gram[rows])).unflatten(4, both).unflatten(3, both)
-        pairs = torch.einsum("cai,cbj->cabij", basis, basis)
-        parts = torch.einsum("rwcapbqz,cabij->rwpiqjz", gram, pairs).contiguous()
-        precision = torch.view_as_complex(parts).flatten(4).flatten(2, 3)
-        factor = torch.linalg.cholesky_ex(precision + torch.eye(size, device=rows.device)).L
-        matched = windows(self.matched[rows]).unflatten(3, both)
-        return factor, torch.einsum("rwcap,cai->rwpi", matched, basis + 0j).flatten(2)[..., None]
+        (values, slopes), size = basis.unbind(1), self.rank * basis.shape[2]
+        across = values[..., None] * slopes[:, None]
+        level, bend = (x[..., None] * x[:, None] for x in (values, slopes))
+        pairs = torch.stack([level, across + across.mT, bend], dim=1) / 2
+        both = torch.einsum("rwcmpq,cmij->rwpiqj", windows(self.moments[rows]), pairs)
+        both = both.flatten(4).flatten(2, 3)  # the sum of the real and the imaginary part
+        identity = torch.eye(size, device=rows.device)
+        factor = torch.linalg.cholesky_ex(
+            torch.complex(both + both.mT + identity, both - both.mT)
+        ).L
+        matched = torch.einsum("rwcap,cai->rwpi", windows(self.matched[rows]), basis + 0j)
+        return factor, matched.flatten(2)[..., None]
 
     def _evidence(self, choice: int, rows: Tensor) -> Tensor:
         basis = self._basis(choice)
@@ -120,7 +134,6 @@ class Smoother:
         return fit - 2 * factor.diagonal(0, 2, 3).real.log().sum((1, 2))
 
     def _posterior(self, choice: int, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Return values and slopes [rows, chunks, 2, P], and the errors [rows, chunks, P]."""
         basis = self._basis(choice)
         span = len(basis)
         margin = span // 4 if span < self.chunks else 0

@@ -38,14 +38,14 @@ class SoftPilots(NamedTuple):
         means = pad(self.means, (0, -self.samples.shape[1] % size))
         return means.unfold(1, size + self.length - 1, size)
 
-    def along(self, directions: Tensor) -> Tensor:
-        """Return Σ_l means[n-l]·directions[l, p], as [rows, n, P]."""
+    def along(self, directions: Tensor, chunk: int) -> Tensor:
+        """Return Σ_l means[n-l]·directions[l, p] as [rows, chunks, chunk, P]; 16 divides `chunk`."""
         # A product with a banded matrix, which is much faster than one for each sample.
         size, length = _BAND, self.length
         padded = pad(directions.flip(1), (0, 0, size - 1, size - 1))
         banded = padded.unfold(1, size, 1).flip(3).mT.flatten(2)[:, : size + length - 1]
-        found = self.stretches(size).contiguous() @ banded
-        return found.view(len(found), -1, directions.shape[2])[:, : self.samples.shape[1]]
+        heard = self.stretches(chunk).unfold(2, size + length - 1, size).flatten(1, 2)
+        return (heard @ banded).view(len(heard), -1, chunk, directions.shape[2])
 
     def weights(self, noise_var: Tensor, powers: Tensor) -> Tensor:
         """Return 1/(σ² + Σ_l E|h[n, l]|²·variances[n-l]), for powers [rows, 1 or n, L]."""

@@ -1,5 +1,6 @@
-"""Kernels for `definitions.feedback`."""
+"""Kernels for `definitions.feedback`, and for `stretched_feedback`, which has several filters."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -36,25 +37,27 @@ def _likeliest(metrics: Any, points: Any, size: int) -> Any:
 
 
 @kernel
-def _forward(queue: Any, bits: Any, inputs: Any, hard: bool, outs: Any) -> None:
-    filtered, causal, variance, gain, prior_llr, points = inputs
-    size, q, reach = prior_llr.shape[1], len(bits), causal.shape[1]
+def _forward(queue: Any, bits: Any, inputs: Any, outs: Any) -> None:
+    filtered, causal, variance, gain, prior_llr, points, hard, stretch = inputs
+    size, q, (_, sets, reach) = prior_llr.shape[1], len(bits), causal.shape
     metrics = local(gain, 1 << q)
     xe, xd, gamma = tile(filtered, size), tile(filtered, size), tile(gain, size)
-    g, ve, ratio = tile(causal, reach), tile(gain, 1), tile(gain, 1)
+    g, ve, ratio = tile(causal, sets * reach), tile(gain, sets), tile(gain, sets)
     axes = len(points)
     llr = tile(gain, size * q * axes)
     for first in claims(queue):
         load(xe, filtered, first, size)
-        load(g, causal, first, reach)
-        load(ve, variance, first, 1)
-        load(ratio, gain, first, 1)
+        load(g, causal, first, sets * reach)
+        load(ve, variance, first, sets)
+        load(ratio, gain, first, sets)
         load(llr, prior_llr, first, size * q * axes)
-        precision = 1.0 / ve[0]
+        c, precision = 0, 1.0 / ve[0]
         for k in range(size):
+            if k == (c + 1) * stretch:
+                c, precision = c + 1, 1.0 / ve[c + 1]
             estimate = xe[k]
             for j in range(max(reach - k, 0), reach):
-                estimate -= conj(g[j]) * xd[k - reach + j]
+                estimate -= conj(g[c * reach + j]) * xd[k - reach + j]
             mean, spread = splat(estimate, 0.0), splat(precision, 0.0)
             for axis in range(axes):
                 label_metrics(metrics, llr, k * q * axes + axis, q, -1, axes)
@@ -65,23 +68,22 @@ def _forward(queue: Any, bits: Any, inputs: Any, hard: bool, outs: Any) -> None:
                     part, more = moments(metrics, row(points, axis), 1 << q)
                     mean, spread = mean + part, spread + more
             xe[k], gamma[k] = estimate, spread
-            xd[k] = clip(mean + (mean - estimate) * ratio[0], FEEDBACK_LIMIT)
+            xd[k] = clip(mean + (mean - estimate) * ratio[c], FEEDBACK_LIMIT)
         store(xe, outs[0], first, size)
         store(xd, outs[1], first, size)
         store(gamma, outs[2], first, size)
 
 
 @kernel
-def _backward(
-    queue: Any, bits: Any, gradients: Any, results: Any, inputs: Any, hard: bool, outs: Any
-) -> None:
-    filtered, causal, variance, gain, prior_llr, points = inputs
-    size, q, reach = prior_llr.shape[1], len(bits), causal.shape[1]
+def _backward(queue: Any, bits: Any, inputs: Any, gradients: Any, results: Any, outs: Any) -> None:
+    filtered, causal, variance, gain, prior_llr, points, hard, stretch = inputs
+    size, q, (_, sets, reach) = prior_llr.shape[1], len(bits), causal.shape
     metrics = local(gain, 1 << q)
     xe, xe_bar = tile(filtered, size), tile(filtered, size)
     xd, xd_bar, gamma_bar = tile(filtered, size), tile(filtered, size), tile(gain, size)
-    g, g_bar = tile(causal, reach), tile(causal, reach)
-    ve, ve_bar, ratio, ratio_bar = tile(gain, 1), tile(gain, 1), tile(gain, 1), tile(gain, 1)
+    g, g_bar = tile(causal, sets * reach), tile(causal, sets * reach)
+    ve, ve_bar = tile(gain, sets), tile(gain, sets)
+    ratio, ratio_bar = tile(gain, sets), tile(gain, sets)
     axes = len(points)
     llr, llr_bar = tile(gain, size * q * axes), tile(gain, size * q * axes)
     setting = flush_denormals()
@@ -91,60 +93,70 @@ def _backward(
         load(gamma_bar, gradients[2], first, size)
         load(xe, results[0], first, size)
         load(xd, results[1], first, size)
-        load(g, causal, first, reach)
-        load(ve, variance, first, 1)
-        load(ratio, gain, first, 1)
+        load(g, causal, first, sets * reach)
+        load(ve, variance, first, sets)
+        load(ratio, gain, first, sets)
         load(llr, prior_llr, first, size * q * axes)
         clear(llr_bar, size * q * axes)
-        ve_bar[0], ratio_bar[0] = 0.0, 0.0
-        precision, stretch = 1.0 / ve[0], 1.0 + ratio[0]
+        clear(g_bar, sets * reach)
+        clear(ve_bar, sets)
+        clear(ratio_bar, sets)
+        c, precision = (size - 1) // stretch + 1, ve[0]
         for k in range(size - 1, -1, -1):
-            fed = xd_bar[k]
-            for j in range(max(k + reach + 1 - size, 0), reach):
-                fed -= g[j] * xe_bar[k + reach - j]
-            xd_bar[k] = join(
-                unless_saturated(real(fed), real(xd[k]), FEEDBACK_LIMIT),
-                unless_saturated(imag(fed), imag(xd[k]), FEEDBACK_LIMIT),
+            if k < c * stretch:
+                c, precision = c - 1, 1.0 / ve[c - 1]
+            fed = join(
+                unless_saturated(real(xd_bar[k]), real(xd[k]), FEEDBACK_LIMIT),
+                unless_saturated(imag(xd_bar[k]), imag(xd[k]), FEEDBACK_LIMIT),
             )
-            # μ - xe = (xd - xe) / (1 + gain)
-            ratio_bar[0] += dot(xd_bar[k], xd[k] - xe[k]) / stretch
-            pull = xe_bar[k] - ratio[0] * xd_bar[k]
+            ratio_bar[c] += dot(fed, xd[k] - xe[k])
+            pull, mean_bar = xe_bar[k] - ratio[c] * fed, (1.0 + ratio[c]) * fed
             for axis in range(0 if hard else axes):
                 at, own = k * q * axes + axis, row(points, axis)
                 label_metrics(metrics, llr, at, q, -1, axes)
                 add_distances(metrics, xe[k], precision, own, 1 << q)
                 found = moments(metrics, own, 1 << q)
-                moments_adjoint(metrics, found, own, 1 << q, stretch * xd_bar[k], gamma_bar[k])
+                moments_adjoint(metrics, found, own, 1 << q, mean_bar, gamma_bar[k])
                 through_mean, through_variance = distances_adjoint(
                     metrics, xe[k], precision, own, 1 << q
                 )
                 label_metrics_adjoint(llr_bar, metrics, llr, at, q, -1, axes)
                 pull += through_mean
-                ve_bar[0] += through_variance
+                ve_bar[c] += through_variance
             xe_bar[k] = pull
-        for j in range(reach):
-            total = splat(xe[0], 0.0)
-            for k in range(reach - j, size):
-                total -= conj(xe_bar[k]) * xd[k - reach + j]
-            g_bar[j] = total
+            for j in range(reach - 1, max(reach - k, 0) - 1, -1):
+                xd_bar[k - reach + j] -= g[c * reach + j] * pull
+                g_bar[c * reach + j] -= conj(pull) * xd[k - reach + j]
+        for c in range(sets):
+            ratio_bar[c] /= 1.0 + ratio[c]  # μ - xe = (xd - xe) / (1 + gain)
         store(xe_bar, outs[0], first, size)
-        store(g_bar, outs[1], first, reach)
-        store(ve_bar, outs[2], first, 1)
-        store(ratio_bar, outs[3], first, 1)
+        store(g_bar, outs[1], first, sets * reach)
+        store(ve_bar, outs[2], first, sets)
+        store(ratio_bar, outs[3], first, sets)
         store(llr_bar, outs[4], first, size * q * axes)
     restore(setting)
 
 
+def _with_sets(tensors: Sequence[Any]) -> tuple[Any, ...]:
+    """Give the causal taps, ve and the gain an axis for the stretches, if they have none."""
+    filtered, *filters, prior_llr = (x.detach().numpy() for x in tensors[:5])
+    return filtered, *(x[:, None] if tensors[1].dim() == 2 else x for x in filters), prior_llr
+
+
+def _operands(arguments: Sequence[Any]) -> tuple[Any, ...]:
+    prior_llr, points, hard, *stretch = arguments[4:]
+    bits, axes = split_axes(prior_llr, points)
+    inputs = *_with_sets(arguments), axes, hard, stretch[0] if stretch else prior_llr.shape[1]
+    return len(prior_llr), bits, inputs
+
+
 def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     outs = outputs(*arguments)
-    bits, axes = split_axes(*arguments[4:6])
-    launch(_forward, len(outs[0]), bits, (*arguments[:5], axes), arguments[-1], outs)
+    launch(_forward, *_operands(arguments), outs)
     return outs
 
 
 def backward(gradients: list[Tensor], results: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
-    bits, axes = split_axes(*arguments[4:6])
-    inputs, hard = (*arguments[:5], axes), arguments[-1]
     outs = tuple(torch.empty_like(tensor) for tensor in arguments[:5])
-    launch(_backward, len(outs[0]), bits, tuple(gradients), tuple(results), inputs, hard, outs)
+    launch(_backward, *_operands(arguments), tuple(gradients), tuple(results), _with_sets(outs))
     return outs

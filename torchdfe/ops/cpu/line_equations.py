@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
-from torchdfe.ops.cpu.lanes import conj, splat
+from torchdfe.ops.cpu.lanes import conj, imag, real, splat
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import load, store, tile
 from torchdfe.ops.definitions.line_equations import outputs
@@ -16,9 +16,9 @@ from torchdfe.ops.definitions.line_equations import outputs
 def _forward(queue: Any, inputs: Any, outs: Any) -> None:
     regressors, samples, weights, times = inputs
     _, count, rank = regressors.shape
-    size = 2 * rank
+    area = rank * rank
     x, y, w = tile(samples, count * rank), tile(samples, count), tile(weights, count)
-    own, gram, matched = tile(samples, count), tile(samples, size * size), tile(samples, size)
+    own, gram, matched = tile(samples, count), tile(weights, 3 * area), tile(samples, 2 * rank)
     for first in claims(queue):
         load(x, regressors, first, count * rank)
         load(y, samples, first, count)
@@ -36,11 +36,11 @@ def _forward(queue: Any, inputs: Any, outs: Any) -> None:
                     term = own[n] * x[n * rank + q]
                     timed = term * times[n]
                     level, slope, bend = level + term, slope + timed, bend + timed * times[n]
-                for i, j, total in ((0, 0, level), (0, 1, slope), (1, 0, slope), (1, 1, bend)):
-                    row, column = i * rank + p, j * rank + q
-                    gram[row * size + column], gram[column * size + row] = total, conj(total)
-        store(gram, outs[0], first, size * size)
-        store(matched, outs[1], first, size)
+                for at, total in ((0, level), (area, slope), (2 * area, bend)):
+                    gram[at + p * rank + q] = real(total) + imag(total)
+                    gram[at + q * rank + p] = real(total) - imag(total)
+        store(gram, outs[0], first, 3 * area)
+        store(matched, outs[1], first, 2 * rank)
 
 
 def forward(*inputs: Tensor) -> tuple[Tensor, Tensor]:

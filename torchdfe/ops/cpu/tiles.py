@@ -125,6 +125,16 @@ def scalars(_: Any, source: Any) -> Any:
 
 
 @intrinsic
+def vector_at(_: Any, floats: Any, index: Any) -> Any:
+    """Return the WIDTH values from floats[index] on, for a pointer from `scalars`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_vector_at(builder, *values, WIDTH), align=4)
+
+    return Lanes(floats.dtype.bitwidth)(floats, types.intp), generate
+
+
+@intrinsic
 def _parts(_: Any, source: Any) -> Any:
     return types.intp(source), lambda *_: cgutils.intp_t(_element(source).parts)
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchdfe.ops.definitions.line_equations import normal_equations
 from torchdfe.ops.definitions.metrics import squared
 
 
@@ -22,11 +21,12 @@ def snapshot(
         powers: The taps' prior variances, [B, L].
     """
     regressors = symbols.unfold(1, powers.shape[1], 1).flip(2)
-    gram, matched = normal_equations(regressors, samples, weights)
+    weighted = (regressors * weights[..., None]).mH
+    gram, matched = weighted @ regressors, weighted @ samples[..., None]
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(1 / powers)).L
     identity = torch.eye(powers.shape[1], dtype=gram.dtype, device=gram.device)
     root = torch.linalg.solve_triangular(factor, identity, upper=False).mH  # of the covariance
-    taps = root @ (root.mH @ matched[..., None])
+    taps = root @ (root.mH @ matched)
     residual = samples - (regressors @ taps)[..., 0]
     return taps[..., 0], squared(root).sum(2), residual, squared(regressors @ root).sum(2)
 
