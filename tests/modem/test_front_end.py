@@ -35,3 +35,18 @@ def test_the_carrier_is_cosine_and_minus_sine():
     assert np.allclose(
         audio[500:1500], (0.6 * np.cos(angle) - 0.8 * np.sin(angle))[500:1500], atol=0.01
     )
+
+
+@pytest.mark.parametrize("offset", [0, 3 - 2j])
+def test_dc_is_removed_but_not_the_mean_of_a_signal_at_0_hz(offset):
+    band = Band(9600, 2400, 0, 0.35, False)
+    signal = np.repeat(1j ** np.random.default_rng(0).integers(4, size=300), 4)
+    (found,) = to_baseband([signal + offset], band)
+    error = abs(found * abs(signal + offset).max() - signal).max()
+    assert error < (0.1 if offset else 1e-6)
+
+
+def test_a_signal_after_near_silence_does_not_overflow():
+    noise = np.random.default_rng(0).normal(size=(2, 1000))
+    _, loud = to_baseband([1e-25 * noise[0], noise[1]], Band(9600, 2400, 1800, 0.35, True))
+    assert 0.5 < abs(loud).max() < 2

@@ -190,3 +190,12 @@ def test_memory_does_not_grow_with_the_noise(modems):
 def test_bad_input(call, words):
     with pytest.raises(td.InputError, match=words):
         call()
+
+
+def test_a_squelch_does_not_end_a_transmission():
+    modem, payload = td.Modem("mil-110c:4800-vs"), np.random.default_rng(0).bytes(1500)
+    audio = modem.transmit(payload, sample_rate=8000)
+    audio[9000:13000] = 0
+    (message,) = modem.decode(audio, 8000)
+    assert len(message.payload) == len(payload)
+    assert message.payload[-500:] == payload[-500:]

@@ -5,8 +5,8 @@ import torch
 import torchdfe as td
 from tests.helpers import TAPS, block_error_rates, complex_normal, make_link, receive, seeded
 from torchdfe.receiver.doppler_smoother import Smoother
-from torchdfe.receiver.soft_pilots import in_chunks
 from torchdfe.receiver.estimation import estimate_error
+from torchdfe.receiver.soft_pilots import in_chunks
 
 
 def estimating(frame, iterations=2, **options):

@@ -24,7 +24,7 @@ from torchdfe.settings.groups import ReceiverSettings
 
 Build = Callable[[Frame], TurboReceiver]
 
-_BATCH_SYMBOLS = 100_000
+_BATCH_SYMBOLS = 70_000
 _SEAM = 16  # steps on each side that a seam mends, for each cell of the register
 _SETTLED = 0.01  # wrong bits that the LLRs of a frame may expect, for the iterations to stop
 _PLOTTED, _ROW = 4000, 48  # symbols that are kept; symbols to a row of the channel

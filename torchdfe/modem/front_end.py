@@ -16,6 +16,7 @@ OVERSAMPLING = 4
 PULSE_SPAN = 8  # symbols on each side of the peak
 _STOPBAND_DB = 70
 _DC_SECONDS = 30.0
+_LEAP = 1e8  # in level, after which all that came before counts as silence
 
 Chunks = Iterable[np.ndarray]
 
@@ -56,7 +57,7 @@ class Band(NamedTuple):
 def to_baseband(chunks: Chunks, band: Band) -> Iterator[np.ndarray]:
     """Remove DC, mix down and resample. The matched filter later removes a real signal's image."""
     rates = band.sample_rate, band.inner_rate
-    chunks, edge = _without_dc(chunks, _DC_SECONDS * rates[0]), abs(band.carrier) + band.half_width
+    chunks, edge = _without_dc(chunks, band), abs(band.carrier) + band.half_width
     if edge < 0.4 * band.inner_rate:  # audio: real samples are half the work
         return mixed(_resampled(chunks, *rates, edge), -band.carrier / rates[1])
     return _resampled(mixed(chunks, -band.carrier / rates[0]), *rates, band.half_width)
@@ -115,16 +116,22 @@ def interpolated(samples: np.ndarray, times: np.ndarray) -> np.ndarray:
     return a * (outer * (2 - x)) + b * (inner * (x - 1)) - c * (inner * x) + d * (outer * (x + 1))
 
 
-def _without_dc(chunks: Chunks, memory: float) -> Iterator[np.ndarray]:
+def _without_dc(chunks: Chunks, band: Band) -> Iterator[np.ndarray]:
     """Also bring any level to about 1, so that its powers fit single precision."""
     mean, seen, scale = 0.0, 0.0, 0.0
     for chunk in chunks:
         chunk = chunk if chunk.dtype.kind in "fc" else chunk.astype(np.float64)
-        scale = scale or float(np.abs(chunk).max())
+        if (peak := float(np.abs(chunk).max())) > _LEAP * scale:
+            scale, seen = peak, 0.0
         chunk = chunk / (scale or 1.0)
-        seen = min(seen, memory) + len(chunk)
+        seen = min(seen, _DC_SECONDS * band.sample_rate) + len(chunk)
         mean += (chunk.mean().item() - mean) * len(chunk) / seen
-        yield (chunk - mean).astype(np.complex64 if chunk.dtype.kind == "c" else np.float32)
+        offset = mean
+        if mean and abs(band.carrier) < band.half_width:
+            # A signal around 0 Hz has a mean of its own, which must stay.
+            chance = float(chunk.var()) * band.sample_rate / (seen * band.symbol_rate)
+            offset *= max(1 - 4 * chance / max(abs(mean) ** 2, 1e-300), 0)
+        yield (chunk - offset).astype(np.complex64 if chunk.dtype.kind == "c" else np.float32)
 
 
 def _resampled(chunks: Chunks, old: float, new: float, edge: float) -> Iterator[np.ndarray]:

@@ -14,7 +14,7 @@ from torchdfe.link.pilots import Pilots
 from torchdfe.modem.waveform import Waveform
 
 _LEAD = 96  # known symbols before a frame that serve as its pilots, at most
-_SHORTEST_PROBE = 8
+SHORTEST_PROBE = 8
 
 
 class Layout:
@@ -39,9 +39,9 @@ class Layout:
         #: From one frame's start to the next one's, with 0 for the data.
         self.known = np.r_[whole.pilots.known.value(torch.float64).numpy(), self.between]
         data = np.flatnonzero(self.known == 0)
-        if np.diff(data, prepend=-1, append=whole.size).max() <= _SHORTEST_PROBE:
+        if np.diff(data, prepend=-1, append=whole.size).max() <= SHORTEST_PROBE:
             raise InputError(
-                f"the frames of {waveform.name} need probes: {_SHORTEST_PROBE} pilots in a row"
+                f"the frames of {waveform.name} need probes: {SHORTEST_PROBE} pilots in a row"
             )
         #: The known symbols before the first frame, and before the others.
         self.leads = self.preamble[-_LEAD:], self.known[data[-1] + 1 :][-_LEAD:]

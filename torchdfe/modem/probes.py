@@ -7,11 +7,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdfe.errors import InputError
 from torchdfe.modem.front_end import OVERSAMPLING, phasors
+from torchdfe.modem.layout import SHORTEST_PROBE
 
 REACH = 16  # symbols of delay on each side
 LAGS = np.arange(-REACH * OVERSAMPLING, REACH * OVERSAMPLING) / OVERSAMPLING
 GROUP = 280  # symbols whose probes are judged together
-_SHORTEST, _LONGEST = 8, 32
+_LONGEST = 32
 _WINDOW = (2 * REACH + _LONGEST) * OVERSAMPLING
 _FRACTIONS = 16
 _ADVANCES = phasors(np.arange(_FRACTIONS + 1)[:, None] / _FRACTIONS * np.fft.fftfreq(_WINDOW))
@@ -34,9 +35,9 @@ class Probes:
         from scipy.special import gammainccinv
 
         edges = np.flatnonzero(np.diff(np.r_[0, known != 0, 0])).reshape(-1, 2)
-        edges = edges[np.diff(edges)[:, 0] >= _SHORTEST]
+        edges = edges[np.diff(edges)[:, 0] >= SHORTEST_PROBE]
         if len(edges) < 3:
-            raise InputError(f"a waveform needs probes: {_SHORTEST} or more pilots in a row")
+            raise InputError(f"a waveform needs probes: {SHORTEST_PROBE} or more pilots in a row")
         size = min(int(np.median(np.diff(edges))), _LONGEST)
         # Both ends of a longer run keep the beat of the probes on their side.
         edges = edges[np.diff(edges)[:, 0] >= size]
@@ -83,8 +84,8 @@ class Probes:
     def heard(self, sounding: Sounding) -> int:
         """Return the groups up to the end of the signal. A fade does not end it."""
         evidence = np.minimum(sounding.profiles.max(1) / self.thresholds - 1, 0.5)
-        total = np.r_[0, np.cumsum(evidence)]
-        # Noise takes about a quarter from the total in each group.
+        # Noise takes about a quarter from the total in each group, and a squelch must take no more.
+        total = np.r_[0, np.cumsum(np.where(evidence < -0.75, -0.25, evidence))]
         lost = np.flatnonzero(np.maximum.accumulate(total) - total > _LONGEST_FADE / 4)
         return int(total[: lost[0] if len(lost) else None].argmax())
 

@@ -39,7 +39,7 @@ class SoftPilots(NamedTuple):
         return means.unfold(1, size + self.length - 1, size)
 
     def along(self, directions: Tensor, chunk: int) -> Tensor:
-        """Return Σ_l means[n-l]·directions[l, p] as [rows, chunks, chunk, P]; 16 divides `chunk`."""
+        """Return Σ_l means[n-l]·directions[l, p] as [rows, chunks, chunk, P], for whole bands."""
         # A product with a banded matrix, which is much faster than one for each sample.
         size, length = _BAND, self.length
         padded = pad(directions.flip(1), (0, 0, size - 1, size - 1))

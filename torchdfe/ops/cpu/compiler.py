@@ -103,4 +103,4 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Like `inline`, for a part that is large and called seldom."""
-    return numba.njit(**_PART)(function)
+    return numba.njit(forceinline=False, **_PART)(function)  # or it takes after its caller

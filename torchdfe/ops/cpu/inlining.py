@@ -15,6 +15,14 @@ from numba.core.compiler import Compiler
 class _Library(JITCodeLibrary):
     """Code that exists only to be linked into kernels."""
 
+    def add_ir_module(self, module: Any) -> None:
+        # Before it is optimized, any part looks small enough to inline.
+        for function in module.functions:
+            is_ours = "torchdfe" in function.name and not function.is_declaration
+            if is_ours and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         pass
 

@@ -1,9 +1,9 @@
 """`list_passes` on probabilities: one exp for each branch, where logarithms need three.
 
-Single precision spans e^±87, and lifted weights reach down to e^-163. A step with a lighter survivor
-chooses on logarithms, and the backward pass gives up if such a survivor comes to count. Otherwise
-a posterior is off by about e^-87 at most, which does not show while the limit on the LLRs and the
-largest prior add up to no more than `SPAN`.
+Single precision spans e^±87, and lifted weights reach down to e^-163. A step with a lighter
+survivor chooses on logarithms, and the backward pass gives up if such a survivor comes to count.
+Otherwise a posterior is off by about e^-87 at most, which does not show while the limit on the
+LLRs and the largest prior add up to no more than `SPAN`.
 """
 
 from typing import Any
