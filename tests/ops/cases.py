@@ -199,9 +199,12 @@ def weigh(g, dtype, blocks, count):
     return *normal(g, 2, blocks, count, dtype=dtype), *normal(g, 2, blocks, dtype=dtype), 1.5
 
 
-def mean_square(g, dtype, blocks, count, centred):
-    values, centres = normal(g, 2, blocks, count, dtype=dtype)
-    return values, centres if centred else centres[:, :0], 1.5
+def scale(g, dtype, blocks, count):
+    return normal(g, blocks, count, dtype=dtype), normal(g, blocks, dtype=dtype)
+
+
+def mean_square(g, dtype, blocks, count):
+    return normal(g, blocks, count, dtype=dtype), 1.5
 
 
 CASES = [
@@ -294,11 +297,12 @@ CASES = [
     (squash, 3, 0.3),
     (surprise, 1, 1, 1),
     (surprise, 9, 131, 2),
+    (scale, 19, 131),
     (weigh, 65, 37),
     (weigh, 2, 131),
-    (mean_square, 2, 131, False),
-    (mean_square, 1, 1, False),
-    (mean_square, 65, 37, True),
+    (mean_square, 2, 131),
+    (mean_square, 1, 1),
+    (mean_square, 65, 37),
     (rearrange, 1, 1, 4, math.inf),
     (rearrange, 3, 37, 33, 1.0),
     (rearrange, 65, 37, 33, 1.0),

@@ -58,4 +58,4 @@ class LearnedListTuning(ListTuning):
 
 
 def _power(llr: Tensor) -> Tensor:
-    return ops.mean_square(llr, llr[:, :0].detach(), PRIOR_LIMIT) / 100
+    return ops.mean_square(llr, PRIOR_LIMIT) / 100

@@ -80,7 +80,7 @@ class LearnedTuning(Tuning):
         if scales is None or scales.priors is None or not iteration or last is None:
             return super().priors(llr, noise_var, iteration, last)
         flat = llr.flatten(1)
-        power = ops.mean_square(flat, flat[:, :0].detach(), PRIOR_LIMIT)
+        power = ops.mean_square(flat, PRIOR_LIMIT)
         inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
         scale, echo = scales.priors(inputs, (self.modulation, iteration - 1))
         scale, echo = ops.squash(scale, None), _MAX_ECHO * (echo / 3).tanh()

@@ -125,9 +125,7 @@ def energy_of(taps: Tensor) -> Tensor:
     parts = torch.view_as_real(taps).flatten(1)
     if taps.dim() == 2:
         return parts.square().sum(1)
-    return ops.mean_square(parts, parts[:, :0].detach(), math.inf) * (
-        parts.shape[1] // taps.shape[2]
-    )
+    return ops.mean_square(parts, math.inf) * (parts.shape[1] // taps.shape[2])
 
 
 _Flat = tuple[Tensor, Tensor, Tensor, torch.Size]

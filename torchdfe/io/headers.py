@@ -6,10 +6,11 @@ import re
 from typing import NamedTuple
 
 from torchdfe.errors import InputError
-from torchdfe.io.column_names import are_units, is_unit, roles
+from torchdfe.io.column_names import are_taps, are_units, is_unit, roles
 from torchdfe.io.spelling import COMMENT, MAX_FIELD, MISSING, SPACED, quote, without_code
 
 _HEDGE = r"(?i)(about|approx\w*|around|roughly|nearly|maybe|circa|ca|[~≈<>])\W*[0-9]"
+_IN_VOLTS = r"(?i)[+-]?[0-9][0-9.e+-]* ?(milli)?volts?"
 _SETTING = r"(?i)=|^\W*(version|rev|roll|snr|fs)"
 _TITLE = r"(?i)\b(measured|impulse response|proakis|profile|at|of)\b"
 
@@ -158,6 +159,9 @@ def _looks_like_data(line: Line, first: Line) -> bool:
     for field in re.split(r"[,;\t]", line.text):
         field = field.strip(" \"'")[:MAX_FIELD]
         if re.fullmatch(r"\W*\w?\W*[0-9]*\.[0-9]+\S*", field):
+            return True
+        name, is_set, _ = field.partition("=")
+        if re.fullmatch(_IN_VOLTS, field) or (is_set and are_taps([name.strip()])):
             return True
         parts = field.split()
         if len(parts) <= 3 and re.match(_HEDGE, field) and not any(map(is_unit, parts)):

@@ -24,6 +24,7 @@ from torchdfe.ops.definitions import mean_square as _mean_square
 from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
+from torchdfe.ops.definitions import scale as _scale
 from torchdfe.ops.definitions import snapshot as _snapshot
 from torchdfe.ops.definitions import soft_map as _soft_map
 from torchdfe.ops.definitions import squash as _squash
@@ -59,7 +60,7 @@ list_search = fuse(
     _BOTH,
     ["filtered", "causal", "precision", "means", "variances", "prior_llr", "pruned"],
 )
-mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _BOTH, ["values", "centres"])
+mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _BOTH, ["values"])
 perceptron = fuse(
     _perceptron.perceptron,
     _perceptron.outputs,
@@ -67,6 +68,7 @@ perceptron = fuse(
     ["statistics", "hidden_weight", "hidden_bias", "output_weight", "output_bias"],
 )
 rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _BOTH, ["values"])
+scale = fuse(_scale.scale, _scale.outputs, _CPU, ["values", "factor"])
 soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
 squash = fuse(_squash.squash, _squash.outputs, _GPU, ["output"])
 stretched_feedback = fuse(
@@ -78,7 +80,7 @@ stretched_feedback = fuse(
 surprise = fuse(
     _surprise.surprise,
     _surprise.outputs,
-    _GPU,
+    _BOTH,
     ["symbols", "feedback", "posterior_var", "equalized_var", "feedback_var"],
 )
 tail_biting = fuse(_tail_biting.tail_biting, _tail_biting.outputs, _CPU, ["llr"])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdfe import ops
 from torchdfe.ops.registry import transformed
 
 
@@ -23,7 +24,10 @@ def scale(values: Tensor, factor: float | Tensor, fresh: bool) -> Tensor:
     """Return `values` [B, n] times a number or a factor [B]; in place, if they are `fresh`."""
     if not isinstance(factor, Tensor) and factor == 1:
         return values
-    return values.mul_(_column(factor)) if fresh and _may_overwrite() else values * _column(factor)
+    if fresh and _may_overwrite():
+        return values.mul_(_column(factor))
+    is_wide = isinstance(factor, Tensor) and values.shape[1] > 1 and values.dtype == factor.dtype
+    return ops.scale(values, factor) if is_wide else values * _column(factor)  # type: ignore[arg-type]
 
 
 def mix(new: Tensor, old: Tensor, kept: float | Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class BitPredictor(nn.Module):
 
     def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
         llr = statistics.prior_llr.flatten(1)
-        power = ops.mean_square(llr, llr[:, :0].detach(), 1e4)
+        power = ops.mean_square(llr, 1e4)
         # sqrt(1 + mean L²) - 1, in a form that does not cancel.
         return self.look_up(equalized_var, power / ((1 + power).sqrt() + 1))
 

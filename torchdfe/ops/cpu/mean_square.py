@@ -14,42 +14,34 @@ from torchdfe.ops.definitions.mean_square import outputs
 
 
 @partial(kernel, fastmath={"reassoc", "contract"})  # a vector sum adds in another order
-def _forward(queue: Any, values: Any, centres: Any, limit: float, out: Any) -> None:
+def _forward(queue: Any, values: Any, limit: float, out: Any) -> None:
     bound = values.dtype.type(limit)
     for first in claims(queue):
         for b in range(first, min(first + WIDTH, len(values))):
             total = values.dtype.type(0)
             for i in range(values.shape[1]):
-                gap = values[b, i] - centres[b, i] if centres.shape[1] else values[b, i]
-                gap = min(max(gap, -bound), bound)
-                total += gap * gap
+                value = min(max(values[b, i], -bound), bound)
+                total += value * value
             out[b] = total / values.shape[1]
 
 
 @kernel
-def _backward(
-    queue: Any, gradient: Any, values: Any, centres: Any, limit: float, outs: Any
-) -> None:
-    bound, (values_bar, centres_bar) = values.dtype.type(limit), outs
+def _backward(queue: Any, gradient: Any, values: Any, limit: float, out: Any) -> None:
+    bound, zero = values.dtype.type(limit), values.dtype.type(0)
     for first in claims(queue):
         for b in range(first, min(first + WIDTH, len(values))):
             slope = values.dtype.type(2 * gradient[b] / values.shape[1])
             for i in range(values.shape[1]):
-                gap = values[b, i] - centres[b, i] if centres.shape[1] else values[b, i]
-                values_bar[b, i] = slope * gap if abs(gap) <= bound else 0
-            for i in range(centres.shape[1]):
-                centres_bar[b, i] = -values_bar[b, i]
+                out[b, i] = slope * values[b, i] if abs(values[b, i]) <= bound else zero
 
 
-def forward(values: Tensor, centres: Tensor, limit: float) -> Tensor:
+def forward(values: Tensor, limit: float) -> Tensor:
     out = outputs(values)
-    launch(_forward, len(out), values, centres, limit, out)
+    launch(_forward, len(out), values, limit, out)
     return out
 
 
-def backward(
-    gradients: list[Tensor], _: Any, values: Tensor, centres: Tensor, limit: float
-) -> tuple[Tensor, Tensor]:
-    outs = torch.empty_like(values), torch.empty_like(centres)
-    launch(_backward, len(values), *gradients, values, centres, limit, outs)
-    return outs
+def backward(gradients: list[Tensor], _: Any, values: Tensor, limit: float) -> list[Tensor]:
+    out = torch.empty_like(values)
+    launch(_backward, len(values), *gradients, values, limit, out)
+    return [out]

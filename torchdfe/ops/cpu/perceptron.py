@@ -118,5 +118,5 @@ def backward(gradients: list[Tensor], _: Any, statistics: Tensor, *layers: Tenso
     # Copies, because an operator's outputs must not share memory.
     return [
         outs[0],
-        *(torch.tensor(x.reshape(y.shape)) for x, y in zip(parts, layers, strict=True)),
+        *(torch.from_numpy(x.reshape(y.shape).copy()) for x, y in zip(parts, layers, strict=True)),
     ]

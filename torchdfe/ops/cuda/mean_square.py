@@ -14,53 +14,31 @@ from torchdfe.ops.definitions.mean_square import outputs
 
 
 @triton.jit
-def _gaps(values, centres, at, inside, CENTRED: tl.constexpr):
-    gap = tl.load(values + at, inside, 0.0)
-    if CENTRED:
-        gap -= tl.load(centres + at, inside, 0.0)
-    return gap
-
-
-@triton.jit
-def _forward(
-    count, values, centres, out, size,
-    ROWS: tl.constexpr, CENTRED: tl.constexpr, LIMIT: tl.constexpr,
-):  # fmt: skip
+def _forward(count, values, out, size, ROWS: tl.constexpr, LIMIT: tl.constexpr):
     rows, live = own_rows(count, ROWS)
     total = tl.zeros([ROWS, SPAN], out.dtype.element_ty)
     for start in range(0, size, SPAN):
         columns = start + tl.arange(0, SPAN)[None, :]
-        at = rows[:, None] * size + columns
-        gap = clip(_gaps(values, centres, at, columns < size, CENTRED), LIMIT)
-        total += gap * gap
+        value = clip(tl.load(values + rows[:, None] * size + columns, columns < size, 0.0), LIMIT)
+        total += value * value
     tl.store(out + rows, tl.sum(total, 1) / size, live)
 
 
 @triton.jit
-def _backward(
-    count, out_bar, values, centres, values_bar, centres_bar, size,
-    ROWS: tl.constexpr, CENTRED: tl.constexpr, LIMIT: tl.constexpr,
-):  # fmt: skip
+def _backward(count, out_bar, values, values_bar, size, ROWS: tl.constexpr, LIMIT: tl.constexpr):
     rows, live = own_rows(count, ROWS)
-    gap = _gaps(values, centres, rows, live, CENTRED)
-    slope = tl.where(tl.abs(gap) <= LIMIT, 2 * gap * tl.load(out_bar + rows // size) / size, 0.0)
-    tl.store(values_bar + rows, slope, live)
-    if CENTRED:
-        tl.store(centres_bar + rows, -slope, live)
+    value = tl.load(values + rows, live, 0.0)
+    slope = 2 * value * tl.load(out_bar + rows // size) / size
+    tl.store(values_bar + rows, tl.where(tl.abs(value) <= LIMIT, slope, 0.0), live)
 
 
-def forward(values: Tensor, centres: Tensor, limit: float) -> Tensor:
-    out, constants = outputs(values), {"CENTRED": centres.shape[1] > 0, "LIMIT": limit}
-    launch(_forward, len(out), ALONG, values, centres, out, values.shape[1], **constants)
+def forward(values: Tensor, limit: float) -> Tensor:
+    out = outputs(values)
+    launch(_forward, len(out), ALONG, values, out, values.shape[1], LIMIT=limit)
     return out
 
 
-def backward(
-    gradients: list[Tensor], _: Any, values: Tensor, centres: Tensor, limit: float
-) -> list[Tensor]:
-    outs = [torch.empty_like(values), torch.empty_like(centres)]
-    launch(
-        _backward, values.numel(), FLAT, *gradients, values, centres, *outs, values.shape[1],
-        CENTRED=centres.shape[1] > 0, LIMIT=limit,
-    )  # fmt: skip
-    return outs
+def backward(gradients: list[Tensor], _: Any, values: Tensor, limit: float) -> list[Tensor]:
+    out = torch.empty_like(values)
+    launch(_backward, values.numel(), FLAT, *gradients, values, out, values.shape[1], LIMIT=limit)
+    return [out]

@@ -70,7 +70,7 @@ def examples(size: int = 8, taps: int = 5, max_log: bool = False) -> dict[str, t
         "feedback": (symbols, pairs(64, 2 * taps), one, one, llr, points, False),
         "filters": (h, one, one, one, *window),
         "list_search": (*whitened, symbols, each, llr, one, points, size, 40.0),
-        "mean_square": (each, each, 30.0),
+        "mean_square": (each, 30.0),
         "perceptron": (reals(5, 64), *layers),
         "prediction": (h, one, reals(4, 64), *layers, *window, 3, True),
         "rearrange": (each, reals(32).long(), 0.0, 30.0),

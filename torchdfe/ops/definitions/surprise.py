@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdfe import ops
+from torchdfe.ops.definitions.mean_square import mean_square
 
 MAX_DISTANCE = 1e6  # so that its square is finite
 MAX_SURPRISE = 10.0
@@ -24,8 +24,8 @@ def surprise(
     the true variance of xe.
     """
     mean = posterior_var.mean(1)
-    values, centres = (torch.view_as_real(x).flatten(1) for x in (symbols, feedback))
-    distance, promised = 2 * ops.mean_square(values, centres, MAX_DISTANCE), equalized_var / parts
+    gaps, promised = torch.view_as_real(symbols - feedback).flatten(1), equalized_var / parts
+    distance = 2 * mean_square(gaps, MAX_DISTANCE)
     # The feedback lies (1 + vc/ve) times as far from xe as the mean does.
     ratio = (distance / (1 + feedback_var / promised).square() + mean) / promised
     return mean, ratio.clamp(max=MAX_SURPRISE) ** 4
