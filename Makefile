@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
+# pip would compile the bytecode on one core. Like pip, this passes over files that do not compile.
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 $(VENV)/lib torchdfe || true
 
 .PHONY: demo test lint typecheck gpu
 
@@ -18,7 +20,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports --no-cache --no-logo
 
 typecheck: $(VENV)/.installed-dev
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 
 gpu: $(VENV)/.installed-dev
 	$(BIN)/torchdfe eval --device cuda --esn0 15 --out runs/gpu
@@ -42,8 +44,10 @@ $(VENV)/.torch: constraints.txt | $(VENV)/.made
 
 $(VENV)/.installed: pyproject.toml $(VENV)/.torch
 	$(PIP) --editable .
+	@$(COMPILE)
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml $(VENV)/.torch
 	$(PIP) --editable '.[dev,bench]'
+	@$(COMPILE)
 	@touch $(VENV)/.installed $@

@@ -96,14 +96,16 @@ def _integrate(points: Tensor, variance: Tensor, llr_mean: Tensor) -> tuple[Tens
         # A last row at ve = ∞ gives va from the same draws, so their ratio has little noise.
         scale = torch.cat([variance.rsqrt(), variance.new_zeros(1)])[:, None]
         toward = 2 * (offset.conj() * noise[:, None]).real
-        exponent = scale * (toward[:, None] - scale * squared(offset)[:, None])
-        likelihood = exponent.clamp(min=-200).exp()  # [n, ve, M]
+        exponent = toward[:, None].addcmul(scale, squared(offset)[:, None], value=-1).mul_(scale)
+        likelihood = exponent.clamp_(min=-200).exp_()  # [n, ve, M]
 
         terms = [torch.ones_like(offset.real), offset.real, offset.imag, squared(offset)]
         total, real, imag, power = (likelihood @ (prior * term[..., None]) for term in terms)
-        posterior = (power / total - (real.square() + imag.square()) / total.square()).clamp(min=0)
+        # power/total - |mean|², in place: these passes are most of the time.
+        squared_mean = real.square_().addcmul_(imag, imag).div_(total)
+        posterior = power.sub_(squared_mean).div_(total).clamp_(min=0)
         weight = (noise_weight[:, None] * prior_weight)[:, None]
-        totals += (posterior * weight).sum(0)
+        totals += posterior.mul_(weight).sum(0)
         weights += weight.sum(0)
     means = totals / weights
     return means[:-1], means[-1]

@@ -129,7 +129,7 @@ def vector_at(_: Any, floats: Any, index: Any) -> Any:
     """Return the WIDTH values from floats[index] on, for a pointer from `scalars`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_vector_at(builder, *values, WIDTH), align=4)
+        return builder.load(_vector_at(builder, values[0], values[1], WIDTH), align=4)
 
     return Lanes(floats.dtype.bitwidth)(floats, types.intp), generate
 
@@ -163,11 +163,12 @@ def _transposition(is_load: bool) -> Any:
             starts = [builder.add(start, builder.mul(apart, apart.type(i))) for i in range(count)]
             return [_vector_at(builder, pointer, index, length) for index in starts]
 
-        vectors = places(*values[:2], cgutils.intp_t(WIDTH), _SIDE, WIDTH)
-        rows, order = places(*values[2:], WIDTH, _SIDE), list(range(WIDTH))
+        lanes, at, array, start, width = values
+        vectors = places(lanes, at, cgutils.intp_t(WIDTH), _SIDE, WIDTH)
+        rows, order = places(array, start, width, WIDTH, _SIDE), list(range(WIDTH))
         if is_load:
             halves = [builder.load(place, align=4) for place in rows]
-            joined = [shuffle(builder, *halves[i::_SIDE], order) for i in range(_SIDE)]
+            joined = [shuffle(builder, halves[i], halves[i + _SIDE], order) for i in range(_SIDE)]
             found, targets = _transposed(builder, joined), vectors
         else:
             joined = _transposed(builder, [builder.load(place, align=64) for place in vectors])
