@@ -18,7 +18,10 @@ from tests.helpers import (
     receive,
     seeded,
 )
+from torchdfe.equalizers.blocks import as_blocks
 from torchdfe.equalizers.list_dfe import ListDFE
+from torchdfe.equalizers.static_filters import Window
+from torchdfe.equalizers.stretches import StretchedModel
 from torchdfe.link.response import convolve
 
 POINTS = [1, 0.3j, -0.8, 0.5 - 1j]
@@ -221,3 +224,21 @@ def test_a_long_frame_needs_probes_that_span_the_channel():
     frame = td.Frame("bpsk", blocks=300, pilots=2)
     with pytest.raises(td.InputError, match="no probe of 4 pilots interrupts"):
         td.TurboReceiver(frame, td.IVLE("bpsk"))(torch.ones(frame.size + 4), torch.ones(5), 0.1)
+
+
+@pytest.mark.parametrize(("length", "group"), [(7, 1), (12, 3), (40, 5)])
+def test_a_long_channels_stretches_share_the_verdict_on_the_weakest(length, group):
+    g, size = seeded(), 40
+    taps = complex_normal(g, 3, 1, size + length - 1, length)
+    blocks = as_blocks(complex_normal(g, *taps.shape[:3]), td.ChannelResponse(taps), 0.1)
+    zeros = torch.zeros(3).double()
+    model = StretchedModel(blocks, zeros, 8, Window(), None)
+    known = td.BlockStatistics(torch.arange(3.0), torch.zeros(3, size, 2), zeros, zeros, 0, 0)
+
+    def verdict(rows, statistics):
+        return rows.taps.abs().square().sum(1) + 1000 * statistics.prior_var
+
+    known = model.statistics(known)
+    parts = verdict(model, known).view(3, 5).split(group, dim=1)
+    expected = torch.cat([x.amin(1, keepdim=True).expand_as(x) for x in parts], dim=1)
+    torch.testing.assert_close(model.judge(verdict, known), expected.flatten())

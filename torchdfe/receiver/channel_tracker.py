@@ -89,7 +89,8 @@ class ChannelTracker(nn.Module):
             else:
                 powers, noise_var, doppler, heard = _recall(previous, power)
 
-        chunk, count = 16 * int(_FASTEST / self.max_spread), samples.shape[2]
+        hold, count = 4 * int(_FASTEST / self.max_spread), samples.shape[2]
+        chunk = 4 * hold
         # The pilots and the first soft symbols change the picture most.
         for strides in [(4, 2, 1), (1,)] if iteration < 2 else [(1,)]:
             with torch.no_grad():
@@ -98,21 +99,17 @@ class ChannelTracker(nn.Module):
             smoother = Smoother(pilots.along(directions, chunk), pilots.samples, weights)
             doppler = smoother.likeliest(doppler, strides)
             lines, errors = smoother.smooth(doppler)
-            lines_of_taps, tap_errors = (
-                lines @ directions.mT[:, None],
-                errors @ squared(directions).mT,
-            )
+            tap_lines = lines @ directions.mT[:, None]
+            tap_errors = errors @ squared(directions).mT
             with torch.no_grad():
                 noise_var = better_noise(noise_var, weights, *smoother.residual(lines, errors))
                 # E|h[n, l]|² only weighs samples, so each value may serve for several.
-                heard = squared(smoother.at(lines_of_taps, chunk // 4))
-                heard = _held(
-                    (heard + tap_errors[:, :, None]).flatten(1, 2).to(real), chunk // 4, count
-                )
+                heard = squared(smoother.at(tap_lines, hold)) + tap_errors[:, :, None]
+                heard = _held(heard.flatten(1, 2).to(real), hold, count)
 
         error = _held(tap_errors.sum(2), chunk, count) + pilots.from_outside(heard)
         scale = power[:, None]
-        taps = smoother.at((lines_of_taps * scale.sqrt()[..., None, None]).to(samples.dtype))
+        taps = smoother.at((tap_lines * scale.sqrt()[..., None, None]).to(samples.dtype))
         taps = taps.flatten(1, 2)[:, :count]
         others = (
             (noise_var[:, None] + error) * scale,

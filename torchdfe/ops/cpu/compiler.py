@@ -15,7 +15,7 @@ from numba.core.caching import FunctionCache
 from torch import Tensor
 
 from torchdfe.cache import cache_folder
-from torchdfe.ops.cpu.inlining import PartCompiler
+from torchdfe.ops.cpu.parts import PartCompiler
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _PART = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": PartCompiler}
