@@ -38,19 +38,15 @@ def _run(queue: Any, inputs: Any, constants: Any, room: Any, results: Any, gradi
     band, bits, spreads = causal.shape[1], prior_llr.shape[1], variances.shape[1]
     betas, steps = 0 if gradients is None else count, size * count
     sizes = Sizes(size, band // size, bits // size, count, spreads, betas)
-
-    def like_inputs() -> Given:
-        return Given(
-            tile(points, size),
-            tile(points, band),
-            tile(like, size),
-            tile(points, size),
-            tile(like, spreads),
-            tile(like, bits),
-            tile(like, 1),
-        )
-
-    given = like_inputs()
+    given = Given(
+        tile(points, size),
+        tile(points, band),
+        tile(like, size),
+        tile(points, size),
+        tile(like, spreads),
+        tile(like, bits),
+        tile(like, 1),
+    )
     lists = Lists(
         tile(like, steps + count),
         tile(like, size * betas + count),
@@ -85,7 +81,15 @@ def _run(queue: Any, inputs: Any, constants: Any, room: Any, results: Any, gradi
             tile(like, choices),
             tile(like, choices),
         )
-        out = like_inputs()
+        out = Given(
+            tile(points, size),
+            tile(points, band),
+            tile(like, size),
+            tile(points, size),
+            tile(like, spreads),
+            tile(like, bits),
+            tile(like, 1),
+        )
     for first in claims(queue):
         load(given.filtered, filtered, first, size)
         load(given.causal, causal, first, band)
