@@ -1,8 +1,8 @@
 """Compiles the parts of kernels no further than LLVM's input.
 
-Numba would optimize each part alone, and make machine code that nobody calls. That takes time,
-and harms: not knowing a loop's length there, LLVM unrolls it for long runs and marks
-it as done. It then stays a loop where the length turns out to be 2.
+Numba would optimize each part alone, and make machine code that nobody calls. That takes time, and
+harms: not knowing a loop's length there, LLVM unrolls it for long runs and marks it as done. It
+then stays a loop where the length turns out to be 2.
 """
 
 from types import SimpleNamespace
