@@ -43,14 +43,31 @@ def test_a_complete_list_stays_exact_on_points_that_it_never_saw():
     torch.testing.assert_close(found.llr, expected.llr, rtol=1e-9, atol=1e-9)
 
 
-def test_the_shipped_one_converges_sooner():
+def test_the_one_for_the_papers_link_converges_sooner():
     link = make_link("8psk", "7,5", "proakis-c", 256, rate="2/3")
     sent = link(256, 14.0, seeded())
     analytic, learned = (
         block_error_rates(receive(receiver_of(link, calibration, 8), sent), sent)[:, 1:].mean()
-        for calibration in (None, td.Calibration.load("list-general"))
+        for calibration in (None, td.Calibration.load("list-proakis-c-8psk"))
     )
     assert learned < 0.98 * analytic
+
+
+@pytest.mark.parametrize(
+    ("modulation", "rate", "esn0", "blocks"),
+    [("bpsk", "5/6", 7.0, 512), ("16qam", "1/2", 14.0, 64)],
+)
+def test_the_general_one_does_no_harm(modulation, rate, esn0, blocks):
+    link = make_link(modulation, "7,5", "proakis-c", 256, rate=rate)
+    sent = link(blocks, esn0, seeded())
+    analytic, learned = (
+        block_error_rates(receive(td.TurboReceiver(link.frame, equalizer), sent), sent)[:, 4].mean()
+        for equalizer in (
+            td.ListDFE(modulation),
+            td.ListDFE(modulation, calibration=td.Calibration.load("list-general")),
+        )
+    )
+    assert 0 < learned < 1.3 * analytic
 
 
 def test_probing_agrees_with_backpropagation_where_the_loss_is_smooth(monkeypatch):
