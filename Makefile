@@ -4,15 +4,19 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
 # pip would compile the bytecode on one core. Like pip, this passes over files that do not compile.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 $(VENV)/lib torchdfe || true
+PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint typecheck gpu
+.PHONY: demo test test-all lint typecheck gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/torchdfe eval --receiver iv-dfe-ep,iv-le --channel proakis-c --modulation 8psk \
 	    --code 7,5 --rate 2/3 --esn0 16:22:1 --max-blocks 8192 --out runs/demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not thorough"
+
+test-all: $(VENV)/.installed-dev
+	$(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

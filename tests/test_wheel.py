@@ -13,11 +13,11 @@ from torchdfe.cli.main import main
 assert torchdfe.__file__.startswith(sys.argv[1]), torchdfe.__file__
 for line in [
     "eval --calibration general --code none --channel awgn --esn0 5 --max-blocks 2",
-    "train --config proakis-c-8psk-r12 --model beta --steps 1 --block-size 8 --validation-blocks 4"
-    " --backend torch",
-    "reproduce fixed-points --backend torch",
+    "train --config proakis-c-8psk-r12 --model beta --steps 1 --block-size 8 --validation-blocks 4",
+    "reproduce fixed-points",
 ]:
-    assert main([*line.split(), "--device", "cpu"]) == 0, line
+    assert main([*line.split(), "--device", "cpu", "--backend", "torch"]) == 0, line
+assert torchdfe.SoftMapper("bpsk")([0.0]).variance == 1  # compiles a kernel
 """
 
 

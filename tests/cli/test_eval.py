@@ -94,7 +94,10 @@ def start_and_wait_for_progress(*flags):
     return process
 
 
-@pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@pytest.mark.parametrize(
+    ("sent", "status"),
+    [pytest.param(signal.SIGINT, 130, marks=pytest.mark.thorough), (signal.SIGKILL, -9)],
+)
 def test_resumes_to_the_counts_of_an_unbroken_run(cli, sent, status):
     cli(f"{LONG} --out whole")
     process = start_and_wait_for_progress("--out", "broken")
@@ -107,6 +110,7 @@ def test_resumes_to_the_counts_of_an_unbroken_run(cli, sent, status):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the worker in /proc")
+@pytest.mark.thorough
 def test_two_processes_fail_together_and_resume_to_the_counts_of_one(cli):
     cli(f"{LONG} --out whole")
     process = start_and_wait_for_progress("--devices", "2", "--out", "broken")

@@ -103,6 +103,7 @@ def test_a_loss_that_is_not_finite_stops_the_run(cli, monkeypatch):
     assert not td.Calibration.load("a").beta_logit.any()
 
 
+@pytest.mark.thorough
 def test_two_processes_train_on_different_blocks(cli):
     flags = f"{SMALL} --model beta --modulation 8psk,16qam --channel random --steps 4"
     cli(f"{flags} --out one")

@@ -15,6 +15,8 @@ pytestmark = pytest.mark.skipif(
     triton.knobs.runtime.interpret, reason="the interpreter compiles nothing"
 )
 
+CAPABILITIES = [80, pytest.param(90, marks=pytest.mark.thorough)]
+
 
 def assert_sound(name, inputs, capability):
     found = [report.usage(one, capability) for one in report.launches(name, *inputs)]
@@ -22,14 +24,14 @@ def assert_sound(name, inputs, capability):
     assert all(one.registers and not one.spilled_bytes and not one.hazards for one in found), found
 
 
-@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("capability", CAPABILITIES)
 @pytest.mark.parametrize("name", sorted(ON_GPU - {"stretched_feedback"}))  # that is `feedback`
 def test_no_spills_and_nothing_that_the_interpreter_hides(name, capability):
     size = {"bcjr": 4, "demap": 16}.get(name, 8)
     assert_sound(name, report.examples(size)[name], capability)
 
 
-@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("capability", CAPABILITIES)
 @pytest.mark.parametrize("name", ["feedback", "bcjr"])
 def test_large_tiles(name, capability):
     assert_sound(name, report.examples(256)[name], capability)

@@ -135,6 +135,7 @@ def test_points_and_taps_get_their_true_gradients(real):
     assert torch.equal(copy.deepcopy(link).channel.taps, link.channel.taps)
 
 
+@pytest.mark.thorough
 def test_the_example_learns_a_constellation():
     before, after = learn_constellation.train()
     assert after < before / 2

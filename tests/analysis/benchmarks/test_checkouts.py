@@ -22,6 +22,7 @@ def one_workload(monkeypatch):
     monkeypatch.setattr(workloads, "WORKLOADS", {"BCJR at 3 dB": None})
 
 
+@pytest.mark.thorough
 def test_a_checkout_is_timed_against_itself(cli):
     (row,) = json.loads(cli(f"bench --against {Path(td.__file__).parents[1]} {SMALL}").out)[
         "results"
@@ -32,7 +33,10 @@ def test_a_checkout_is_timed_against_itself(cli):
 
 @pytest.mark.parametrize(
     ("source", "message"),
-    [(IMPOSTOR, "give different outputs"), ("", "has no attribute 'ConvolutionalCode'")],
+    [
+        (IMPOSTOR, "give different outputs"),
+        pytest.param("", "has no attribute 'ConvolutionalCode'", marks=pytest.mark.thorough),
+    ],
     ids=["wrong", "broken"],
 )
 def test_a_checkout_that_is_wrong_or_broken_is_not_timed(source, message, cli):
