@@ -4,6 +4,9 @@ from torchdfe.analysis.exit_chart import ExitCurve, decoder_exit_curve, exit_cur
 from torchdfe.analysis.rates import Rates, achievable_rates, information_rate, matched_filter_bound
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.checks import value_checks
+from torchdfe.codes.codewords import Codewords
+from torchdfe.codes.convolutional_code import ConvolutionalCode
+from torchdfe.decoders.bcjr import BCJR, Decoded
 from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import Detection
 from torchdfe.equalizers.iv_dfe import IVDFE
@@ -14,11 +17,11 @@ from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.equalizers.tao_dfe import TaoDFE
 from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError
+from torchdfe.estimation.channel_estimator import ChannelEstimate, ChannelEstimator
+from torchdfe.estimation.channel_tracker import ChannelTracker
 from torchdfe.io.vectors import read_points, read_taps
 from torchdfe.link.channel import Channel
-from torchdfe.link.codewords import Codewords
 from torchdfe.link.constellation import Constellation
-from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.demapper import Demapper
 from torchdfe.link.fading_channel import FadingChannel
 from torchdfe.link.frame import Frame
@@ -31,9 +34,6 @@ from torchdfe.modem.waveform import Waveform
 from torchdfe.ops.backend import use_backend
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolPredictor
-from torchdfe.receiver.bcjr import BCJR, Decoded
-from torchdfe.receiver.channel_estimator import ChannelEstimate, ChannelEstimator
-from torchdfe.receiver.channel_tracker import ChannelTracker
 from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
 from torchdfe.report.sweep_result import SweepResult
 from torchdfe.simulation.own_sweep import sweep

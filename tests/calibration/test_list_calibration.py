@@ -10,7 +10,7 @@ from torchdfe.calibration.learned_list_tuning import LearnedListTuning
 from torchdfe.calibration.list_tuning import ListTuning
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.losses import measure_losses
-from torchdfe.training.probing import probe_losses
+from torchdfe.training.spsa import spsa_losses
 
 
 def receiver_of(link, calibration=None, survivors=4, iterations=2):
@@ -72,7 +72,7 @@ def test_the_general_one_does_no_harm(modulation, rate, esn0, blocks):
 
 def test_probing_agrees_with_backpropagation_where_the_loss_is_smooth(monkeypatch):
     """In a single pass, the scale on the LLRs moves no survivor."""
-    monkeypatch.setattr("torchdfe.training.probing._ERROR_WEIGHT", 0.0)
+    monkeypatch.setattr("torchdfe.training.spsa._ERROR_WEIGHT", 0.0)
     # Trials of the other settings would only add noise.
     monkeypatch.setattr(LearnedListTuning, "outlook", ListTuning.outlook)
     link = make_link(channel="proakis-c", block_size=16)
@@ -80,7 +80,7 @@ def test_probing_agrees_with_backpropagation_where_the_loss_is_smooth(monkeypatc
     bias = calibration.list_scales.verdict.output_bias
     bias.data[0, 0] = -0.5  # too timid for most blocks, so that their slopes agree
     sent, receiver = link(2048, 12.0, seeded()), receiver_of(link, calibration, 4, 0)
-    probed, exact = probe_losses(receiver, sent, seeded(1)), measure_losses(receiver, sent)
+    probed, exact = spsa_losses(receiver, sent, seeded(1)), measure_losses(receiver, sent)
     found, expected = (torch.autograd.grad(x.total(0), bias)[0][0, 0] for x in (probed, exact))
     assert probed.total(0).item() == pytest.approx(exact.total(0).item(), rel=0.03)
     assert found.item() == pytest.approx(expected.item(), rel=0.25)

@@ -7,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchdfe as td
 from tests.helpers import read_rows
 from torchdfe.io.profiles import read_profile
-from torchdfe.modem.tracking import SecondTry
+from torchdfe.modem.burst.tracking import SecondTry
 
 SMALL = "--block-size 48 --iterations 1 --device cpu"
 

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchdfe as td
 from tests.cli.sweeps import SMALL, counts
 from tests.helpers import read_rows
-from torchdfe.receiver.catalog import revision
+from torchdfe.build.receivers import revision
 from torchdfe.report import ber_plot, style
 from torchdfe.settings.receivers import EQUALIZERS
 from torchdfe.simulation.sweep import Sweep

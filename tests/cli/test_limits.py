@@ -9,9 +9,9 @@ import torch
 
 import torchdfe as td
 from tests.helpers import make_link
+from torchdfe.build import devices
 from torchdfe.cli import eval as eval_command
 from torchdfe.processes import memory_limit
-from torchdfe.receiver import devices
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 CPU = torch.device("cpu")

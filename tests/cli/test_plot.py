@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.sweeps import SMALL
-from torchdfe.link.assembly import title
+from torchdfe.build.links import title
 from torchdfe.settings.eval import EvalSettings
 
 

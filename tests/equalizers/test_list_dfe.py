@@ -88,7 +88,7 @@ def test_matches_enumeration_on_changing_branches(
     )
     found = form(received, beliefs, constellation.points, pruning)
     np.testing.assert_allclose((found.llr + prior).flatten(), expected, atol=1e-9)
-    np.testing.assert_allclose(found.doubt, 0, atol=1e-9)
+    np.testing.assert_allclose(found.pruning_loss, 0, atol=1e-9)
 
 
 def test_matches_itpp(shared, backend):

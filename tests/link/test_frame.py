@@ -5,8 +5,8 @@ import torch
 
 import torchdfe as td
 from tests.helpers import make_link, receive, seeded
+from torchdfe.codes.puncturing import RATES
 from torchdfe.link.constellation import CONSTELLATIONS
-from torchdfe.link.puncturing import RATES
 
 
 @pytest.mark.parametrize("rate", RATES)

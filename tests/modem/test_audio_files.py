@@ -12,7 +12,7 @@ from scipy.signal import resample
 import torchdfe as td
 from tests.helpers import read_rows
 from tests.modem.audio import FOX, impaired, payload
-from torchdfe.modem.recordings import open_recording
+from torchdfe.modem.files.recordings import open_recording
 
 SEND = "transmit a.txt --waveform mil-110c:4800-us"
 

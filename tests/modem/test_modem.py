@@ -6,8 +6,8 @@ from scipy.signal import hilbert, resample
 
 import torchdfe as td
 from tests.modem.audio import impaired, payload
-from torchdfe.modem.end_mark import find_mark
 from torchdfe.modem.front_end import Band, Stream, to_baseband
+from torchdfe.modem.serial_tone.end_mark import find_mark
 
 RATE = 8000
 MARK = np.unpackbits(np.frombuffer(bytes.fromhex("4B65A5B2"), np.uint8))

@@ -9,8 +9,8 @@ import sigmf
 
 import torchdfe as td
 from tests.helpers import TAPS, read_rows
-from torchdfe.modem import decoding, packets
-from torchdfe.modem.sequence import Sequence
+from torchdfe.modem.burst import decoding, packets
+from torchdfe.modem.burst.sequence import Sequence
 
 MESSAGE = np.random.default_rng(0).bytes(700) + bytes(100)
 

@@ -6,7 +6,7 @@ import torch
 
 import torchdfe as td
 from tests.modem.audio import payload
-from torchdfe.modem import demodulator
+from torchdfe.modem.serial_tone import demodulator
 from torchdfe.modem.workers import in_order
 from torchdfe.ops.backend import backend_for
 

@@ -170,7 +170,7 @@ def prediction(g, dtype, blocks, length, steps, ep, learned, stride=1, real=Fals
     return taps, noise_var, known, *model, length + 1, 2 * length, stride, steps, ep
 
 
-def doubt(g, dtype, blocks, length, stride=1, real=False, low=-3):
+def unsafe_feedback(g, dtype, blocks, length, stride=1, real=False, low=-3):
     """From `low` = -3, the SNRs reach over both ends of the range in which decisions are safe."""
     taps = _received(g, dtype, real, blocks, stride * length)
     noise_var, spacing = torch.logspace(low, 0, blocks, dtype=dtype), torch.tensor(0.6, dtype=dtype)
@@ -187,15 +187,15 @@ def squash(g, dtype, blocks, start):
     return 4 * normal(g, 3, blocks, dtype=dtype), start
 
 
-def surprise(g, dtype, blocks, size, parts):
-    """The later blocks' surprise passes its bound."""
+def error_ratio(g, dtype, blocks, size, parts):
+    """The later blocks' error ratio passes its bound."""
     symbols, fed_back = complex_normal(g, 2, blocks, size, dtype=dtype) / 2
     posterior_var = _variance(g, blocks, size, dtype=dtype)
     ve = torch.logspace(0.5, -1.5, blocks, dtype=dtype)
     return symbols, fed_back, posterior_var, ve, _variance(g, blocks, dtype=dtype), parts
 
 
-def weigh(g, dtype, blocks, count):
+def scale_priors(g, dtype, blocks, count):
     return *normal(g, 2, blocks, count, dtype=dtype), *normal(g, 2, blocks, dtype=dtype), 1.5
 
 
@@ -285,9 +285,9 @@ CASES = [
     (prediction, 65, 3, 3, True, False),
     (prediction, 65, 3, 2, False, False),
     (prediction, 65, 3, 3, True, True),
-    (doubt, 65, 3),
-    (doubt, 33, 2, 2, True),
-    (doubt, 3, 1, 1, False, 0),
+    (unsafe_feedback, 65, 3),
+    (unsafe_feedback, 33, 2, 2, True),
+    (unsafe_feedback, 3, 1, 1, False, 0),
     (ep_gain, 1, 1, 0, 1),
     (ep_gain, 65, 11, 7, 2),
     (cancel, 1, 1, 7),
@@ -295,11 +295,11 @@ CASES = [
     (cancel, 2, 3, 0),
     (squash, 65, None),
     (squash, 3, 0.3),
-    (surprise, 1, 1, 1),
-    (surprise, 9, 131, 2),
+    (error_ratio, 1, 1, 1),
+    (error_ratio, 9, 131, 2),
     (scale, 19, 131),
-    (weigh, 65, 37),
-    (weigh, 2, 131),
+    (scale_priors, 65, 37),
+    (scale_priors, 2, 131),
     (mean_square, 2, 131),
     (mean_square, 1, 1),
     (mean_square, 65, 37),
@@ -358,7 +358,9 @@ def values_and_gradients(operation, values, backend, device="cpu"):
         for out in outputs
     )
     leaves = [x for x in values if torch.is_tensor(x) and x.requires_grad]
-    loss = loss + 0 * leaves[0].real.clamp(-1, 1).sum()  # `doubt` is flat, and has no graph
+    loss = (
+        loss + 0 * leaves[0].real.clamp(-1, 1).sum()
+    )  # `unsafe_feedback` is flat, and has no graph
     gradients = torch.autograd.grad(loss, leaves, allow_unused=True, materialize_grads=True)
     return [x.detach().cpu() for x in (*outputs, *gradients)]
 

@@ -20,7 +20,7 @@ def test_values_and_gradients_match_the_definition(case, dtype):
 
 
 def test_the_cases_of_doubt_have_both_answers():
-    operation, values = arguments((cases.doubt, 65, 3))
+    operation, values = arguments((cases.unsafe_feedback, 65, 3))
     assert operation(*values).unique().tolist() == [0, 1]
 
 

@@ -14,7 +14,7 @@ import torchdfe as td
 from tests.helpers import make_link, receive, seeded
 from tests.ops import cases
 from torchdfe.ops import fallback, registry
-from torchdfe.simulation.tally import block_errors
+from torchdfe.runs.tally import block_errors
 
 SMALL = [
     (cases.soft_map, 2, 3, 2),
@@ -27,13 +27,13 @@ SMALL = [
     (cases.rearrange, 2, 5, 4, 1.0),
     (cases.perceptron, 2, 2, 2),
     (cases.prediction, 2, 2, 1, True, True),
-    (cases.doubt, 2, 2),
+    (cases.unsafe_feedback, 2, 2),
     (cases.ep_gain, 2, 3, 1, 1),
     (cases.stretched_feedback, 2, 3, 1, 1, 2),
     (cases.cancel, 2, 3, 5),
     (cases.squash, 2, None),
-    (cases.surprise, 2, 3, 1),
-    (cases.weigh, 2, 3),
+    (cases.error_ratio, 2, 3, 1),
+    (cases.scale_priors, 2, 3),
     (cases.mean_square, 2, 3),
     (cases.time_varying, 2, 2, 1, 2, "ep"),
     (cases.tail_biting, 2, 3, "7,5"),

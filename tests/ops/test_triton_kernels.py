@@ -27,7 +27,7 @@ DEVICES = [
 
 def precisions():
     """The interpreter is slow over nested loops. It runs those in single precision in `eval`."""
-    slow = cases.doubt, cases.filters, cases.list_search, cases.prediction, cases.whiten
+    slow = cases.unsafe_feedback, cases.filters, cases.list_search, cases.prediction, cases.whiten
     for case in CASES:
         if case[0].__name__ not in cases.ON_GPU or (INTERPRETING and case[1:3] == (2, 24)):
             continue

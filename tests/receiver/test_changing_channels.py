@@ -19,9 +19,9 @@ from tests.helpers import (
     seeded,
 )
 from torchdfe.equalizers.blocks import as_blocks
+from torchdfe.equalizers.filters.design import Window
+from torchdfe.equalizers.filters.stretched import StretchedDesign
 from torchdfe.equalizers.list_dfe import ListDFE
-from torchdfe.equalizers.static_filters import Window
-from torchdfe.equalizers.stretches import StretchedModel
 from torchdfe.link.response import convolve
 
 POINTS = [1, 0.3j, -0.8, 0.5 - 1j]
@@ -232,7 +232,7 @@ def test_a_long_channels_stretches_share_the_verdict_on_the_weakest(length, grou
     taps = complex_normal(g, 3, 1, size + length - 1, length)
     blocks = as_blocks(complex_normal(g, *taps.shape[:3]), td.ChannelResponse(taps), 0.1)
     zeros = torch.zeros(3).double()
-    model = StretchedModel(blocks, zeros, 8, Window(), None)
+    model = StretchedDesign(blocks, zeros, 8, Window(), None)
     known = td.BlockStatistics(torch.arange(3.0), torch.zeros(3, size, 2), zeros, zeros, 0, 0)
 
     def verdict(rows, statistics):

@@ -7,7 +7,7 @@ import torch
 
 import torchdfe as td
 from tests.helpers import block_error_rates, make_link, read_rows, receive, seeded
-from torchdfe.receiver.catalog import build_receivers
+from torchdfe.build.receivers import build_receivers
 from torchdfe.settings.groups import ReceiverSettings
 
 UNCODED = [(modulation, "none") for modulation in ("qpsk", "8psk", "16qam")]

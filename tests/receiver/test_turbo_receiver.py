@@ -7,8 +7,8 @@ from torch import nn
 
 import torchdfe as td
 from tests.helpers import TAPS, block_error_rates, make_link, normal, receive, seeded
+from torchdfe.build.receivers import EQUALIZERS, build_receivers
 from torchdfe.link.link import send
-from torchdfe.receiver.catalog import EQUALIZERS, build_receivers
 from torchdfe.settings.groups import ReceiverSettings
 from torchdfe.training.data import random_channels
 

@@ -1,8 +1,8 @@
 import pytest
 
 import torchdfe as td
+from torchdfe.build.channels import build_link
 from torchdfe.cli.flags import parse
-from torchdfe.link.channel_assembly import build_link
 from torchdfe.settings.entries import parse_entry
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.values import sweep

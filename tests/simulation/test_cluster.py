@@ -10,8 +10,8 @@ import torch
 
 from tests.helpers import command_line, make_link, read_rows
 from torchdfe import processes
+from torchdfe.build import devices
 from torchdfe.errors import InputError
-from torchdfe.receiver import devices
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.groups import ComputeSettings
 from torchdfe.simulation import cluster

@@ -5,11 +5,11 @@ import torch
 import torchdfe as td
 from tests.helpers import block_error_rates, make_link, receive
 from torchdfe.atomic import atomic_path
+from torchdfe.build import devices
 from torchdfe.errors import RunError
-from torchdfe.receiver import devices
 from torchdfe.report.tables import write_csv
+from torchdfe.runs.tally import Errors, Tally, ber_interval
 from torchdfe.simulation.sweep import StopRule, Sweep, draw_batch
-from torchdfe.simulation.tally import Errors, Tally, ber_interval
 
 
 def make_sweep(stop, esn0_db=(5.0,), kinds=(td.IVLE, td.IVDFE)):

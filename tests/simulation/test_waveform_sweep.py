@@ -6,7 +6,7 @@ from scipy.signal import hilbert, welch
 
 from tests.helpers import read_rows
 from torchdfe.modem.front_end import Band
-from torchdfe.modem.layout import Layout
+from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.waveforms import Mil110C
 from torchdfe.simulation.audio_channel import AudioChannel
 from torchdfe.simulation.audio_link import AudioLink
@@ -22,7 +22,7 @@ def through(channel, baseband):
 
 @pytest.mark.parametrize("mode", ["3200-vl", "9600-vl"])
 def test_the_snr_is_that_of_the_mean_power_in_3_khz(mode):
-    link = AudioLink(Layout(Mil110C(), mode), AudioChannel())
+    link = AudioLink(ModeLayout(Mil110C(), mode), AudioChannel())
     clean, noisy = (np.concatenate(list(link.send(1, x, [0]).audio)) for x in (300, 10.969))
     noise = np.mean((noisy - clean) ** 2) * 3000 / 4800
     assert 10 * np.log10(np.mean(clean[12_000:-6000] ** 2) / noise) == pytest.approx(10, abs=0.1)

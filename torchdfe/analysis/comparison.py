@@ -10,8 +10,8 @@ from torchdfe.link.link import Link
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 from torchdfe.report.crossing import snr_at_ber
+from torchdfe.runs.tally import block_errors
 from torchdfe.simulation.sweep import draw_batch
-from torchdfe.simulation.tally import block_errors
 
 _GROUPS, _RESAMPLES = 1024, 1000
 

@@ -8,10 +8,10 @@ from torch import nn
 
 from torchdfe.analysis.information import gaussian_llr, mutual_information
 from torchdfe.checks import check_module
+from torchdfe.decoders.bcjr import BCJR
 from torchdfe.errors import InputError, check_count
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Link, random_bits
-from torchdfe.receiver.bcjr import BCJR
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 
 

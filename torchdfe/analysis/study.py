@@ -14,12 +14,12 @@ from torchdfe.analysis.rates import (
     matched_filter_bound,
     without_interference,
 )
+from torchdfe.build import devices
+from torchdfe.build.channels import build_link, refuse
+from torchdfe.build.links import esn0_values
+from torchdfe.build.receivers import build_receivers
 from torchdfe.errors import InputError
-from torchdfe.link.assembly import esn0_values
-from torchdfe.link.channel_assembly import build_link, refuse
 from torchdfe.link.link import random_stream
-from torchdfe.receiver import devices
-from torchdfe.receiver.catalog import build_receivers
 from torchdfe.report import style
 from torchdfe.settings.analysis import ExitSettings, RatesSettings
 from torchdfe.settings.entries import parse_entry

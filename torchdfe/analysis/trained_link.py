@@ -6,11 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from torchdfe.build.channels import build_any_channel
+from torchdfe.build.links import build_constellation, is_file
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import locate
 from torchdfe.errors import InputError, squash
-from torchdfe.link.assembly import build_constellation, is_file
-from torchdfe.link.channel_assembly import build_any_channel
 from torchdfe.link.constellation import CONSTELLATIONS
 from torchdfe.settings.analysis import CompareSettings
 from torchdfe.settings.base import flag, read_yaml

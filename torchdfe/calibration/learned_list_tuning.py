@@ -41,7 +41,7 @@ class LearnedListTuning(ListTuning):
 
     def verdict(self, statistics: ListStatistics, outcome: Outcome) -> Verdict:
         inputs = [_power(outcome.llr), _power(statistics.prior_llr), outcome.prior_var]
-        inputs += [outcome.equalized_var, outcome.doubt.clamp(min=0)]
+        inputs += [outcome.equalized_var, outcome.pruning_loss.clamp(min=0)]
         factors = self._factors("verdict", statistics, inputs)
         verdict = Verdict._make(map(torch.mul, super().verdict(statistics, outcome), factors))
         note(self.record, statistics.iteration, **verdict._asdict())

@@ -9,9 +9,9 @@ from torchdfe.calibration.tuning import (
     MEMORY,
     PAPER_BETA,
     Blend,
-    Heard,
+    Equalized,
+    PreviousPass,
     Priors,
-    Sweep,
     Trust,
     Tuning,
 )
@@ -75,7 +75,9 @@ class LearnedTuning(Tuning):
         note(self.record, iteration, beta=beta)
         return beta
 
-    def priors(self, llr: Tensor, noise_var: Tensor, iteration: int, last: Heard | None) -> Priors:
+    def priors(
+        self, llr: Tensor, noise_var: Tensor, iteration: int, last: PreviousPass | None
+    ) -> Priors:
         scales = self.calibration.scales
         if scales is None or scales.priors is None or not iteration or last is None:
             return super().priors(llr, noise_var, iteration, last)
@@ -87,7 +89,7 @@ class LearnedTuning(Tuning):
         note(self.record, iteration, decoder_scale=scale, echo=echo)
         # The equalizer forgets all between turbo iterations, so an echo of its last output helps
         # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
-        weighed = ops.weigh(flat, last.llr, scale, echo, PRIOR_LIMIT)
+        weighed = ops.scale_priors(flat, last.llr, scale, echo, PRIOR_LIMIT)
         return Priors(*(values.view_as(llr) for values in weighed))
 
     def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
@@ -99,13 +101,13 @@ class LearnedTuning(Tuning):
         note(self.record, *case[1:], future_var=trust.future, decision_var=trust.decision)
         return trust
 
-    def blend(self, statistics: BlockStatistics, sweep: Sweep) -> Blend:
+    def blend(self, statistics: BlockStatistics, sweep: Equalized) -> Blend:
         analytic = super().blend(statistics, sweep)
         if self.calibration.scales is None:
             return analytic
         ve, vc = sweep.equalized_var, sweep.feedback_var
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
-        inputs += ops.surprise(
+        inputs += ops.error_ratio(
             sweep.symbols, sweep.feedback, sweep.posterior_var, ve, vc, sweep.parts
         )
         outputs = self.calibration.scales.blend(inputs, self._case(statistics))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from torchdfe.calibration.tuning import Heard
+from torchdfe.calibration.tuning import PreviousPass
 
 # Set by trial, for a list no longer than the constellation. Calibration files store departures
 # from these constants, so a change needs a new file version.
@@ -22,7 +22,7 @@ class ListStatistics(NamedTuple):
     prior_llr: Tensor  #: [B, K·Q]
     noise_var: Tensor  #: relative to the channel's energy, [B]
     iteration: int
-    last: Heard | None
+    last: PreviousPass | None
     crowding: float  #: points over survivors, M/N; 0 if the list holds every state
     points: int  #: M
     is_real: bool
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     llr: Tensor  #: extrinsic, [B, K·Q]
     prior_var: Tensor  #: the Gaussians' variance
     equalized_var: Tensor
-    doubt: Tensor  #: -ln of the posterior share that a step kept
+    pruning_loss: Tensor  #: -ln of the posterior share that a step kept
 
 
 class Verdict(NamedTuple):

@@ -21,7 +21,7 @@ def default_beta(constellation: Constellation) -> float:
     return PAPER_BETA * min(float(constellation._spacing()) / _PAPER_SPACING, 1.0)
 
 
-class Heard(NamedTuple):
+class PreviousPass(NamedTuple):
     """What the equalizer made of the last turbo iteration."""
 
     llr: Tensor  #: extrinsic, [B, K·Q]
@@ -43,7 +43,7 @@ class Trust(NamedTuple):
     decision: float | Tensor = 1.0  #: on ve, in the feedback's posterior
 
 
-class Sweep(NamedTuple):
+class Equalized(NamedTuple):
     """The outcome of one sweep of the feedback loop."""
 
     symbols: Tensor  #: xe, [B, K]
@@ -77,7 +77,9 @@ class Tuning(nn.Module):
         """Whether these settings need the paper's window, and circular filters for real points."""
         return False
 
-    def priors(self, llr: Tensor, noise_var: Tensor, iteration: int, last: Heard | None) -> Priors:
+    def priors(
+        self, llr: Tensor, noise_var: Tensor, iteration: int, last: PreviousPass | None
+    ) -> Priors:
         return Priors(llr, llr)
 
     def beta(self, noise_var: Tensor, iteration: int) -> float | Tensor:
@@ -86,6 +88,6 @@ class Tuning(nn.Module):
     def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
         return Trust()
 
-    def blend(self, statistics: BlockStatistics, sweep: Sweep) -> Blend:
+    def blend(self, statistics: BlockStatistics, sweep: Equalized) -> Blend:
         scale = SELF_ITERATED_SCALE if statistics.self_iteration else 1.0
         return Blend(DAMPING, MEMORY, llr_scale=scale)

@@ -25,7 +25,7 @@ def run(settings: Settings) -> None:
     )
     from torchdfe.analysis.benchmarks.case import Case, is_installed
     from torchdfe.analysis.benchmarks.timing import Measurement
-    from torchdfe.receiver.devices import choose_device
+    from torchdfe.build.devices import choose_device
     from torchdfe.report.progress import progress_bar
     from torchdfe.report.tables import print_table
 

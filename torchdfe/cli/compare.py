@@ -23,13 +23,13 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
 
 def run(settings: Settings) -> None:
     from torchdfe.analysis.comparison import Comparison
-    from torchdfe.link.assembly import esn0_values
-    from torchdfe.link.channel_assembly import build_link
+    from torchdfe.build import devices
+    from torchdfe.build.channels import build_link
+    from torchdfe.build.links import esn0_values
+    from torchdfe.build.receivers import build_receivers, is_estimated
     from torchdfe.ops.backend import use_backend
-    from torchdfe.receiver import devices
-    from torchdfe.receiver.catalog import build_receivers, is_estimated
     from torchdfe.report.progress import progress_bar
-    from torchdfe.simulation.folder import claim_output
+    from torchdfe.runs.folder import claim_output
 
     device, link = devices.choose_device(settings), build_link(settings)
     variants = {
@@ -59,7 +59,7 @@ def run(settings: Settings) -> None:
 def _save(comparison: "Comparison", gain: "Gain", settings: Settings, folder: Path) -> None:
     from torchdfe.analysis.comparison_plot import comparison_figure
     from torchdfe.analysis.prediction_plane import draw_plane
-    from torchdfe.link.assembly import title
+    from torchdfe.build.links import title
     from torchdfe.report import style
     from torchdfe.report.board import Board
     from torchdfe.report.tables import write_csv

@@ -19,12 +19,12 @@ def run(settings: Settings) -> None:
 
 
 def _run_on_bursts(settings: Settings) -> None:
-    from torchdfe.modem.decoded_files import FILES, draw_constellation, write_decoded
-    from torchdfe.modem.decoding import Decoding
+    from torchdfe.modem.burst.decoded_files import FILES, draw_constellation, write_decoded
+    from torchdfe.modem.burst.decoding import BurstReceiver
     from torchdfe.ops.backend import use_backend
     from torchdfe.report.progress import progress_bar
 
-    decoding, folder = Decoding(settings), Path(settings.out).expanduser()
+    decoding, folder = BurstReceiver(settings), Path(settings.out).expanduser()
     if decoding.recording.path.resolve() in [(folder / name).resolve() for name in FILES]:
         raise InputError(f"--out {folder} would overwrite the recording")
     folder.mkdir(parents=True, exist_ok=True)

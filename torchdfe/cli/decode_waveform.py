@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+from torchdfe.build.devices import choose_device
 from torchdfe.errors import InputError, RunError
 from torchdfe.modem.bands import band_to_read
-from torchdfe.modem.demodulator import stream_receiver
+from torchdfe.modem.files.recordings import CHUNK, open_recording
 from torchdfe.modem.front_end import Stream, to_baseband
-from torchdfe.modem.listener import Listener, Part
-from torchdfe.modem.message_files import FILES, Transcript, write_messages
-from torchdfe.modem.message_plots import Sketch
-from torchdfe.modem.recordings import CHUNK, open_recording
+from torchdfe.modem.serial_tone.demodulator import stream_receiver
+from torchdfe.modem.serial_tone.message_files import FILES, Transcript, write_messages
+from torchdfe.modem.serial_tone.message_plots import Sketch
+from torchdfe.modem.serial_tone.stream_receiver import MessagePiece, StreamReceiver
 from torchdfe.modem.waveforms import find_waveform
 from torchdfe.ops.backend import use_backend
-from torchdfe.receiver.devices import choose_device
 from torchdfe.report.progress import progress_bar
 from torchdfe.settings.recording import DecodeSettings
 
@@ -33,11 +33,11 @@ def run(settings: DecodeSettings) -> None:
         raise InputError(f"--out {folder} would overwrite the recording")
     build = partial(stream_receiver, settings.receiver, settings)
     device, taps = choose_device(settings), settings.channel_length
-    listener = Listener(waveform, build, device, taps, settings.plot)
+    listener = StreamReceiver(waveform, build, device, taps, settings.plot)
     sketch = Sketch(recording.size / band.sample_rate, band.symbol_rate)
     faults, sound, unsupported = [], [], set()
 
-    def parts(show: Callable[[float], None]) -> Iterator[Part]:
+    def parts(show: Callable[[float], None]) -> Iterator[MessagePiece]:
         found = False
         for part in listener.parts(Stream(to_baseband(recording.chunks(CHUNK, show), band))):
             if part.frame and settings.plot:

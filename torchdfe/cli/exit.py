@@ -7,12 +7,12 @@ from torchdfe.settings.analysis import ExitSettings as Settings
 
 def run(settings: Settings) -> None:
     from torchdfe.analysis.study import Study, exit_figure
-    from torchdfe.link.assembly import title
+    from torchdfe.build.links import title
     from torchdfe.ops.backend import use_backend
     from torchdfe.report import style
     from torchdfe.report.progress import progress_bar
     from torchdfe.report.tables import print_table, write_csv
-    from torchdfe.simulation.folder import claim_output
+    from torchdfe.runs.folder import claim_output
 
     study = Study(settings)
     with claim_output("exit", settings) as folder, use_backend(settings.backend):

@@ -42,7 +42,7 @@ def run(settings: Settings) -> None:
 
 
 def _title(one: "Run") -> str:
-    from torchdfe.link.assembly import title
+    from torchdfe.build.links import title
 
     return title(one.settings) if one.settings else ""
 

@@ -36,8 +36,8 @@ def run(settings: Settings) -> None:
             name: one for name, one in recipes.items() if not switch(one.get("on_request", False))
         }
 
+    from torchdfe.build.devices import choose_device
     from torchdfe.ops.backend import use_backend
-    from torchdfe.receiver.devices import choose_device
     from torchdfe.report import style
     from torchdfe.report.progress import progress_bar
     from torchdfe.report.tables import write_csv

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Turn
+from torchdfe.equalizers.equalizer import Detection, PassInput
+from torchdfe.equalizers.filters.design import FilterDesign, Window
 from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
-from torchdfe.equalizers.static_filters import Model, Window
 from torchdfe.link.constellation import Constellation
 
 
@@ -33,18 +33,22 @@ class ClassicDFE(MMSEEqualizer):
         super().__init__(constellation, demapper, widely_linear, Window(), stretch)
         self.hard = hard
 
-    def feedback_var(self, model: Model, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
+    def feedback_var(
+        self, design: FilterDesign, given: PassInput, means: Tensor, prior_var: Tensor
+    ) -> Tensor:
         """Return the vc [B] that the filters assume. A subclass may estimate it."""
         return torch.zeros_like(prior_var)
 
-    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
-        means, prior_var = self.soft_map(turn.prior_llr)
-        model, points = self.model(blocks, prior_var), self.constellation.points_like(means)
-        feedback_var = self.feedback_var(model, turn, means, prior_var)
-        filters = model.design(model.rows(feedback_var), model.rows(prior_var))
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
+        means, prior_var = self.soft_map(given.prior_llr)
+        design, points = self.design(blocks, prior_var), self.constellation.points_like(means)
+        feedback_var = self.feedback_var(design, given, means, prior_var)
+        filters = design.filters(design.rows(feedback_var), design.rows(prior_var))
         variance = filters.equalized_var
-        symbols, fed_back, _ = model.feed_back(
-            filters, means, variance, torch.zeros_like(variance), turn.prior_llr, points, self.hard
+        symbols, fed_back, _ = design.feed_back(
+            filters, means, variance, torch.zeros_like(variance), given.prior_llr, points, self.hard
         )
-        llr = self.demap(symbols, model.of_symbols(variance), turn.prior_llr)
-        return Detection(llr, symbols, model.of_blocks(variance), fed_back, feedback_var, prior_var)
+        llr = self.demap(symbols, design.of_symbols(variance), given.prior_llr)
+        return Detection(
+            llr, symbols, design.of_blocks(variance), fed_back, feedback_var, prior_var
+        )

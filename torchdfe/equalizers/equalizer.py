@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchdfe.calibration.tuning import Heard
+from torchdfe.calibration.tuning import PreviousPass
 from torchdfe.checks import as_llr, broadcast, check_length, check_module, shape, value_checks
 from torchdfe.equalizers.blocks import Blocks, as_blocks
 from torchdfe.errors import InputError, check_count, wrong_type
@@ -27,7 +27,7 @@ class Detection(NamedTuple):
     prior_llr: Tensor | None = None  #: the priors that went in, [..., K·Q]
 
 
-class Turn(NamedTuple):
+class PassInput(NamedTuple):
     """What the turbo loop tells one pass of the equalizer."""
 
     prior_llr: Tensor  #: [B, K, Q]
@@ -36,12 +36,12 @@ class Turn(NamedTuple):
     previous: Detection | None  #: the last pass, with one batch dimension
 
     @property
-    def heard(self) -> Heard | None:
+    def last(self) -> PreviousPass | None:
         """The last pass as a tuning takes it, if it has all that one needs."""
         last = self.previous
         if last is None or last.equalized_var is None or last.prior_var is None:
             return None
-        return Heard(last.llr, last.equalized_var, last.prior_var)
+        return PreviousPass(last.llr, last.equalized_var, last.prior_var)
 
 
 class Equalizer(nn.Module):
@@ -103,10 +103,10 @@ class Equalizer(nn.Module):
         if prior_llr is None:
             prior_llr = blocks.noise_var.new_zeros(len(blocks.samples), size * bits)
         check_length("prior_llr", prior_llr, size * bits)
-        turn = Turn(prior_llr.unflatten(1, (size, bits)), coded, iteration, previous)
-        return self.detect(blocks, turn)._replace(prior_llr=prior_llr)
+        given = PassInput(prior_llr.unflatten(1, (size, bits)), coded, iteration, previous)
+        return self.detect(blocks, given)._replace(prior_llr=prior_llr)
 
-    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         """Detect checked blocks that have one batch dimension."""
         raise NotImplementedError(f"{type(self).__name__} must define detect")
 

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.calibration.calibration import Calibration
-from torchdfe.calibration.tuning import Sweep, Tuning, default_beta
+from torchdfe.calibration.tuning import Equalized, Tuning, default_beta
 from torchdfe.checks import as_tensor
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Turn
+from torchdfe.equalizers.equalizer import Detection, PassInput
+from torchdfe.equalizers.filters.design import FilterDesign, Window
+from torchdfe.equalizers.filters.safeguards import for_real_points, unsafe_feedback, window_widening
 from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
-from torchdfe.equalizers.safeguards import doubt, for_real_points, window_widening
 from torchdfe.equalizers.schedule import Schedule
 from torchdfe.equalizers.self_iterations import self_iterate
-from torchdfe.equalizers.static_filters import Model, Window
 from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
@@ -98,19 +98,19 @@ class IVDFE(MMSEEqualizer):
             self.window = Window(window_before, window_after, widening)
         self.predictor = SymbolPredictor(constellation) if predictor is None else predictor
 
-    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         noise_var = blocks.noise_var / blocks.energy
-        priors = self.tuning.priors(turn.prior_llr, noise_var, turn.iteration, turn.heard)
+        priors = self.tuning.priors(given.prior_llr, noise_var, given.iteration, given.last)
         # 1. Soft-map the priors.
         means, prior_var = self.soft_map(priors.equalizer)
-        known = BlockStatistics(
-            prior_var, priors.equalizer, noise_var, prior_var, turn.iteration, 0
+        statistics = BlockStatistics(
+            prior_var, priors.equalizer, noise_var, prior_var, given.iteration, 0
         )
         # 2 to 5: once, and once more for each self-iteration.
         spacing = as_tensor("spacing", self.constellation._spacing(), noise_var)
-        sweeper = partial(self.sweep, beta=self._beta(turn, noise_var), spacing=spacing)
+        sweeper = partial(self.sweep, beta=self._beta(given, noise_var), spacing=spacing)
         sweep, blend = self_iterate(
-            sweeper, self.tuning, self.self_iterations, blocks, known, means
+            sweeper, self.tuning, self.self_iterations, blocks, statistics, means
         )
         # 6. Demap.
         symbols, variance = sweep.symbols, sweep.equalized_var
@@ -123,60 +123,60 @@ class IVDFE(MMSEEqualizer):
     def sweep(
         self,
         blocks: Blocks,
-        known: BlockStatistics,
+        statistics: BlockStatistics,
         future: Tensor,
         beta: float | Tensor,
         spacing: Tensor,
-    ) -> Sweep:
+    ) -> Equalized:
         """Equalize the blocks once, given the means `future` [B, K] of the symbols ahead."""
-        model, prior_llr = self.model(blocks, known.future_var), known.prior_llr
-        known, points = model.statistics(known), self.constellation.points_like(future)
+        design, prior_llr = self.design(blocks, statistics.future_var), statistics.prior_llr
+        statistics, points = design.statistics(statistics), self.constellation.points_like(future)
         # 2. Predict the variance of the feedback.
-        predicted = model.judge(self.predict, known)
+        predicted = design.judge(self.predict, statistics)
         # 3. Floor it.
-        feedback_var = torch.maximum(predicted, model.rows(beta) * known.future_var)
+        feedback_var = torch.maximum(predicted, design.rows(beta) * statistics.future_var)
         if self.beta is None:
-            unsafe = model.judge(lambda rows, _: doubt(rows, spacing), known)
+            unsafe = design.judge(lambda rows, _: unsafe_feedback(rows, spacing), statistics)
             predicted, feedback_var = unsafe * predicted, unsafe * feedback_var
         # 4. Design the filters.
-        trust = self.tuning.trust(known, feedback_var)
-        filters = model.design(feedback_var, trust.future * known.future_var)
+        trust = self.tuning.trust(statistics, feedback_var)
+        filters = design.filters(feedback_var, trust.future * statistics.future_var)
         # 5. Equalize, one symbol after the other.
         _, cancel, variance, own = filters
         if self.feedback == "ep":
-            gain = ops.ep_gain(predicted, feedback_var, variance, cancel, own, model.parts)
+            gain = ops.ep_gain(predicted, feedback_var, variance, cancel, own, design.parts)
         else:
             gain = torch.zeros_like(predicted)
-        symbols, fed_back, posterior_var = model.feed_back(
+        symbols, fed_back, posterior_var = design.feed_back(
             filters, future, trust.decision * variance, gain, prior_llr, points, False
         )
-        ve, vc = model.of_blocks(variance), model.of_blocks(feedback_var)
-        return Sweep(
-            symbols, ve, fed_back, vc, posterior_var, model.of_symbols(variance), model.parts
+        ve, vc = design.of_blocks(variance), design.of_blocks(feedback_var)
+        return Equalized(
+            symbols, ve, fed_back, vc, posterior_var, design.of_symbols(variance), design.parts
         )
 
-    def predict(self, model: Model, known: BlockStatistics) -> Tensor:
+    def predict(self, design: FilterDesign, statistics: BlockStatistics) -> Tensor:
         """Return vc [B] after the fixed-point steps."""
         predictor, steps, ep = self.predictor, self.prediction_steps, self.feedback == "ep"
         # One kernel runs all steps of a built-in predictor. It has no backward pass.
         if type(predictor) in _BUILT_IN and not torch.is_grad_enabled():
-            operands = predictor.operands(known)  # type: ignore[operator]
-            operands += [*model.shape, steps, ep]
-            return ops.prediction(model.taps, model.noise_var, *operands)
+            operands = predictor.operands(statistics)  # type: ignore[operator]
+            operands += [*design.shape, steps, ep]
+            return ops.prediction(design.taps, design.noise_var, *operands)
 
         def posterior_var(equalized_var: Tensor) -> Tensor:
-            found = predictor(equalized_var, known)
-            is_foreign = ep and model.axis is not None and type(predictor) not in _BUILT_IN
+            found = predictor(equalized_var, statistics)
+            is_foreign = ep and design.axis is not None and type(predictor) not in _BUILT_IN
             return for_real_points(found, equalized_var) if is_foreign else found
 
         return iterate(
-            lambda vc: model.design(vc, known.future_var).equalized_var,
+            lambda vc: design.filters(vc, statistics.future_var).equalized_var,
             posterior_var,
-            first_guess(known.prior_var, known.noise_var),
-            known.prior_var,
+            first_guess(statistics.prior_var, statistics.noise_var),
+            statistics.prior_var,
             steps,
             ep,
-            model.axis is not None,
+            design.axis is not None,
         )
 
     def view(self) -> tuple[Window, complex | None]:
@@ -184,8 +184,8 @@ class IVDFE(MMSEEqualizer):
             return dataclasses.replace(self.window, widening=1), None
         return super().view()
 
-    def _beta(self, turn: Turn, noise_var: Tensor) -> float | Tensor:
+    def _beta(self, given: PassInput, noise_var: Tensor) -> float | Tensor:
         if self.beta:
-            return self.beta(turn.iteration, noise_var.dtype)
+            return self.beta(given.iteration, noise_var.dtype)
         # With no priors va is 1, and a floor would cause errors at any SNR.
-        return self.tuning.beta(noise_var, turn.iteration) if turn.coded else 0.0
+        return self.tuning.beta(noise_var, given.iteration) if given.coded else 0.0

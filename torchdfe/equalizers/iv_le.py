@@ -3,9 +3,9 @@
 from torch import nn
 
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Turn
+from torchdfe.equalizers.equalizer import Detection, PassInput
+from torchdfe.equalizers.filters.design import Window
 from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
-from torchdfe.equalizers.static_filters import Window
 from torchdfe.link.constellation import Constellation
 
 
@@ -35,10 +35,10 @@ class IVLE(MMSEEqualizer):
             constellation, demapper, widely_linear, Window(window_before, window_after), stretch
         )
 
-    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
-        means, prior_var = self.soft_map(turn.prior_llr)
-        model = self.model(blocks, prior_var)
-        filters = model.design(model.rows(prior_var), model.rows(prior_var))
-        symbols, variance = model.cancel_all(filters, means), filters.equalized_var
-        llr = self.demap(symbols, model.of_symbols(variance), turn.prior_llr)
-        return Detection(llr, symbols, model.of_blocks(variance), means, prior_var, prior_var)
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
+        means, prior_var = self.soft_map(given.prior_llr)
+        design = self.design(blocks, prior_var)
+        filters = design.filters(design.rows(prior_var), design.rows(prior_var))
+        symbols, variance = design.cancel_all(filters, means), filters.equalized_var
+        llr = self.demap(symbols, design.of_symbols(variance), given.prior_llr)
+        return Detection(llr, symbols, design.of_blocks(variance), means, prior_var, prior_var)

@@ -9,7 +9,7 @@ from torchdfe import ops
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.list_tuning import ListStatistics, ListTuning, Outcome, Outlook
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Equalizer, Turn
+from torchdfe.equalizers.equalizer import Detection, Equalizer, PassInput
 from torchdfe.equalizers.list_search import (
     Beliefs,
     Found,
@@ -67,26 +67,26 @@ class ListDFE(Equalizer):
             raise wrong_type("calibration", "a Calibration: see Calibration.load", calibration)
         self.tuning = ListTuning() if calibration is None else calibration.bind_list()
 
-    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         received, length = _received(blocks), blocks.taps.shape[-1]
         self.branches(length, blocks.size)
         states = self._states(length, blocks.size)
         exact = self.survivors >= states
         statistics = ListStatistics(
-            turn.prior_llr.flatten(1),
+            given.prior_llr.flatten(1),
             blocks.noise_var / blocks.energy,
-            turn.iteration,
-            turn.heard,
+            given.iteration,
+            given.last,
             0.0 if exact else self._points / self.survivors,
             self._points,
             self.constellation.is_real,
         )
         outlook = self.tuning.outlook(statistics)
-        beliefs, prior_var = self._beliefs(turn, outlook, exact)
+        beliefs, prior_var = self._beliefs(given, outlook, exact)
 
         # Paths are lost in the direction of a search, so the reverse one loses different ones.
         run = self._search(states, outlook.pruned)
-        if turn.iteration % 2:
+        if given.iteration % 2:
             found = run(received.backwards(), Beliefs(*(x.flip(1) for x in beliefs)))
             found = found._replace(llr=found.llr.flip(1), symbols=found.symbols.flip(1))
         else:
@@ -94,8 +94,8 @@ class ListDFE(Equalizer):
 
         llr = found.llr.flatten(1)
         verdict = self.tuning.verdict(statistics, Outcome(llr, prior_var, *found[2:]))
-        if turn.previous is not None and not exact:
-            llr = ops.weigh(llr, turn.previous.llr, *verdict, _PRUNED_LIMIT)[1]
+        if given.previous is not None and not exact:
+            llr = ops.scale_priors(llr, given.previous.llr, *verdict, _PRUNED_LIMIT)[1]
         else:
             llr = llr * verdict.llr_scale[:, None]
         return Detection(llr, found.symbols, found.variance, prior_var=prior_var)
@@ -116,16 +116,16 @@ class ListDFE(Equalizer):
     def _states(self, length: int, size: int) -> int:
         return int(self._points ** min(length - 1, size))
 
-    def _beliefs(self, turn: Turn, outlook: Outlook, exact: bool) -> tuple[Beliefs, Tensor]:
+    def _beliefs(self, given: PassInput, outlook: Outlook, exact: bool) -> tuple[Beliefs, Tensor]:
         """Return the Gaussians that look ahead, with the priors; and va [B]."""
-        priors = echoed = turn.prior_llr.flatten(1)
-        if turn.previous is not None and not exact:
+        priors = echoed = given.prior_llr.flatten(1)
+        if given.previous is not None and not exact:
             # The search divides the Gaussians out, so they may know what the last pass found.
             factors = outlook.decoder_scale, outlook.echo
-            priors, echoed = ops.weigh(priors, turn.previous.llr, *factors, PRIOR_LIMIT)
+            priors, echoed = ops.scale_priors(priors, given.previous.llr, *factors, PRIOR_LIMIT)
         means, variances = self.soft_mapper(echoed)
         widened = variances * outlook.look_ahead[:, None] + _VARIANCE_FLOOR
-        return Beliefs(means, widened, priors.view_as(turn.prior_llr)), variances.mean(1)
+        return Beliefs(means, widened, priors.view_as(given.prior_llr)), variances.mean(1)
 
     def _search(self, states: int, pruned: Tensor) -> Callable[[Received, Beliefs], Found]:
         points, axis = self.constellation.points_like(pruned), self.constellation._axis

@@ -41,16 +41,16 @@ class Found(NamedTuple):
     llr: Tensor  #: extrinsic, [B, K, Q]
     symbols: Tensor  #: the DFE's unbiased output, with the survivors as its feedback, [B, K]
     variance: Tensor  #: the mean that the filters expect of its errors, [B]
-    doubt: Tensor  #: -ln of the posterior share that a step kept, as a mean over the symbols, [B]
+    pruning_loss: Tensor  #: the mean of -ln of the posterior share that a step kept, [B]
 
 
 def search(received: Received, beliefs: Beliefs, points: Tensor, pruning: Pruning) -> Found:
     """Extend the survivors by whole symbols."""
     filters = ops.whiten(*received, beliefs.means, beliefs.variances)
-    llr, estimates, doubt = ops.list_search(
+    llr, estimates, pruning_loss = ops.list_search(
         *filters, *beliefs, pruning.weight, points, pruning.survivors, pruning.limit
     )
-    return Found(llr, *_unbiased(estimates, filters[2], beliefs), doubt.mean(1))
+    return Found(llr, *_unbiased(estimates, filters[2], beliefs), pruning_loss.mean(1))
 
 
 def search_line(
@@ -76,7 +76,7 @@ def search_axes(received: Received, beliefs: Beliefs, points: Tensor, pruning: P
     # Even bits label the real axis, and odd bits the imaginary one, with the same levels.
     bits = beliefs.llr.shape[2] // 2
     levels = points.view([2] * 2 * bits)[(slice(None), 0) * bits].real.flatten()
-    llr, estimates, doubt = ops.list_search(
+    llr, estimates, pruning_loss = ops.list_search(
         torch.view_as_real(filtered).flatten(1),
         causal,
         precision.repeat_interleave(2, dim=1),
@@ -91,11 +91,11 @@ def search_axes(received: Received, beliefs: Beliefs, points: Tensor, pruning: P
     return Found(
         llr.unflatten(1, (filtered.shape[1], 2)).mT.flatten(2),
         *_unbiased(torch.complex(estimates[:, 0::2], estimates[:, 1::2]), precision, beliefs),
-        2 * doubt.mean(1),
+        2 * pruning_loss.mean(1),
     )
 
 
 def _unbiased(estimates: Tensor, precision: Tensor, beliefs: Beliefs) -> tuple[Tensor, Tensor]:
     """Divide a symbol's own Gaussian out of its estimate. Return it and its mean variance."""
-    stretch = (precision * beliefs.variances - 1).clamp(min=_LEAST_SNR).reciprocal()
-    return estimates + (estimates - beliefs.means) * stretch, (beliefs.variances * stretch).mean(1)
+    gain = (precision * beliefs.variances - 1).clamp(min=_LEAST_SNR).reciprocal()
+    return estimates + (estimates - beliefs.means) * gain, (beliefs.variances * gain).mean(1)

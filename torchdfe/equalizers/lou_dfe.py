@@ -4,10 +4,10 @@ from torch import Tensor, nn
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.classic_dfe import ClassicDFE
-from torchdfe.equalizers.equalizer import Detection, Turn
+from torchdfe.equalizers.equalizer import Detection, PassInput
+from torchdfe.equalizers.filters.design import FilterDesign
 from torchdfe.equalizers.iv_le import IVLE
 from torchdfe.equalizers.mmse_equalizer import STRETCH
-from torchdfe.equalizers.static_filters import Model
 from torchdfe.link.constellation import Constellation
 
 
@@ -36,13 +36,15 @@ class LouDFE(ClassicDFE):
             self.constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
         )
 
-    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
-        if turn.previous is None:
-            return self.first.detect(blocks, turn)
-        return super().detect(blocks, turn)
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
+        if given.previous is None:
+            return self.first.detect(blocks, given)
+        return super().detect(blocks, given)
 
-    def feedback_var(self, model: Model, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
-        last = turn.previous
+    def feedback_var(
+        self, design: FilterDesign, given: PassInput, means: Tensor, prior_var: Tensor
+    ) -> Tensor:
+        last = given.previous
         if last is None or last.prior_llr is None:
             return prior_var
-        return self.soft_map((last.llr + last.prior_llr).view_as(turn.prior_llr))[1]
+        return self.soft_map((last.llr + last.prior_llr).view_as(given.prior_llr))[1]

@@ -2,7 +2,7 @@
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Equalizer, Turn
+from torchdfe.equalizers.equalizer import Detection, Equalizer, PassInput
 from torchdfe.errors import InputError
 from torchdfe.limits import MAX_MAP_STATES, MAX_MAP_TRELLIS
 from torchdfe.ops.definitions.demap import extrinsic_llr
@@ -33,7 +33,7 @@ class MAPEqualizer(Equalizer):
             )
         return states
 
-    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         states, (samples, taps) = self.states(blocks.length, blocks.size), blocks.one_branch()
         if states == 1:
             # Where a tap has faded to nothing, the symbol is 0 with a huge variance.
@@ -42,9 +42,9 @@ class MAPEqualizer(Equalizer):
                 samples * taps[..., 0].conj() / gain,
                 blocks.noise_var[:, None] / gain,
             )
-            return Detection(self.demap(symbols, variance, turn.prior_llr))
+            return Detection(self.demap(symbols, variance, given.prior_llr))
         points = self.constellation.points_like(blocks.samples)
-        bits, metrics = label_bits(points), bit_metrics(turn.prior_llr.movedim(-1, 0))
+        bits, metrics = label_bits(points), bit_metrics(given.prior_llr.movedim(-1, 0))
         priors = label_metrics(metrics, bits).movedim(0, -1)
         likelihoods = ops.channel_trellis(samples, taps, blocks.noise_var, priors, points)
         return Detection(extrinsic_llr(likelihoods.movedim(-1, 0), metrics, bits, False).flatten(1))

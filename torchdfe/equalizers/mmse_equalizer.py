@@ -4,9 +4,9 @@ from torch import Tensor, nn
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Equalizer
-from torchdfe.equalizers.static_filters import Model, Window
-from torchdfe.equalizers.stretches import StretchedModel
-from torchdfe.equalizers.turned_stretches import TurnedModel
+from torchdfe.equalizers.filters.design import FilterDesign, Window
+from torchdfe.equalizers.filters.rotated import RotatedDesign
+from torchdfe.equalizers.filters.stretched import StretchedDesign
 from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
 
@@ -32,10 +32,10 @@ class MMSEEqualizer(Equalizer):
         """Return the filters' window, and the axis of the points if they count as real."""
         return self.window, self.constellation._axis if self.widely_linear else None
 
-    def model(self, blocks: Blocks, unknown_var: Tensor) -> Model:
+    def design(self, blocks: Blocks, unknown_var: Tensor) -> FilterDesign:
         """Return the blocks as static filters see them, for the symbols' variance va [B]."""
         if blocks.is_plain:
-            return Model(blocks.samples, blocks.taps, blocks.noise_var, *self.view())
+            return FilterDesign(blocks.samples, blocks.taps, blocks.noise_var, *self.view())
         if blocks.rotation is not None:
-            return TurnedModel(blocks, unknown_var, self.stretch, self.view()[0])
-        return StretchedModel(blocks, unknown_var, self.stretch, *self.view())
+            return RotatedDesign(blocks, unknown_var, self.stretch, self.view()[0])
+        return StretchedDesign(blocks, unknown_var, self.stretch, *self.view())

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.checks import as_real, check_finite, readable, shape
+from torchdfe.constant import Constant
 from torchdfe.errors import InputError
-from torchdfe.link.constant import Constant
 
 
 class Schedule(nn.Module):

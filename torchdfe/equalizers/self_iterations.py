@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchdfe.calibration.tuning import Blend, Sweep, Tuning
+from torchdfe.calibration.tuning import Blend, Equalized, Tuning
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.ops.eager import mix
 from torchdfe.prediction.predictor import BlockStatistics
 
-Sweeper = Callable[[Blocks, BlockStatistics, Tensor], Sweep]
+Sweeper = Callable[[Blocks, BlockStatistics, Tensor], Equalized]
 
 
 def self_iterate(
@@ -19,7 +19,7 @@ def self_iterate(
     blocks: Blocks,
     statistics: BlockStatistics,
     future: Tensor,
-) -> tuple[Sweep, Blend]:
+) -> tuple[Equalized, Blend]:
     """Sweep once, then `count` times more with the feedback in place of the `future` symbols.
 
     Return the last sweep, with the symbols of all sweeps blended in, and what to make of it.
@@ -42,7 +42,7 @@ def self_iterate(
 
 def _backwards(
     sweeper: Sweeper, blocks: Blocks, statistics: BlockStatistics, future: Tensor
-) -> Sweep:
+) -> Equalized:
     turned = statistics._replace(prior_llr=statistics.prior_llr.flip(1))
     sweep = sweeper(blocks.backwards(), turned, future.flip(1))
     return sweep._replace(

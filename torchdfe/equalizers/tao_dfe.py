@@ -5,9 +5,9 @@ from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.equalizers.classic_dfe import ClassicDFE
-from torchdfe.equalizers.equalizer import Turn
+from torchdfe.equalizers.equalizer import PassInput
+from torchdfe.equalizers.filters.design import FilterDesign
 from torchdfe.equalizers.mmse_equalizer import STRETCH
-from torchdfe.equalizers.static_filters import Model
 from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
 
@@ -37,16 +37,18 @@ class TaoDFE(ClassicDFE):
         )
         self.symbols = check_count("symbols", symbols, 1)
 
-    def feedback_var(self, model: Model, turn: Turn, means: Tensor, prior_var: Tensor) -> Tensor:
-        filters = model.design(model.rows(prior_var), model.rows(prior_var))
-        symbols = model.cancel_all(filters, means)[:, : self.symbols]
+    def feedback_var(
+        self, design: FilterDesign, given: PassInput, means: Tensor, prior_var: Tensor
+    ) -> Tensor:
+        filters = design.filters(design.rows(prior_var), design.rows(prior_var))
+        symbols = design.cancel_all(filters, means)[:, : self.symbols]
         # With no causal taps, the feedback loop gives plain posteriors.
         _, _, posterior_var = ops.feedback(
             symbols,
             symbols[:, :0],
-            model.of_symbols(filters.equalized_var)[:, 0],
+            design.of_symbols(filters.equalized_var)[:, 0],
             torch.zeros_like(prior_var),
-            turn.prior_llr[:, : self.symbols],
+            given.prior_llr[:, : self.symbols],
             self.constellation.points_like(means),
             False,
         )

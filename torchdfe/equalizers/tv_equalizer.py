@@ -5,9 +5,9 @@ from torch import nn
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Turn
+from torchdfe.equalizers.equalizer import Detection, PassInput
+from torchdfe.equalizers.filters.design import FilterDesign, Window
 from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
-from torchdfe.equalizers.static_filters import Model, Window
 from torchdfe.errors import choose
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.time_varying import FEEDBACKS
@@ -45,28 +45,28 @@ class TVEqualizer(MMSEEqualizer):
         )
         self.feedback = choose("feedback", feedback, FEEDBACKS)
 
-    def detect(self, blocks: Blocks, turn: Turn) -> Detection:
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         (window, axis), (samples, taps) = self.view(), blocks.one_branch()
         samples, taps = (x.to(torch.complex128).resolve_conj() for x in (samples, taps))
         if taps.shape[1] > 1:  # the response to symbol k is h[k+l, l]
             taps = torch.stack([taps[:, i : i + blocks.size, i] for i in range(blocks.length)], 2)
             taps = taps + _FADED * blocks.energy.sqrt()[:, None, None] * (taps == 0)
-        model = Model(samples, taps, blocks.noise_var.double(), window, axis)
+        design = FilterDesign(samples, taps, blocks.noise_var.double(), window, axis)
         points = self.constellation.points_like(samples)
         if axis is not None:
             samples, points = torch.view_as_real(samples).flatten(1), points / axis
         symbols, variances, fed_back, feedback_vars = ops.time_varying(
             samples,
-            model.taps,
-            model.noise_var / model.parts,
-            turn.prior_llr.double(),
+            design.taps,
+            design.noise_var / design.parts,
+            given.prior_llr.double(),
             points,
-            *model.shape,
+            *design.shape,
             self.feedback,
         )
         symbols, fed_back = (((axis or 1) * x).to(blocks.taps.dtype) for x in (symbols, fed_back))
-        variances = (model.parts * variances).to(blocks.noise_var.dtype)
-        llr = self.demap(symbols, variances, turn.prior_llr)
+        variances = (design.parts * variances).to(blocks.noise_var.dtype)
+        llr = self.demap(symbols, variances, given.prior_llr)
         feedback_var = feedback_vars.mean(1).to(variances.dtype)
-        prior_var = self.soft_map(turn.prior_llr)[1]
+        prior_var = self.soft_map(given.prior_llr)[1]
         return Detection(llr, symbols, variances.mean(1), fed_back, feedback_var, prior_var)

@@ -121,17 +121,17 @@ def _header_among(above: list[Line], first: Line) -> Line:
         is_last = line is above[-1]
         follows = is_known and not named and is_last and _is_as_wide(line.text, header.text)
         if follows or (is_last and _looks_like_data(line, first)):
-            raise _doubt(line)
+            raise _ambiguous(line)
         # A remark between the header and its numbers does not replace the header.
         if not is_known or (named and len(fields) in widths):
             header, is_known = line, len(fields) in widths and all(roles(fields))
     for line in above if is_known else []:
         if line.number > header.number and _has_value(line.text):
-            raise _doubt(line)
+            raise _ambiguous(line)
     return header
 
 
-def _doubt(line: Line) -> InputError:
+def _ambiguous(line: Line) -> InputError:
     return InputError(
         f"line {line.number}: {quote(line.text)} is neither numbers nor a header; if it is a "
         "remark, start it with #"

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.checks import as_bits, as_complex, shape
+from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count, choose, wrong_type
 from torchdfe.limits import MAX_POINTS
-from torchdfe.link.constant import Constant
 from torchdfe.link.trainable import Trainable, hold
 from torchdfe.ops.definitions.metrics import label_bits, squared
 

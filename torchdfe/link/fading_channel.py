@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchdfe.checks import as_generator, as_real, broadcast, check_finite, shape
+from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count, check_number, choose
 from torchdfe.limits import MAX_BRANCHES, MAX_DOPPLER, MAX_FRAME_SIZE, MAX_PATHS, MAX_TAPS
 from torchdfe.link.changing_channel import ChangingChannel
-from torchdfe.link.constant import Constant
 from torchdfe.link.doppler import SPECTRA, fading_gains
 from torchdfe.link.pulses import path_responses
 from torchdfe.link.response import ChannelResponse

@@ -9,14 +9,14 @@ from torch.nn.functional import pad
 
 from torchdfe import ops
 from torchdfe.checks import as_bits, as_complex, as_indices, as_llr
+from torchdfe.codes.convolutional_code import ConvolutionalCode
+from torchdfe.codes.puncturing import Pattern, kept_bits, puncturing_pattern
+from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BLOCK_SIZE, MAX_FRAME_SIZE
-from torchdfe.link.constant import Constant
 from torchdfe.link.constellation import Constellation, as_constellation
-from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.interleaver import random_bits_of, random_permutation
 from torchdfe.link.pilots import Pilots
-from torchdfe.link.puncturing import Pattern, kept_bits, puncturing_pattern
 
 PRIOR_LIMIT = 30.0
 # At high SNR one wrong prior can draw wrong LLRs of hundreds from the equalizer. Unclipped, they

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.checks import as_complex, as_indices, shape
+from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_FRAME_SIZE
-from torchdfe.link.constant import Constant
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.interleaver import random_bits_of
 

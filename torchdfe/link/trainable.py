@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.checks import complex_dtype, real_dtype
-from torchdfe.link.constant import Constant
+from torchdfe.constant import Constant
 
 
 class Trainable(nn.Module):

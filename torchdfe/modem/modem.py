@@ -15,11 +15,11 @@ from torchdfe.limits import MAX_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
 from torchdfe.modem.bands import band_to_read
-from torchdfe.modem.demodulator import stream_tracker
+from torchdfe.modem.files.recordings import CHUNK, Recording
 from torchdfe.modem.front_end import Band, Chunks, Stream, from_baseband, shaped, to_baseband
-from torchdfe.modem.layout import Layout
-from torchdfe.modem.listener import BlockReport, Listener
-from torchdfe.modem.recordings import CHUNK, Recording
+from torchdfe.modem.serial_tone.demodulator import stream_tracker
+from torchdfe.modem.serial_tone.layout import ModeLayout
+from torchdfe.modem.serial_tone.stream_receiver import BlockReport, StreamReceiver
 from torchdfe.modem.waveform import Waveform
 from torchdfe.modem.waveforms import check_mode, find_waveform
 from torchdfe.receiver.turbo_receiver import TurboReceiver
@@ -72,7 +72,7 @@ class Modem:
             options: dict[str, Any] = {"iterations": iterations, "estimator": stream_tracker()}
             return TurboReceiver(frame, make(frame.constellation), early_stop=True, **options)
 
-        self._listener = Listener(self.waveform, build, torch.device("cpu"))
+        self._listener = StreamReceiver(self.waveform, build, torch.device("cpu"))
 
     def transmit(
         self, payload: bytes, mode: str | None = None, *, sample_rate: float = SAMPLE_RATE
@@ -81,7 +81,7 @@ class Modem:
         if not isinstance(payload, bytes | bytearray | memoryview):
             raise wrong_type("payload", "bytes", payload)
         waveform, rate = self.waveform, check_number("sample_rate", sample_rate, 0, 1e12)
-        layout = Layout(waveform, check_mode(waveform, mode or self.mode))
+        layout = ModeLayout(waveform, check_mode(waveform, mode or self.mode))
         band = Band(rate, waveform.symbol_rate, waveform.carrier, waveform.rolloff, True).check()
         bits = np.unpackbits(np.frombuffer(payload, np.uint8), bitorder="little")
         return np.concatenate(list(on_air(layout.symbols([bits]), layout.peak, band)))

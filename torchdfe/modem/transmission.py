@@ -9,17 +9,17 @@ from typing import Literal
 import numpy as np
 import torch
 
+from torchdfe.build.links import build_frame
 from torchdfe.errors import InputError
 from torchdfe.io.arrays import split_variable
-from torchdfe.link.assembly import build_frame
 from torchdfe.link.frame import Frame
-from torchdfe.modem import packets
 from torchdfe.modem.bands import band_to_write, burst_waveform
-from torchdfe.modem.burst import Burst
-from torchdfe.modem.layout import Layout
+from torchdfe.modem.burst import packets
+from torchdfe.modem.burst.burst import Burst
+from torchdfe.modem.files.payload import bit_chunks, byte_chunks
+from torchdfe.modem.files.recordings import files_of, write_recording, written_format
 from torchdfe.modem.modem import on_air
-from torchdfe.modem.payload import bit_chunks, byte_chunks
-from torchdfe.modem.recordings import files_of, write_recording, written_format
+from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.waveforms import check_mode, find_waveform
 from torchdfe.settings.base import flag
 from torchdfe.settings.recording import TransmitSettings
@@ -51,7 +51,7 @@ def transmit(settings: TransmitSettings) -> Sent:
     waveform, rate = None if settings.waveform else burst_waveform(out, settings), None
     if settings.waveform:
         waveform, mode = find_waveform(settings.waveform)
-        layout = Layout(waveform, check_mode(waveform, mode))
+        layout = ModeLayout(waveform, check_mode(waveform, mode))
         samples, peak = (
             layout.symbols(_counted(message(1 << 16, "little"), layout, sent)),
             layout.peak,
@@ -75,7 +75,7 @@ def transmit(settings: TransmitSettings) -> Sent:
     return sent
 
 
-def _counted(message: Message, layout: Layout, sent: Sent) -> Iterator[np.ndarray]:
+def _counted(message: Message, layout: ModeLayout, sent: Sent) -> Iterator[np.ndarray]:
     for chunk, _ in message:
         sent.bits += len(chunk)
         sent.frames = -(-(sent.bits + len(layout.ending)) // layout.block_bits)

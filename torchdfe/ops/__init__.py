@@ -13,8 +13,8 @@ from torchdfe.ops.definitions import channel_trellis as _channel_trellis
 from torchdfe.ops.definitions import convolve as _convolve
 from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
-from torchdfe.ops.definitions import doubt as _doubt
 from torchdfe.ops.definitions import ep_gain as _ep_gain
+from torchdfe.ops.definitions import error_ratio as _error_ratio
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
 from torchdfe.ops.definitions import line_equations as _line_equations
@@ -25,14 +25,14 @@ from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
 from torchdfe.ops.definitions import scale as _scale
+from torchdfe.ops.definitions import scale_priors as _scale_priors
 from torchdfe.ops.definitions import snapshot as _snapshot
 from torchdfe.ops.definitions import soft_map as _soft_map
 from torchdfe.ops.definitions import squash as _squash
 from torchdfe.ops.definitions import stretched_feedback as _stretched_feedback
-from torchdfe.ops.definitions import surprise as _surprise
 from torchdfe.ops.definitions import tail_biting as _tail_biting
 from torchdfe.ops.definitions import time_varying as _time_varying
-from torchdfe.ops.definitions import weigh as _weigh
+from torchdfe.ops.definitions import unsafe_feedback as _unsafe_feedback
 from torchdfe.ops.definitions import whiten as _whiten
 from torchdfe.ops.registry import fuse
 
@@ -77,14 +77,16 @@ stretched_feedback = fuse(
     _BOTH,
     ["filtered", "causal", "variance", "gain", "prior_llr"],
 )
-surprise = fuse(
-    _surprise.surprise,
-    _surprise.outputs,
+error_ratio = fuse(
+    _error_ratio.error_ratio,
+    _error_ratio.outputs,
     _BOTH,
     ["symbols", "feedback", "posterior_var", "equalized_var", "feedback_var"],
 )
 tail_biting = fuse(_tail_biting.tail_biting, _tail_biting.outputs, _CPU, ["llr"])
-weigh = fuse(_weigh.weigh, _weigh.outputs, _BOTH, ["llr", "heard", "scale", "echo"])
+scale_priors = fuse(
+    _scale_priors.scale_priors, _scale_priors.outputs, _BOTH, ["llr", "heard", "scale", "echo"]
+)
 whiten = fuse(
     _whiten.whiten, _whiten.outputs, _BOTH, ["samples", "taps", "noise_var", "means", "variances"]
 )
@@ -92,7 +94,7 @@ whiten = fuse(
 # These have no backward kernels: their gradients come from the definitions.
 channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
 convolve = fuse(_convolve.convolve, _convolve.outputs, _BOTH, [])
-doubt = fuse(_doubt.doubt, _doubt.outputs, _BOTH, [])
+unsafe_feedback = fuse(_unsafe_feedback.unsafe_feedback, _unsafe_feedback.outputs, _BOTH, [])
 line_equations = fuse(_line_equations.line_equations, _line_equations.outputs, _CPU, [])
 line_residual = fuse(_line_residual.line_residual, _line_residual.outputs, _CPU, [])
 prediction = fuse(_prediction.prediction, _prediction.outputs, _BOTH, [])

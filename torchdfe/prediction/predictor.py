@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
-from torchdfe.link.constant import Constant
+from torchdfe.constant import Constant
 from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.ops.definitions.prediction import TINY, interpolate, table_posterior
 from torchdfe.prediction.prediction_table import MAX_LLR_MEAN, prediction_table

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
+from torchdfe.decoders.bcjr import Decoded
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection
-from torchdfe.receiver.bcjr import Decoded
 
 # A block has converged when each of its bits claims an error probability below 1e-5.
 CONVERGED_LLR = 11.5

@@ -76,12 +76,12 @@ def _soft_symbols(
         mean = centre.where(squared(centre) > 1e-9, 0).expand(count, frame.data_size)
         variance = 1 - squared(mean)
     else:
-        (mean, sure), (_, doubt) = (
+        (mean, posterior_var), (_, prior_var) = (
             ops.soft_map(llr.unflatten(1, (frame.data_size, -1)), points)
             for llr in (prior_llr + last.detection.llr, prior_llr)
         )
         # Where only the equalizer is sure, a symbol would merely confirm the last estimate.
-        variance = torch.maximum(sure, doubt)
+        variance = torch.maximum(posterior_var, prior_var)
     return SoftSymbols(
         frame.place(mean), frame.pilots.spread(variance) if frame.pilots else variance
     )

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchdfe.checks import check_length, check_module, value_checks
+from torchdfe.decoders.bcjr import Decoded
+from torchdfe.decoders.codewords_decoder import default_decoder
 from torchdfe.equalizers.blocks import Blocks, as_blocks
 from torchdfe.equalizers.equalizer import Detection, unflatten
 from torchdfe.errors import InputError, check_count, wrong_type
@@ -18,8 +20,6 @@ from torchdfe.link.frame import Frame
 from torchdfe.link.link import Transmission
 from torchdfe.link.response import Taps
 from torchdfe.ops import eager
-from torchdfe.receiver.bcjr import Decoded
-from torchdfe.receiver.codewords_decoder import default_decoder
 from torchdfe.receiver.early_stopping import Pass, has_weak_bit, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, estimate_channel
 from torchdfe.receiver.kept_layout import KeptLayout

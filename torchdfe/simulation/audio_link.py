@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdfe.modem.front_end import OVERSAMPLING, Band, Stream, shaped, to_baseband
-from torchdfe.modem.layout import Layout
-from torchdfe.modem.listener import Listener
+from torchdfe.modem.serial_tone.layout import ModeLayout
+from torchdfe.modem.serial_tone.stream_receiver import StreamReceiver
 from torchdfe.simulation.audio_channel import AudioChannel
 
 _SILENCE = 0.5  # seconds of noise alone, at least, on each side of a transmission
@@ -26,7 +26,7 @@ class Aired(NamedTuple):
 class AudioLink:
     """Its audio has four samples a symbol, as Appendix E asks."""
 
-    layout: Layout
+    layout: ModeLayout
     channel: AudioChannel
 
     @property
@@ -52,7 +52,7 @@ class AudioLink:
         audio = self.channel(sent, band, seconds, noise_var, [*seed, 1])
         return Aired(np.r_[message, ending].reshape(-1, size)[:blocks], start, audio)
 
-    def errors(self, aired: Aired, listener: Listener, passes: int) -> np.ndarray:
+    def errors(self, aired: Aired, listener: StreamReceiver, passes: int) -> np.ndarray:
         """Return the wrong bits [passes, blocks]. A block that is not found is taken as zeros."""
         wrong = np.tile(aired.bits.sum(1, dtype=np.int64), (passes, 1))
         for part in listener.parts(Stream(to_baseband(aired.audio, self.band))):

@@ -9,18 +9,16 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchdfe.link.assembly import esn0_values, title
-from torchdfe.link.channel_assembly import build_link
+from torchdfe.build import devices
+from torchdfe.build.channels import build_link
+from torchdfe.build.links import esn0_values, title
+from torchdfe.build.receivers import build_receivers, is_estimated
 from torchdfe.ops.backend import backend_for, use_backend
 from torchdfe.processes import is_first_process
-from torchdfe.receiver import devices
-from torchdfe.receiver.catalog import build_receivers, is_estimated
 from torchdfe.report.board import Board
 from torchdfe.report.result import Result
 from torchdfe.report.tables import write_csv
-from torchdfe.settings.eval import EvalSettings
-from torchdfe.settings.groups import ReceiverSettings
-from torchdfe.simulation.folder import (
+from torchdfe.runs.folder import (
     ConflictError,
     choose_folder,
     claim_folder,
@@ -30,7 +28,9 @@ from torchdfe.simulation.folder import (
     numbered_folder,
     stored_run,
 )
-from torchdfe.simulation.growth import Growth
+from torchdfe.runs.growth import Growth
+from torchdfe.settings.eval import EvalSettings
+from torchdfe.settings.groups import ReceiverSettings
 from torchdfe.simulation.sweep import StopRule, Sweep, as_points, default_batch_size
 from torchdfe.simulation.team import Team, team_of_srun
 from torchdfe.simulation.waveform_sweep import build_waveform_sweep

@@ -15,8 +15,8 @@ from torchdfe.link.link import Link
 from torchdfe.report.board import Board
 from torchdfe.report.result import Result
 from torchdfe.report.sweep_result import SweepResult
+from torchdfe.runs.results import results
 from torchdfe.settings.values import sweep as read_sweep
-from torchdfe.simulation.results import results
 from torchdfe.simulation.sweep import StopRule, Sweep, default_batch_size
 
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchdfe.build import devices
 from torchdfe.checks import shape, value_checks
 from torchdfe.errors import InputError, RunError
 from torchdfe.link.link import Link, Transmission, random_stream
 from torchdfe.link.response import ChannelResponse
-from torchdfe.receiver import devices
 from torchdfe.receiver.estimation import estimate_error
 from torchdfe.receiver.turbo_receiver import arguments
-from torchdfe.simulation.tally import Errors, Tally, block_errors, summarize
+from torchdfe.runs.tally import Errors, Tally, block_errors, summarize
 from torchdfe.simulation.team import Team
 
 _PURPOSE = 0  # training draws from others

@@ -11,20 +11,20 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchdfe.build.channels import watterson_condition
+from torchdfe.build.receivers import build_receivers
+from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count, squash
 from torchdfe.limits import MAX_TRACKED_TAPS
-from torchdfe.link.channel_assembly import watterson_condition
-from torchdfe.link.constant import Constant
-from torchdfe.modem.demodulator import stream_receiver
-from torchdfe.modem.layout import Layout
-from torchdfe.modem.listener import NOISE_BANDWIDTH, Listener
+from torchdfe.modem.serial_tone.demodulator import stream_receiver
+from torchdfe.modem.serial_tone.layout import ModeLayout
+from torchdfe.modem.serial_tone.stream_receiver import NOISE_BANDWIDTH, StreamReceiver
 from torchdfe.modem.waveforms import check_mode, find_waveform
-from torchdfe.receiver.catalog import build_receivers
+from torchdfe.runs.tally import Errors, Tally, summarize
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.simulation.audio_channel import AudioChannel
 from torchdfe.simulation.audio_link import AudioLink
 from torchdfe.simulation.sweep import StopRule, Sweep
-from torchdfe.simulation.tally import Errors, Tally, summarize
 
 _TRANSMISSION = 300.0  # seconds, by default
 _MAX_DELAY_MS, _MAX_SPREAD_HZ = 1000, 100
@@ -48,7 +48,7 @@ class _Link(nn.Module):
 @dataclass(kw_only=True)
 class WaveformSweep(Sweep):
     audio: AudioLink
-    listener: Callable[[str, torch.device], Listener]
+    listener: Callable[[str, torch.device], StreamReceiver]
 
     def _stride(self, *_: Any) -> int:
         return self.batch_size
@@ -65,7 +65,7 @@ class WaveformSweep(Sweep):
 
 def build_waveform_sweep(settings: EvalSettings) -> WaveformSweep:
     waveform, mode = find_waveform(settings.waveform or "")
-    layout = Layout(waveform, check_mode(waveform, mode))
+    layout = ModeLayout(waveform, check_mode(waveform, mode))
     taps = check_count("--channel-length", settings.channel_length or 16, 1, MAX_TRACKED_TAPS)
     audio = AudioLink(layout, _channel(settings))
     link: Any = _Link(audio, taps)
@@ -73,9 +73,9 @@ def build_waveform_sweep(settings: EvalSettings) -> WaveformSweep:
     points = settings.esn0 or [link.frame.esn0_db(x) for x in settings.ebn0 or ()]
 
     @functools.cache
-    def listener(name: str, device: torch.device) -> Listener:
+    def listener(name: str, device: torch.device) -> StreamReceiver:
         build = functools.partial(stream_receiver, name, settings, among=settings.receiver)
-        return Listener(waveform, build, device, taps)
+        return StreamReceiver(waveform, build, device, taps)
 
     return WaveformSweep(
         link,

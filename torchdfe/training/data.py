@@ -8,21 +8,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdfe.checks import value_checks
-from torchdfe.errors import squash
-from torchdfe.link.channel_assembly import (
+from torchdfe.build.channels import (
     FADING,
     build_any_channel,
     build_link_frame,
     listening_length,
     refuse,
 )
+from torchdfe.build.receivers import is_estimated
+from torchdfe.checks import value_checks
+from torchdfe.errors import squash
 from torchdfe.link.constellation import CONSTELLATIONS
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link, Transmission, random_stream, send
 from torchdfe.link.response import Taps, general, padded
 from torchdfe.ops.definitions.metrics import squared
-from torchdfe.receiver.catalog import is_estimated
 from torchdfe.settings.train import TrainSettings
 from torchdfe.settings.values import words
 

@@ -2,8 +2,8 @@
 
 import torch
 
+from torchdfe.build.devices import trellis_bytes
 from torchdfe.equalizers.iv_dfe import IVDFE
-from torchdfe.receiver.devices import trellis_bytes
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 
 

@@ -1,4 +1,4 @@
-"""Validates, reports to TensorBoard and saves, after each stretch of steps."""
+"""Validates, reports to TensorBoard and saves, after each period of steps."""
 
 import collections
 import logging

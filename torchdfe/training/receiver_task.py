@@ -15,7 +15,7 @@ from torchdfe.link.link import Transmission, random_stream
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.training.block_clipping import clip_each_block
 from torchdfe.training.losses import Losses, measure_losses
-from torchdfe.training.probing import probe_losses
+from torchdfe.training.spsa import spsa_losses
 
 _WARM_UP = 0.05
 # The fitted predictor has large weights, so the same step moves it much further.
@@ -78,7 +78,7 @@ class ReceiverTask(LightningModule):
         lists = nn.ModuleList(x for x in receiver.modules() if isinstance(x, ListScales))
         if trained and set(trained) <= set(lists.parameters()):
             keys = _PROBES, self.global_step, self.global_rank
-            return probe_losses(receiver, sent, random_stream(sent.samples.device, 0, *keys))
+            return spsa_losses(receiver, sent, random_stream(sent.samples.device, 0, *keys))
         with clip_each_block(self.receiver, self.block_clip / len(sent.bits)):
             return measure_losses(receiver, sent)
 

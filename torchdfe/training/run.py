@@ -11,9 +11,10 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 
+from torchdfe.build import devices
+from torchdfe.build.links import with_absolute_paths
 from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.errors import InputError
-from torchdfe.link.assembly import with_absolute_paths
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.ops.backend import use_backend
 from torchdfe.processes import (
@@ -21,10 +22,7 @@ from torchdfe.processes import (
     launched_processes,
     quiet_lightning,
 )
-from torchdfe.receiver import devices
-from torchdfe.settings.train import TrainSettings
-from torchdfe.simulation.cluster import placement
-from torchdfe.simulation.folder import (
+from torchdfe.runs.folder import (
     ConflictError,
     choose_folder,
     claim_folder,
@@ -33,6 +31,8 @@ from torchdfe.simulation.folder import (
     identity,
     stored_run,
 )
+from torchdfe.settings.train import TrainSettings
+from torchdfe.simulation.cluster import placement
 from torchdfe.simulation.team import team_of_srun
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.data import BlockSource

@@ -11,7 +11,7 @@ from torchdfe.checks import value_checks
 from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.errors import InputError
-from torchdfe.receiver.channel_tracker import ChannelTracker
+from torchdfe.estimation.channel_tracker import ChannelTracker
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.train import TrainSettings
 from torchdfe.training.data import LEVELS, BlockSource

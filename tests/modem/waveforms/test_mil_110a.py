@@ -5,7 +5,7 @@ from scipy.signal import resample_poly
 
 import torchdfe as td
 from tests.modem.audio import FOX, impaired
-from torchdfe.modem.layout import Layout
+from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.waveforms import Mil110A
 
 FILES = {"150S": "150-short", "300S": "300-short", "600S": "600-short", "1200S": "1200-short"}
@@ -37,7 +37,7 @@ def test_our_symbols_are_the_other_modems(shared, name):
     mixed = audio * np.exp(-2j * np.pi * 1800 / 48000 * np.arange(len(audio)))
     heard = resample_poly(mixed, 1, 20, window=("kaiser", 9))
     bits = np.unpackbits(np.frombuffer(FOX, np.uint8), bitorder="little")
-    ours = np.concatenate(list(Layout(Mil110A(), FILES[name]).symbols([bits])))
+    ours = np.concatenate(list(ModeLayout(Mil110A(), FILES[name]).symbols([bits])))
     start = np.abs(np.correlate(heard[:400], ours[:288])).argmax()
     model = convolution_matrix(ours, 25)[12 : len(ours)]
     heard = heard[start : start + len(model)]

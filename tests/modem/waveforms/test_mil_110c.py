@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from torchdfe.modem.layout import Layout
+from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.waveforms.mil_110c import Mil110C, points
 
 RATES, LENGTHS = (
@@ -89,7 +89,7 @@ def by_the_text(bits, rate, step):
 
 @pytest.mark.parametrize(("rate", "step"), [*zip(RATES, (97, 145, 189, 201, 229), strict=True)])
 def test_a_transmission_follows_the_text(rate, step):
-    layout = Layout(Mil110C(), f"{rate}-us")
+    layout = ModeLayout(Mil110C(), f"{rate}-us")
     bits = np.random.default_rng(rate).integers(2, size=(73, layout.block_bits), dtype=np.uint8)
     sent = np.concatenate(list(layout.symbols([bits.ravel()])))
     sent = sent / abs(sent[0])

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchdfe.analysis.benchmarks.case import Case, is_installed
 from torchdfe.analysis.benchmarks.timing import Measurement, agree, race
 from torchdfe.analysis.information import gaussian_llr
+from torchdfe.codes.convolutional_code import ConvolutionalCode
+from torchdfe.decoders.bcjr import BCJR
 from torchdfe.link.constellation import Constellation
-from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.demapper import Demapper
 from torchdfe.link.link import random_bits
-from torchdfe.receiver.bcjr import BCJR
 
 # A peer may be faster on parts of the batch that fit the cache. It gets the best of these.
 _PARTS = (1, 4, 16)

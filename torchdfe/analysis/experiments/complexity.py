@@ -10,7 +10,7 @@ from torchdfe.analysis.benchmarks.timing import race
 from torchdfe.analysis.experiments.recipe import Job, Outcome
 from torchdfe.analysis.information import gaussian_llr
 from torchdfe.analysis.study import Study
-from torchdfe.link.assembly import esn0_values
+from torchdfe.build.links import esn0_values
 from torchdfe.report import style
 from torchdfe.settings.analysis import ExitSettings
 from torchdfe.simulation.sweep import draw_batch

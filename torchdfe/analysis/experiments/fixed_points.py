@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchdfe.analysis.experiments.recipe import Job, Outcome
+from torchdfe.build.links import build_channel, build_constellation
 from torchdfe.equalizers.blocks import as_blocks
-from torchdfe.equalizers.static_filters import Model, Window
-from torchdfe.link.assembly import build_channel, build_constellation
+from torchdfe.equalizers.filters.design import FilterDesign, Window
 from torchdfe.ops.definitions.prediction import ep_variance
 from torchdfe.prediction.predictor import SymbolPredictor
 from torchdfe.report import style
@@ -50,7 +50,7 @@ class _Map:
     def __call__(self, feedback: str, esn0_db: float, prior_var: float, vc: Tensor) -> Tensor:
         blocks = as_blocks(self.taps.expand(len(vc), -1), self.taps, 10 ** (-esn0_db / 10))
         va = torch.full_like(vc, prior_var)
-        ve = Model(*blocks[:3], Window(), None).design(vc, va).equalized_var
+        ve = FilterDesign(*blocks[:3], Window(), None).filters(vc, va).equalized_var
         posterior_var = self.table.look_up(ve, va)
         return ep_variance(posterior_var, ve) if feedback == "EP" else posterior_var
 

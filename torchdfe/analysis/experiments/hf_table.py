@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torchdfe.analysis.experiments.recipe import Job, Outcome
 from torchdfe.errors import InputError
-from torchdfe.modem.layout import Layout
+from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.waveforms import check_mode, find_waveform
 from torchdfe.report import style
 from torchdfe.settings.eval import EvalSettings
@@ -31,7 +31,7 @@ class Row(NamedTuple):
 def _measure(job: Job, panel: int, curve: int, values: dict[str, Any]) -> Row | None:
     """Run one row as its own `eval`, so that a long experiment resumes."""
     waveform, mode = find_waveform(str(values.get("waveform")))
-    hour = 3600 / Layout(waveform, check_mode(waveform, mode)).block_seconds  # in blocks
+    hour = 3600 / ModeLayout(waveform, check_mode(waveform, mode)).block_seconds  # in blocks
     label, required = values.pop("label", None), number(0, 1)(values.pop("required", 1e-5))
     share = number(0)(values.pop("share_of_hours", 1))
     if "hours" in values:

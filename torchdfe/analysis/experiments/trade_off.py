@@ -11,8 +11,8 @@ import torch
 from torchdfe.analysis.benchmarks.timing import race
 from torchdfe.analysis.experiments.error_rates import TARGET, curve_settings, measure
 from torchdfe.analysis.experiments.recipe import Job, Outcome
+from torchdfe.build import devices
 from torchdfe.errors import InputError
-from torchdfe.receiver import devices
 from torchdfe.report import style
 from torchdfe.report.crossing import crossing
 from torchdfe.report.result import at_iteration

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchdfe.link.codewords import Codewords
+from torchdfe.codes.codewords import Codewords
+from torchdfe.codes.convolutional_code import ConvolutionalCode
 from torchdfe.link.constellation import Constellation
-from torchdfe.link.convolutional_code import ConvolutionalCode
 from torchdfe.link.frame import Frame
 from torchdfe.modem.waveform import Waveform
 

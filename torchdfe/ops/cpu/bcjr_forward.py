@@ -1,4 +1,4 @@
-"""The BCJR on rows of LLRs: whole words, or stretches with given weights at their ends."""
+"""The BCJR on rows of LLRs: whole words, or windows with given weights at their ends."""
 
 from typing import Any
 

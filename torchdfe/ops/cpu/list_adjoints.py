@@ -43,12 +43,12 @@ def _branches_adjoint(
 ) -> None:
     """Take the gradients of step k's branch metrics and priors to what they are made of."""
     count, spread = sizes.survivors, min(k, sizes.variances - 1)
-    inverse, stretch = 1.0 / given.variances[spread], -2.0 * given.precision[k]
+    inverse, slope = 1.0 / given.variances[spread], -2.0 * given.precision[k]
     for m in range(1 << sizes.bits):
         total, power = splat(inverse, 0.0), splat(inverse, 0.0)
         for n in range(count):
             error, bar = lists.estimates[k * count + n] - points[m], bars.table[m * count + n]
-            bars.estimates[k * count + n] += (stretch * bar) * error
+            bars.estimates[k * count + n] += (slope * bar) * error
             total, power = total + bar, power + bar * squared(error)
         offset = (given.means[k] - points[m]) * inverse
         out.precision[k] -= power

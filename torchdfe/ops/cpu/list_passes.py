@@ -227,12 +227,12 @@ def backward_step(sizes: Any, given: Any, lists: Any, work: Any, k: int) -> Any:
 def backward_pass(
     sizes: Any, given: Any, lists: Any, work: Any, members: Any, limit: float, outs: Any
 ) -> None:
-    """Fill the outputs, of which the doubt holds `kept` from the forward pass."""
-    (llr, estimates, doubt), count, q = outs, sizes.survivors, sizes.bits
+    """Fill the outputs, of which `pruning_loss` holds `kept` from the forward pass."""
+    (llr, estimates, pruning_loss), count, q = outs, sizes.survivors, sizes.bits
     for n in range(count):
         lists.beta[sizes.symbols * sizes.betas + n] = 0.0
     for k in range(sizes.symbols - 1, -1, -1):
-        doubt[k] = backward_step(sizes, given, lists, work, k) - doubt[k]
+        pruning_loss[k] = backward_step(sizes, given, lists, work, k) - pruning_loss[k]
         mean = splat(estimates[0], 0.0)
         for n in range(count):
             mean += work.weights[n] * lists.estimates[k * count + n]

@@ -83,7 +83,7 @@ def _forward_pass(
 def _backward_pass(
     sizes: Any, given: Any, lists: Any, work: Any, weights: Any, limit: float, outs: Any
 ) -> bool:
-    (llr, estimates, doubt), count, q = outs, sizes.survivors, sizes.bits
+    (llr, estimates, pruning_loss), count, q = outs, sizes.survivors, sizes.bits
     table, rows, beta, pruned = work.table, work.likelihoods, lists.beta, exp(given.pruned[0])
     for n in range(count):
         beta[n] = 1.0
@@ -103,7 +103,7 @@ def _backward_pass(
                 beta[n] += weights[first + m * count + n] * ahead
             rows[m], total = row, total + row
 
-        doubt[k] = log_ratio(total, doubt[k])
+        pruning_loss[k] = log_ratio(total, pruning_loss[k])
         scale, mean, most = _LIFT / total, splat(estimates[0], 0.0), splat(total, 0.0)
         for n in range(count):
             posterior = maximum(beta[n] * scale, _TINY)

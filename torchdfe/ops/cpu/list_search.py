@@ -65,8 +65,8 @@ def _run(queue: Any, inputs: Any, constants: Any, room: Any, results: Any, gradi
         tile(like, 2 * (count + RUN)),
         tile(points, 2 * max(count, FEW) * sizes.reach),
     )
-    llr, estimates, doubt = tile(like, bits), tile(points, size), tile(like, size)
-    outs = llr, estimates, doubt
+    llr, estimates, pruning_loss = tile(like, bits), tile(points, size), tile(like, size)
+    outs = llr, estimates, pruning_loss
     if room is not None:
         weights = tile(like, room)
     for m in range(choices):
@@ -102,16 +102,16 @@ def _run(queue: Any, inputs: Any, constants: Any, room: Any, results: Any, gradi
         if room is not None:
             done = room > 0 and quickly(sizes, given, lists, work, pairs, weights, limit, outs)
         if not done:
-            forward_pass(sizes, given, lists, work, pairs, doubt)
+            forward_pass(sizes, given, lists, work, pairs, pruning_loss)
             backward_pass(sizes, given, lists, work, members, limit, outs)
         if gradients is None:
             store(llr, results[0], first, bits)
             store(estimates, results[1], first, size)
-            store(doubt, results[2], first, size)
+            store(pruning_loss, results[2], first, size)
         else:
             load(llr_bar, results[0], first, bits)
             load(estimates, results[1], first, size)
-            load(doubt, results[2], first, size)
+            load(pruning_loss, results[2], first, size)
             clear(out.filtered, size)
             clear(out.causal, band)
             clear(out.precision, size)
@@ -119,9 +119,9 @@ def _run(queue: Any, inputs: Any, constants: Any, room: Any, results: Any, gradi
             clear(out.variances, spreads)
             clear(out.llr, bits)
             clear(out.pruned, 1)
-            ends = llr, limit, llr_bar, estimates, doubt
+            ends = llr, limit, llr_bar, estimates, pruning_loss
             backward_pass_adjoint(sizes, given, lists, work, members, ends, bars, out)
-            forward_pass_adjoint(sizes, given, lists, work, doubt, bars, out)
+            forward_pass_adjoint(sizes, given, lists, work, pruning_loss, bars, out)
             store(out.filtered, gradients[0], first, size)
             store(out.causal, gradients[1], first, band)
             store(out.precision, gradients[2], first, size)

@@ -117,7 +117,7 @@ def moments_adjoint(
 
 
 @inline
-def _weigh(
+def _class_sum(
     work: Any, base: Any, table: Any, members: Any, count: int, at: int, max_log: bool
 ) -> Any:
     """Weigh the alternatives members[at] against their best. Return its metric and the sum."""
@@ -142,8 +142,8 @@ def bit_llr(
 
     `members` comes from `split_members`; `count` is half the number of alternatives.
     """
-    top_zero, zeros = _weigh(work, base, table, members, count, 2 * bit, max_log)
-    top_one, ones = _weigh(work, base, table, members, count, 2 * bit + 1, max_log)
+    top_zero, zeros = _class_sum(work, base, table, members, count, 2 * bit, max_log)
+    top_one, ones = _class_sum(work, base, table, members, count, 2 * bit + 1, max_log)
     return top_zero - top_one if max_log else (top_zero - top_one) + log_ratio(zeros, ones)
 
 
@@ -164,7 +164,9 @@ def bit_llr_adjoint(
     for value in range(2):
         at = 2 * bit + value
         scale = (
-            (1 - 2 * value) * llr_bar / _weigh(work, base, table, members, count, at, max_log)[1]
+            (1 - 2 * value)
+            * llr_bar
+            / _class_sum(work, base, table, members, count, at, max_log)[1]
         )
         for i in range(count):
             share = work[i] * scale

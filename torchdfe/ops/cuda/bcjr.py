@@ -19,9 +19,9 @@ from torchdfe.ops.cuda.metrics import (
     is_one,
     label_metrics,
     label_metrics_adjoint,
+    log_sum,
     own_rows,
     store_bits,
-    weigh,
 )
 from torchdfe.ops.cuda.numbers import largest
 from torchdfe.ops.definitions.bcjr import outputs
@@ -72,7 +72,7 @@ def _spread(metrics, ENTERED: tl.constexpr):
 @triton.jit
 def _step(metrics, branches, AHEAD: tl.constexpr, MAX_LOG: tl.constexpr):
     """Return the state metrics one step on, and each branch's share in them."""
-    total, shares = weigh(_by_end(_spread(metrics, not AHEAD) + branches, AHEAD), 2, MAX_LOG)
+    total, shares = log_sum(_by_end(_spread(metrics, not AHEAD) + branches, AHEAD), 2, MAX_LOG)
     return total - largest(total, 1)[:, None], _ungroup(shares, AHEAD)
 
 

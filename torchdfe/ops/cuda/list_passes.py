@@ -27,9 +27,9 @@ from torchdfe.ops.cuda.metrics import (
     is_one,
     label_metrics,
     label_metrics_adjoint,
+    log_sum,
     own_rows,
     store_bits,
-    weigh,
 )
 from torchdfe.ops.cuda.numbers import at_most, clip, load, store, times
 
@@ -40,7 +40,7 @@ def _scores(floats, at, survivors, N: tl.constexpr):
     impossible = tl.full([at.shape[0], N], IMPOSSIBLE, floats.dtype.element_ty)
     exists = tl.arange(0, N)[None, :] < survivors
     scores = tl.load(plane(floats, at, SCORE, FLOATS, N), exists, impossible)
-    kept, shares = weigh(scores, 1, False)
+    kept, shares = log_sum(scores, 1, False)
     return scores, kept, shares
 
 
@@ -52,7 +52,7 @@ def _onward(branches, beta, successor, pruned):
 @triton.jit
 def smooth(
     count, precision, means, variances, prior_llr, pruned, points, floats, indices,
-    llr, estimates, doubt, size, shared, survivors, ROWS: tl.constexpr,
+    llr, estimates, pruning_loss, size, shared, survivors, ROWS: tl.constexpr,
     Q: tl.constexpr, DEPTH: tl.constexpr, COMPLEX: tl.constexpr, LIMIT: tl.constexpr,
 ):  # fmt: skip
     N: tl.constexpr = 1 << DEPTH
@@ -65,18 +65,20 @@ def smooth(
         alpha, priors = tl.load(plane(floats, at, ALPHA, FLOATS, N)), prior_llr + at * Q
         branches = branch_metrics(floats, model, at, Q, N, COMPLEX)
         onward = _onward(branches, beta, tl.load(successors(indices, at, 1 << Q, N)), lost)
-        likelihoods, _by_survivor = weigh(alpha[:, None, :] + onward, 2, False)
+        likelihoods, _by_survivor = log_sum(alpha[:, None, :] + onward, 2, False)
         for bit in range(Q):
             metrics = likelihoods + label_metrics(priors, labels, bit, Q)
             own, _slope = bit_llr(metrics, is_one(labels, bit, Q), False)
             tl.store(llr + at * Q + bit, clip(own, LIMIT), live)
-        beta, _by_point = weigh(onward + label_metrics(priors, labels, -1, Q)[:, :, None], 1, False)
-        total, shares = weigh(alpha + beta, 1, False)
+        beta, _by_point = log_sum(
+            onward + label_metrics(priors, labels, -1, Q)[:, :, None], 1, False
+        )
+        total, shares = log_sum(alpha + beta, 1, False)
         beta -= total[:, None]
         real = tl.sum(shares * tl.load(plane(floats, at, REAL, FLOATS, N)), 1)
         imag = tl.sum(shares * tl.load(plane(floats, at, IMAG, FLOATS, N)), 1)
         store(estimates, at, real, imag, live, COMPLEX)
-        tl.store(doubt + at, total - _scores(floats, at, survivors, N)[1], live)
+        tl.store(pruning_loss + at, total - _scores(floats, at, survivors, N)[1], live)
 
 
 @triton.jit
@@ -99,9 +101,11 @@ def smooth_adjoint(
         successor = tl.load(successors(indices, at, M, N))
         branches = branch_metrics(floats, model, at, Q, N, COMPLEX)
         onward = _onward(branches, tl.load(plane(floats, at, BETA, FLOATS, N)), successor, lost)
-        likelihoods, by_survivor = weigh(alpha[:, None, :] + onward, 2, False)
-        beta, by_point = weigh(onward + label_metrics(priors, labels, -1, Q)[:, :, None], 1, False)
-        _total, shares = weigh(alpha + beta, 1, False)
+        likelihoods, by_survivor = log_sum(alpha[:, None, :] + onward, 2, False)
+        beta, by_point = log_sum(
+            onward + label_metrics(priors, labels, -1, Q)[:, :, None], 1, False
+        )
+        _total, shares = log_sum(alpha + beta, 1, False)
 
         real_bar, imag_bar = load(estimates_bar, at[:, None], own, COMPLEX)
         tl.store(plane(floats_bar, at, REAL, FLOATS, N), shares * real_bar, own)

@@ -7,7 +7,7 @@ trellis is two arrays, of floats and of indices. For each step they have planes 
 import triton
 import triton.language as tl
 
-from torchdfe.ops.cuda.metrics import IMPOSSIBLE, label_metrics, own_rows, weigh
+from torchdfe.ops.cuda.metrics import IMPOSSIBLE, label_metrics, log_sum, own_rows
 from torchdfe.ops.cuda.numbers import inner, load, maximum
 
 # Floats: α, both parts of e, the weights and the β of the survivors that leave the step.
@@ -186,7 +186,7 @@ def search(
         tl.debug_barrier()
 
         weights = tl.load(plane(floats, at, SCORE, FLOATS, N), places < survivors, impossible)
-        total, _shares = weigh(weights, 1, False)
+        total, _shares = log_sum(weights, 1, False)
         alpha = weights - total[:, None]
         chosen = tl.load(plane(indices, at, CHOSEN, M + 1, N), places < survivors, 0)
         history = extend(history, chosen, lag)

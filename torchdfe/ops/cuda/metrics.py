@@ -92,7 +92,7 @@ def distances_adjoint(metrics_bar, real, imag, precision, point_real, point_imag
 
 
 @triton.jit
-def weigh(metrics, AXIS: tl.constexpr, MAX_LOG: tl.constexpr):
+def log_sum(metrics, AXIS: tl.constexpr, MAX_LOG: tl.constexpr):
     """Return the log-sum or the maximum along an axis, and its derivative: the shares."""
     top = largest(metrics, AXIS)
     gap = metrics - tl.expand_dims(top, AXIS)
@@ -104,7 +104,7 @@ def weigh(metrics, AXIS: tl.constexpr, MAX_LOG: tl.constexpr):
 @triton.jit
 def moments(metrics, point_real, point_imag):
     """Return the mean's two parts, the variance and the probabilities."""
-    _, probability = weigh(metrics, 1, False)
+    _, probability = log_sum(metrics, 1, False)
     real, imag = tl.sum(probability * point_real, 1), tl.sum(probability * point_imag, 1)
     across, up = point_real - real[:, None], point_imag - imag[:, None]
     return real, imag, tl.sum(probability * (across * across + up * up), 1), probability

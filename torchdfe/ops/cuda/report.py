@@ -65,7 +65,7 @@ def examples(size: int = 8, taps: int = 5, max_log: bool = False) -> dict[str, t
         "convolve": (symbols, changing),
         "correlate": (symbols, h, 1, 32),
         "demap": (symbols, each, llr, points, max_log),
-        "doubt": (h, one, reals(), *window),
+        "unsafe_feedback": (h, one, reals(), *window),
         "ep_gain": (one, one, one, pairs(64, 4 * taps + 1), 2 * taps, 1),
         "feedback": (symbols, pairs(64, 2 * taps), one, one, llr, points, False),
         "filters": (h, one, one, one, *window),
@@ -76,8 +76,8 @@ def examples(size: int = 8, taps: int = 5, max_log: bool = False) -> dict[str, t
         "rearrange": (each, reals(32).long(), 0.0, 30.0),
         "soft_map": (llr, points),
         "squash": (one, None),
-        "surprise": (symbols, symbols, each, one, one, 1),
-        "weigh": (each, each, one, one, 30.0),
+        "error_ratio": (symbols, symbols, each, one, one, 1),
+        "scale_priors": (each, each, one, one, 30.0),
         "whiten": (samples, changing, reals(64, 2, 1), symbols, each),
     }
 

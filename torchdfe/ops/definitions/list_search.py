@@ -40,9 +40,9 @@ def list_search(
     survivors: int,
     limit: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return extrinsic LLRs [B, K, Q], the posterior mean of e [B, K], and the doubt [B, K].
+    """Return extrinsic LLRs [B, K, Q], the posterior mean of e [B, K], and the pruning loss [B, K].
 
-    The doubt is -ln of the posterior share of the branches kept: 0 where nothing is pruned.
+    That loss is -ln of the posterior share of the branches kept: 0 where nothing is pruned.
 
     Args:
         filtered: u [B, K], from `whiten`.
@@ -87,9 +87,11 @@ def list_search(
         total = joint.logsumexp(1)
         beta = beta - total[:, None]
         found.append((likelihoods, (joint.softmax(1) * step.estimates).sum(1), total - step.kept))
-    likelihoods, estimates, doubt = (torch.stack(x[::-1], dim=1) for x in zip(*found, strict=True))
+    likelihoods, estimates, pruning_loss = (
+        torch.stack(x[::-1], dim=1) for x in zip(*found, strict=True)
+    )
     llr = extrinsic_llr(likelihoods.movedim(-1, 0), metrics, bits, False)
-    return llr.clamp(-limit, limit), estimates, doubt
+    return llr.clamp(-limit, limit), estimates, pruning_loss
 
 
 def _power(values: Tensor) -> Tensor:
@@ -121,5 +123,5 @@ def outputs(
     prior_llr: Tensor,
     *_: object,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    llr, estimates, doubt = (x.new_empty(x.shape) for x in (prior_llr, filtered, precision))
-    return llr, estimates, doubt
+    llr, estimates, pruning_loss = (x.new_empty(x.shape) for x in (prior_llr, filtered, precision))
+    return llr, estimates, pruning_loss

@@ -1,4 +1,4 @@
-"""The LMMSE estimate of taps that stay still for a short stretch."""
+"""The LMMSE estimate of taps that stay still for a short window."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torchdfe.ops.definitions.metrics import squared
 def snapshot(
     symbols: Tensor, samples: Tensor, weights: Tensor, powers: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Fit samples[n] = Σ_l h[l]·symbols[n+L-1-l] + noise, in B stretches.
+    """Fit samples[n] = Σ_l h[l]·symbols[n+L-1-l] + noise, in B windows.
 
     Return h and the variances of its errors [B, L]; and the residual and the variances of the
     fitted samples [B, n].

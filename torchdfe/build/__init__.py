@@ -1,0 +1,1 @@
+"""Settings into modules: links, codes, receivers and devices."""

@@ -1,0 +1,118 @@
+"""Builds modules from settings: from names, files or typed-in values."""
+
+import dataclasses
+import logging
+import os
+import re
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from torchdfe.build.codes import build_code
+from torchdfe.errors import InputError, printable, squash
+from torchdfe.io.arrays import split_variable
+from torchdfe.io.spelling import parse_number
+from torchdfe.io.text import plain
+from torchdfe.io.vectors import describe, load_taps, read_points, too_long
+from torchdfe.limits import MAX_TAPS
+from torchdfe.link.channel import CHANNELS, Channel
+from torchdfe.link.constellation import CONSTELLATIONS, Constellation
+from torchdfe.link.fading_channel import HF_CONDITIONS
+from torchdfe.link.frame import Frame
+from torchdfe.settings.base import Settings
+from torchdfe.settings.groups import FILE_KEYS, FrameSettings, LinkSettings, SweepSettings
+
+AnySettings = TypeVar("AnySettings", bound=Settings)
+
+log = logging.getLogger("torchdfe")
+
+_NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS, *HF_CONDITIONS]}
+
+_SHOWN = {
+    "termination": "termination {}",
+    "codeword_blocks": "{} blocks a codeword",
+    "pilots": "{} pilots",
+    "doppler": "Doppler {:g}",
+    "doppler_spectrum": "{} spectrum",
+    "rician_k": "Rician K = {:g}",
+    "antennas": "{} antennas",
+    "samples_per_symbol": "{} samples a symbol",
+    "csi": "channel {}",
+}
+
+
+def is_file(spec: str) -> bool:
+    """Whether `spec` names a file that exists. A built-in name wins over a file of that name."""
+    is_name = squash(spec) in _NAMES or re.fullmatch(r"rayleigh:[0-9]+", squash(spec))
+    return not is_name and os.path.isfile(split_variable(spec)[0])
+
+
+def with_absolute_paths(settings: AnySettings) -> AnySettings:
+    """Make the settings mean the same from any working folder."""
+    specs = {name: getattr(settings, name, None) for name in FILE_KEYS}
+    paths = {name: spec for name, spec in specs.items() if spec and is_file(spec)}
+    return dataclasses.replace(
+        settings, **{name: str(Path(spec).expanduser().absolute()) for name, spec in paths.items()}
+    )
+
+
+def given_values(spec: str, what: str) -> np.ndarray | None:
+    """Return the values of a channel or modulation that is a file or a list; None for a name."""
+    if is_file(spec):
+        values = load_taps(spec) if what == "channel" else read_points(spec)
+        if what == "channel" and values.shape[-1] > MAX_TAPS:
+            raise InputError(too_long(values, spec))
+        log.info("Read %s from %s", describe(values, "tap" if what == "channel" else "point"), spec)
+        return values
+    items = re.sub(r"[\[\]()]", "", plain(spec)).strip(" ,;")
+    fields = re.split("[,;]", items) if re.search("[,;]", items) else items.split()
+    numbers = [parse_number(re.sub(r"\s*([+-])\s*", r"\1", field.strip())) for field in fields]
+    if numbers and None not in numbers:
+        return np.array(numbers)
+    if re.search(r"[/\\]|\.[a-z]\w*(:.+)?$", spec, re.IGNORECASE):
+        raise InputError(f"--{what}: there is no file {split_variable(spec)[0]}")
+    if any(number is not None for number in numbers):
+        raise InputError(f"--{what}: {fields[numbers.index(None)].strip()!r} is not a number")
+    return None
+
+
+def build_channel(spec: str, antennas: int = 1) -> Channel:
+    taps = given_values(spec, "channel")
+    return Channel(spec if taps is None else taps, antennas=antennas)
+
+
+def build_constellation(spec: str) -> Constellation:
+    points = given_values(spec, "modulation")
+    return Constellation(spec if points is None else points)
+
+
+def build_frame(settings: FrameSettings, termination: str = "zero", **layout: Any) -> Frame:
+    return Frame(
+        build_constellation(settings.modulation),
+        build_code(settings, termination),
+        rate=settings.rate,
+        puncture=settings.puncture,
+        block_size=settings.block_size,
+        seed=settings.interleaver_seed,
+        **layout,
+    )
+
+
+def esn0_values(settings: SweepSettings, frame: Frame) -> list[float]:
+    return list(settings.esn0 or map(frame.esn0_db, settings.ebn0 or ()))
+
+
+def title(settings: LinkSettings) -> str:
+    """Describe the link in one line, for a plot."""
+    if waveform := getattr(settings, "waveform", None):  # which has its own frame
+        return printable(f"{waveform}, {settings.channel}")
+    channel, modulation = (Path(spec).name[:40] for spec in (settings.channel, settings.modulation))
+    parts = [channel, modulation, f"code {settings.code}"]
+    parts += [f"rate {settings.rate}"] * bool(settings.rate)
+    parts += [f"punctured {settings.puncture}"] * bool(settings.puncture)
+    parts += [f"K = {settings.block_size}"]
+    for name, shown in _SHOWN.items():
+        if (value := getattr(settings, name)) != getattr(LinkSettings, name):
+            parts.append(shown.format(value))
+    return printable(", ".join(parts))

@@ -1,0 +1,66 @@
+"""Builds the receivers of the table in `settings.receivers`."""
+
+import importlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torchdfe.calibration.calibration import Calibration
+from torchdfe.errors import InputError
+from torchdfe.estimation.channel_tracker import ChannelTracker, check_pilots
+from torchdfe.link.constellation import Constellation
+from torchdfe.link.frame import Frame
+from torchdfe.prediction.predictor import BitPredictor, SymbolPredictor
+from torchdfe.receiver.turbo_receiver import TurboReceiver
+from torchdfe.settings.base import flag
+from torchdfe.settings.entries import Entry, parse_entry
+from torchdfe.settings.groups import LinkSettings, ReceiverSettings
+from torchdfe.settings.receivers import EQUALIZERS, LOOP_OPTIONS
+
+_PREDICTORS = {"symbol": SymbolPredictor, "bit": BitPredictor}
+# Options that name a module. All others reach the equalizer as they are.
+_MODULES: dict[str, Callable[[str, Constellation], Any]] = {
+    "predictor": lambda name, points: _PREDICTORS[name](points),
+    "calibration": lambda source, _: Calibration.load(source),
+}
+
+
+def build_receivers(
+    names: Iterable[str], frame: Frame, settings: ReceiverSettings, estimated: bool = False
+) -> dict[str, TurboReceiver]:
+    """Return the turbo receivers of `--receiver`'s entries, under those entries."""
+    chosen = {entry.text: entry for entry in map(parse_entry, names)}
+    for option in ("calibration", "self_iterations", "survivors"):
+        takers = [name for name, kind in EQUALIZERS.items() if option in kind.options]
+        if getattr(settings, option) and not any(x.name in takers for x in chosen.values()):
+            raise InputError(f"{flag(option)} applies only to --receiver {' and '.join(takers)}")
+    return {text: _build(entry, frame, settings, estimated) for text, entry in chosen.items()}
+
+
+def is_estimated(settings: LinkSettings, frame: Frame, length: int) -> bool:
+    """Whether receivers are to estimate the channel. Refuse a frame on which they cannot."""
+    if settings.csi == "estimated":
+        check_pilots(frame.size - frame.data_size, length)
+    return settings.csi == "estimated"
+
+
+def revision(name: str, constellation: Constellation) -> int:
+    """Return a number that rises whenever a release changes this receiver's counts."""
+    kind = EQUALIZERS[name]
+    return kind.revision + kind.real_revision * constellation.is_real
+
+
+def _build(
+    entry: Entry, frame: Frame, settings: ReceiverSettings, estimated: bool
+) -> TurboReceiver:
+    kind, options, points = EQUALIZERS[entry.name], entry.options(settings), frame.constellation
+    file, name = kind.equalizer.split(".")
+    equalizer = getattr(importlib.import_module(f"torchdfe.equalizers.{file}"), name)
+    arguments = {
+        key: _MODULES[key](value, points) if key in _MODULES else value
+        for key in kind.options
+        if (value := options[key]) not in (None, "")
+    }
+    loop = {key: options[key] for key in LOOP_OPTIONS}
+    tracker = ChannelTracker(reestimate=loop.pop("reestimate"))
+    loop["estimator"] = tracker if estimated else None
+    return TurboReceiver(frame, equalizer(points, **{**kind.fixed, **arguments}), **loop)

@@ -1,0 +1,68 @@
+"""Several words of a convolutional code as the code of one frame."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.checks import as_bits, as_indices, check_module
+from torchdfe.codes.convolutional_code import ConvolutionalCode
+from torchdfe.constant import Constant
+from torchdfe.errors import InputError, check_count
+from torchdfe.limits import MAX_FRAME_SIZE
+
+
+class Codewords(nn.Module):
+    """A `Frame`'s code, where a standard asks for more than one punctured word.
+
+    Args:
+        code: The code of each word.
+        bits: The information bits of a word.
+        count: The words, which are sent one after another.
+        sent: The places in a word of the bits that are sent, in their order. Leave places out to
+            puncture, and name them again to repeat. By default each is sent once.
+        continued: The register runs on from the frame before. That frame's last `overlap` bits
+            then come first among the `info_bits`, and nothing is sent for them.
+
+    >>> Codewords(ConvolutionalCode("7,5"), 1, count=2, sent=[0, 0, 3])(torch.tensor([1, 0]))
+    tensor([1, 1, 0, 0, 0, 0], dtype=torch.uint8)
+    """
+
+    def __init__(
+        self,
+        code: ConvolutionalCode,
+        bits: int,
+        *,
+        count: int = 1,
+        sent: Any = None,
+        continued: bool = False,
+    ) -> None:
+        super().__init__()
+        check_module("code", code, ConvolutionalCode)
+        bits = check_count("bits", bits, 1, 16 * MAX_FRAME_SIZE)
+        self.code, self.count = code, check_count("count", count, 1, MAX_FRAME_SIZE)
+        if continued and (code.termination != "none" or code.recursive or count > 1):
+            raise InputError("continued takes one word of a code with no termination or feedback")
+        self.overlap, width = code.memory if continued else 0, len(code.generators)
+        code.check_steps(self.overlap + bits + code.tail)
+        size = width * (bits + code.tail)
+        places = torch.arange(size) if sent is None else as_indices("sent", sent)
+        if not len(places) or places.min() < 0 or places.max() >= size:
+            raise InputError(f"sent must hold places from 0 to {size - 1}")
+        self.sent = Constant(places + width * self.overlap)
+        self.word_size = size + width * self.overlap
+        self.info_bits, self.coded_bits = self.overlap + count * bits, count * len(places)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        words = self.code(as_bits("bits", bits, self.info_bits).unflatten(-1, (self.count, -1)))
+        return self.select(words)
+
+    def select(self, words: Tensor) -> Tensor:
+        """Return what is sent, [..., coded_bits], of whole words [..., count, word_size]."""
+        return words.gather(-1, self.sent.value().expand(*words.shape[:-1], -1)).flatten(-2)
+
+    def combine(self, llr: Tensor) -> Tensor:
+        """Add LLRs [..., coded_bits] up in their places in whole words [..., count, word_size]."""
+        llr = llr.unflatten(-1, (self.count, -1))
+        words = llr.new_zeros(*llr.shape[:-1], self.word_size)
+        return words.scatter_add(-1, self.sent.value().expand_as(llr), llr)

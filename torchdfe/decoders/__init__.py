@@ -1,0 +1,1 @@
+"""Soft decoders, one to a file."""

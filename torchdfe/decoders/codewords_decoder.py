@@ -1,0 +1,23 @@
+"""The decoder of `Codewords`, and the choice of a frame's default decoder."""
+
+from torch import Tensor, nn
+
+from torchdfe.codes.codewords import Codewords
+from torchdfe.decoders.bcjr import BCJR, Decoded
+
+
+class CodewordsDecoder(nn.Module):
+    def __init__(self, codewords: Codewords) -> None:
+        super().__init__()
+        self.codewords, self.bcjr = codewords, BCJR(codewords.code)
+
+    def forward(self, llr: Tensor) -> Decoded:
+        words = self.codewords.combine(llr)
+        info, extrinsic = self.bcjr(words)
+        # To a bit that is repeated, its other copies are news too.
+        copies = self.codewords.select(words) - llr
+        return Decoded(info.flatten(-2), self.codewords.select(extrinsic) + copies)
+
+
+def default_decoder(code: nn.Module) -> nn.Module:
+    return CodewordsDecoder(code) if isinstance(code, Codewords) else BCJR(code)  # type: ignore[arg-type]

@@ -1,0 +1,122 @@
+"""Static filters for taps that change: a new set for each stretch of symbols."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
+
+from torchdfe import ops
+from torchdfe.equalizers.blocks import Blocks, energy_of
+from torchdfe.equalizers.filters.design import FilterDesign, StaticFilters, Verdict, Window
+from torchdfe.prediction.predictor import BlockStatistics
+
+_TAPS_A_STRETCH = 4
+
+
+class StretchedDesign(FilterDesign):
+    """A row is a stretch of at most `stretch` symbols, with the taps of its middle.
+
+    The means of the symbols are cancelled with the true taps. So the filters' mismatch acts only
+    on what is unknown, whose variance is `unknown_var` [B], and it counts as noise.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        unknown_var: Tensor,
+        stretch: int,
+        window: Window,
+        axis: complex | None,
+    ) -> None:
+        samples, self.changing = blocks.one_branch()
+        self.size, self.count = blocks.size, -(-blocks.size // stretch)
+        self.stretch = -(-self.size // self.count)
+        reach, last = (self.stretch + blocks.length) // 2, samples.shape[1] - 1
+        middles = torch.arange(self.count, device=samples.device) * self.stretch + reach - 1
+        early, taps, late = (
+            self.changing.index_select(1, (middles + shift).clamp(0, last)).flatten(0, 1)
+            for shift in (-reach, 0, reach)
+        )
+        # Along a straight line, the mean square of the change is a third of that at the ends.
+        drift = (energy_of(early - taps) + energy_of(late - taps)) / 6
+        noise_var = self.rows(blocks.noise_var) + drift * self.rows(unknown_var)
+        # Filters cannot be designed for taps that have faded to nothing.
+        least = self.rows(1e-12 * blocks.energy)
+        self.energy = energy_of(taps)
+        taps = torch.where((self.energy < least)[:, None], least.sqrt()[:, None] + 0j, taps)
+        super().__init__(samples, taps, noise_var, window, axis)
+
+    def rows(self, values: Any) -> Any:
+        is_shared = not isinstance(values, Tensor) or not values.dim()
+        return values if is_shared else values[:, None].expand(-1, self.count).flatten()
+
+    def statistics(self, statistics: BlockStatistics) -> BlockStatistics:
+        spare = self.count * self.stretch - self.size
+        llr = pad(statistics.prior_llr, (0, 0, 0, spare)) if spare else statistics.prior_llr
+        return statistics._replace(
+            prior_var=self.rows(statistics.prior_var),
+            prior_llr=llr.reshape(-1, self.stretch, llr.shape[2]),
+            noise_var=self.rows(statistics.noise_var),
+            future_var=self.rows(statistics.future_var),
+        )
+
+    def judge(self, verdict: Verdict, statistics: BlockStatistics) -> Tensor:
+        # A verdict takes several designs, whose cost grows as L³. So a long channel's stretches
+        # share one, that of the weakest among neighbours.
+        group = min(self.changing.shape[2] // _TAPS_A_STRETCH, self.count)
+        if group < 2:
+            return verdict(self, statistics)
+        power = self._by_block((self.energy / self.noise_var).detach())
+        power = pad(power, (0, -self.count % group), value=math.inf).unflatten(1, (-1, group))
+        rows = self._by_block(torch.arange(len(self.taps), device=power.device))[:, ::group]
+        weakest = (rows + power.argmin(2)).flatten()
+        few = copy.copy(self)
+        few.taps, few.noise_var, statistics = tree_map_only(
+            Tensor, lambda x: x.index_select(0, weakest), (self.taps, self.noise_var, statistics)
+        )
+        found = verdict(few, statistics).view(*rows.shape, 1).expand(-1, -1, group)
+        return found.flatten(1)[:, : self.count].flatten()
+
+    def of_blocks(self, values: Tensor) -> Tensor:
+        return self._by_block(values).mean(1)
+
+    def of_symbols(self, values: Tensor) -> Tensor:
+        return self._joined(values[:, None].expand(-1, self.stretch))
+
+    def cancel_all(self, filters: StaticFilters, means: Tensor) -> Tensor:
+        residual = self.samples - ops.convolve(means, self.changing[:, None])[:, 0]
+        return means + self._along_axis(self._correlate(residual, filters.forward, self.before))
+
+    def feed_back(
+        self, filters: StaticFilters, means: Tensor, variance: Tensor, gain: Tensor, *decision: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        filtered = self._with_past(filters, self.cancel_all(filters, means), means)
+        causal, variance, gain = map(self._by_block, (filters.causal, variance, gain))
+        prior_llr, points, hard = decision
+        return ops.stretched_feedback(
+            filtered, causal, variance, gain, prior_llr, points, hard, self.stretch
+        )
+
+    def _with_past(self, filters: StaticFilters, cancelled: Tensor, means: Tensor) -> Tensor:
+        """Put back the means of the past symbols, whose feedback is to cancel them."""
+        if not filters.own:
+            return cancelled
+        return cancelled + self._correlate(means, filters.causal, filters.own)
+
+    def _correlate(self, signal: Tensor, weights: Tensor, offset: int) -> Tensor:
+        """`ops.correlate` of a signal [B, n], with the weights of each stretch."""
+        width = self.stretch + weights.shape[1] - 1
+        end = (self.count - 1) * self.stretch + width - offset
+        padded = pad(signal, (offset, max(end - signal.shape[1], 0)))
+        windows = padded.unfold(1, width, self.stretch)[:, : self.count].reshape(-1, width)
+        return self._joined(ops.correlate(windows, weights, 0, self.stretch))
+
+    def _by_block(self, values: Tensor) -> Tensor:
+        return values.unflatten(0, (-1, self.count))
+
+    def _joined(self, values: Tensor) -> Tensor:
+        return self._by_block(values).flatten(1)[:, : self.size]

@@ -1,0 +1,176 @@
+"""The channel estimator of the turbo loop."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdfe.checks import as_complex, as_variance, broadcast, shape
+from torchdfe.errors import InputError, check_count, check_number
+from torchdfe.estimation.delay_profile import Snapshots
+from torchdfe.estimation.doppler_smoother import Smoother
+from torchdfe.estimation.soft_pilots import SoftPilots, better_noise
+from torchdfe.limits import MAX_TRACKED_TAPS
+from torchdfe.link.response import ChannelResponse
+from torchdfe.link.soft_mapper import SoftSymbols
+from torchdfe.ops.definitions.metrics import squared
+
+_GUESSES = 6
+_FASTEST = 1 / 64
+
+
+class Tracking(NamedTuple):
+    """A `ChannelEstimate`, and what else was found of each branch."""
+
+    taps: ChannelResponse  #: [B, R, n, L]
+    noise_var: Tensor  #: σ² and the error of the taps, [B, R, n]
+    noise_floor: Tensor  #: σ² alone, [B, R]
+    doppler_spread: Tensor  #: twice the rms Doppler, in cycles a symbol, [B, R]
+    powers: Tensor  #: the mean power of each tap, [B, R, L]
+
+
+class ChannelTracker(nn.Module):
+    """Estimates taps that change, from pilots and soft symbols.
+
+    It finds the noise level, the delays and the Doppler spread itself, for each frame and branch.
+    Gradients hold those three fixed. It waits for the device, as its sizes depend on what it finds.
+
+    Any module is an estimator if it has this `forward`, and returns a named tuple with the
+    fields `taps` and `noise_var`, such as `ChannelEstimate`.
+
+    Args:
+        reestimate: Use the decoder's soft symbols in later passes, and not the pilots alone.
+        surrounded: The frames are cut from a stream, so unknown symbols lie past their ends.
+        max_spread: The fastest Doppler spread to allow for, in cycles a symbol. Less is quicker.
+        snapshots: Find the delays from at most so many windows of 64 samples. By default all
+            count. With 48, a long frame is quicker by far, and the taps' error is a little larger.
+    """
+
+    def __init__(
+        self,
+        *,
+        reestimate: bool = True,
+        surrounded: bool = False,
+        max_spread: float = _FASTEST,
+        snapshots: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.reestimate, self.surrounded = reestimate, surrounded
+        self.max_spread = check_number("max_spread", max_spread, _FASTEST / 64, _FASTEST)
+        self.snapshots = None if snapshots is None else check_count("snapshots", snapshots, 16)
+
+    def forward(
+        self,
+        samples: Tensor,
+        symbols: SoftSymbols,
+        *,
+        iteration: int = 0,
+        previous: Tracking | None = None,
+    ) -> Tracking:
+        """Estimate the L taps that make samples [B, R, N+L-1] of symbols [B, N].
+
+        Args:
+            samples: y.
+            symbols: Means and variances. A pilot has the variance 0.
+            iteration: The turbo iteration, from 0.
+            previous: What the last iteration returned.
+        """
+        if previous is not None and not self.reestimate:
+            return previous
+        samples = as_complex("samples", samples)
+        pilots, power = _checked(samples, symbols, is_first=previous is None)
+        pilots = pilots._replace(surrounded=self.surrounded)
+        snapshots, real = Snapshots(pilots, self.snapshots), samples.real.dtype
+        with torch.no_grad():
+            if previous is None:
+                few = Snapshots(pilots, self.snapshots // 4) if self.snapshots else snapshots
+                powers, noise_var = few.first_guess(_GUESSES)
+                doppler, heard = torch.zeros_like(power), powers[:, None]
+            else:
+                powers, noise_var, doppler, heard = _recall(previous, power)
+
+        hold, count = 4 * int(_FASTEST / self.max_spread), samples.shape[2]
+        chunk = 4 * hold
+        # The pilots and the first soft symbols change the picture most.
+        for strides in [(4, 2, 1), (1,)] if iteration < 2 else [(1,)]:
+            with torch.no_grad():
+                weights = pilots.weights(noise_var, heard)
+                powers, directions = snapshots.directions(weights, powers)
+            smoother = Smoother(pilots.along(directions, chunk), pilots.samples, weights)
+            doppler = smoother.likeliest(doppler, strides)
+            lines, errors = smoother.smooth(doppler)
+            tap_lines = lines @ directions.mT[:, None]
+            tap_errors = errors @ squared(directions).mT
+            with torch.no_grad():
+                noise_var = better_noise(noise_var, weights, *smoother.residual(lines, errors))
+                # E|h[n, l]|² only weighs samples, so each value may serve for several.
+                heard = squared(smoother.at(tap_lines, hold)) + tap_errors[:, :, None]
+                heard = _held(heard.flatten(1, 2).to(real), hold, count)
+
+        error = _held(tap_errors.sum(2), chunk, count) + pilots.from_outside(heard)
+        scale = power[:, None]
+        taps = smoother.at((tap_lines * scale.sqrt()[..., None, None]).to(samples.dtype))
+        taps = taps.flatten(1, 2)[:, :count]
+        others = (
+            (noise_var[:, None] + error) * scale,
+            noise_var * power,
+            2 * doppler,
+            powers * scale,
+        )
+        return Tracking(
+            ChannelResponse(taps.unflatten(0, samples.shape[:2])),
+            *(values.to(real).unflatten(0, samples.shape[:2]) for values in others),
+        )
+
+
+def check_pilots(count: int, length: int) -> None:
+    """Refuse a frame whose `count` pilots cannot show L taps and the noise."""
+    check_count("the number of taps to estimate", length, 1, MAX_TRACKED_TAPS)
+    if count < 2 * length:
+        raise InputError(
+            f"too few pilots: estimating {length} taps takes at least {2 * length} in a frame, and "
+            f"this one has {count}; use more pilots, or estimate fewer taps"
+        )
+
+
+def _checked(samples: Tensor, symbols: SoftSymbols, is_first: bool) -> tuple[SoftPilots, Tensor]:
+    """Return a row for each branch, and the power that its samples were divided by."""
+    means = as_complex("the symbols' means", symbols.mean, samples)
+    fits = samples.dim() == 3 and means.shape[:-1] == samples.shape[:1] and len(samples)
+    if not fits or means.shape[1] > samples.shape[2]:
+        raise InputError(
+            f"expected samples [B, R, N+L-1] and symbols [B, N], got {shape(samples)} and "
+            f"{shape(means)}"
+        )
+    name = "the symbols' variances"
+    variances = broadcast(name, as_variance(name, symbols.variance, samples), means.shape)
+    if is_first:
+        known = (squared(means) > variances).sum(1).min()
+        check_pilots(int(known), samples.shape[2] - means.shape[1] + 1)
+    rows, branches = samples.flatten(0, 1).to(torch.complex128), samples.shape[1]
+    power = squared(rows.detach()).mean(1)
+    strongest = power.view(-1, branches).amax(1).repeat_interleave(branches)
+    if not strongest.all():
+        raise InputError("samples: a frame is all zero, so it shows no channel")
+    power = power.where(power > 0, strongest)  # a dead antenna
+    means, variances = (x.repeat_interleave(branches, 0) for x in (means, variances.detach()))
+    return SoftPilots.of(rows / power.sqrt()[:, None], means.to(rows.dtype), variances), power
+
+
+def _held(values: Tensor, hold: int, count: int) -> Tensor:
+    """Repeat each of the values [rows, m, ...] for `hold` samples, up to `count` in all."""
+    return values[:, :, None].expand(-1, -1, hold, *values.shape[2:]).flatten(1, 2)[:, :count]
+
+
+def _recall(previous: Tracking, power: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the powers, σ², the rms Doppler and E|h[n, l]|² of the last pass, for the rows."""
+    noise_var, floor, spread, powers = (x.flatten(0, 1).double() for x in previous[1:])
+    error, shares = (noise_var - floor[:, None]).clamp(min=0), powers / powers.sum(1, keepdim=True)
+    heard = squared(previous.taps.taps.flatten(0, 1))
+    heard = heard.addcmul(error.to(heard)[..., None], shares.to(heard)[:, None])
+    return (
+        powers / power[:, None],
+        floor / power,
+        spread / 2,
+        heard / power.to(heard)[:, None, None],
+    )

@@ -1,0 +1,1 @@
+"""Our own frames: a preamble, guards and one block."""

@@ -1,0 +1,125 @@
+"""Decodes a recording, a batch of frames at a time."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdfe.build import devices
+from torchdfe.build.links import build_frame, given_values
+from torchdfe.build.receivers import build_receivers
+from torchdfe.errors import InputError
+from torchdfe.estimation.channel_estimator import ChannelEstimator
+from torchdfe.limits import MAX_TRACKED_TAPS
+from torchdfe.link.channel import Channel, as_taps
+from torchdfe.modem.bands import band_to_read, burst_waveform
+from torchdfe.modem.burst.burst import Burst
+from torchdfe.modem.burst.burst_carrier import without_offset
+from torchdfe.modem.burst.frame_finder import FrameFinder
+from torchdfe.modem.burst.symbol_timing import at_symbol_rate
+from torchdfe.modem.burst.tracking import SecondTry
+from torchdfe.modem.files.recordings import CHUNK, open_recording
+from torchdfe.modem.front_end import Chunks, to_baseband
+from torchdfe.ops.definitions.metrics import squared
+from torchdfe.settings.recording import DecodeSettings
+from torchdfe.settings.waveforms import refuse_changed
+
+
+class DecodedFrame(NamedTuple):
+    start: int  #: the sample at which the first tap meets the frame's first symbol
+    esn0_db: float  #: known or estimated
+    llr: np.ndarray  #: of all its information bits
+    symbols: np.ndarray | None  #: equalized; the MAP equalizer has none
+
+
+class BurstReceiver:
+    def __init__(self, settings: DecodeSettings) -> None:
+        self.settings, self.device = settings, devices.choose_device(settings)
+        self.recording = open_recording(
+            settings.input, settings.sample_format, settings.sample_rate
+        )
+        self.frame, self.band = build_frame(settings), None
+        if waveform := burst_waveform(self.recording.path, settings):
+            known = ("channel", "offset")
+            refuse_changed(settings, known, "applies only to one sample a symbol")
+            self.band = band_to_read(self.recording, waveform, settings.carrier)
+        (self.receiver,) = build_receivers([settings.receiver], self.frame, settings).values()
+        self.burst = Burst(settings.preamble, settings.guard, self.frame.block_size)
+        self.taps = None if settings.channel is None else _known_taps(settings.channel)
+        length = settings.channel_length if self.taps is None else len(self.taps)
+        if length > settings.guard + 1:
+            raise InputError(f"{length} taps need frames with a --guard of at least {length - 1}")
+        offset = settings.offset if self.taps is None else settings.offset or 0
+        self.finder = FrameFinder(self.burst, length, offset)
+        if self.taps is None:
+            self.estimator = ChannelEstimator(self.burst.preamble(), length)
+        self.second_try = None
+        if self.taps is None and length <= MAX_TRACKED_TAPS:
+            self.second_try = SecondTry(self.burst, settings).to(self.device)
+        needed = devices.bytes_per_block(self.receiver, length) + 64 * self.finder.span
+        self.batch_size = min(devices.fit_batch_size(needed, self.device), 256)
+        self.receiver.to(self.device)
+
+    def frames(self, watch: Callable[[float], None]) -> Iterator[DecodedFrame]:
+        def chunks(is_last: bool = True) -> Chunks:
+            given = self.recording.chunks(CHUNK, watch if is_last else None)
+            if self.band is None:
+                return given
+            return at_symbol_rate(to_baseband(given, self.band), self.band.rolloff)
+
+        symbols = chunks()
+        if self.taps is None:
+            symbols = without_offset(symbols, chunks(False), self.burst, self.finder.length)
+        found = self.finder.frames(symbols)
+        # Copies, because a view would keep its whole chunk in memory.
+        while batch := [(at, x.copy()) for at, x in itertools.islice(found, self.batch_size)]:
+            starts, samples = zip(*batch, strict=True)
+            yield from map(DecodedFrame, starts, *self._decode(torch.from_numpy(np.stack(samples))))
+
+    @torch.inference_mode()
+    def _decode(self, samples: Tensor) -> tuple[list[float], np.ndarray, np.ndarray | list[None]]:
+        if self.taps is None:
+            size, length = self.burst.preamble_size, self.finder.length
+            taps, noise_var = self.estimator(samples[:, : size + length - 1])
+            if not taps.any(1).all():
+                raise InputError("a frame's preamble is silent; check --offset, or leave it out")
+            # The error in the taps adds to the noise.
+            noise_var = noise_var * (1 + length / size)
+        else:
+            taps = self.taps.expand(len(samples), -1)
+            noise_var = taps.real.new_full((len(samples),), self.settings.noise_var or 0.0)
+        # Scaled in double precision, so that any gain fits single precision.
+        energy = squared(taps).sum(1)
+        block, taps = (
+            (x / energy.sqrt()[:, None]).to(self.device, torch.complex64)
+            for x in (samples[:, self.burst.block_start :], taps)
+        )
+        received = self.receiver(block, taps, (noise_var / energy).to(self.device))
+        llr, symbols = received.llr[:, -1], received.detection.symbols
+        if llr.isnan().any():
+            raise InputError("the samples are far too large for these taps; check the format")
+        if self.second_try:
+            self.second_try(samples, llr, symbols)
+        snr = (10 * (energy / noise_var).log10()).tolist()
+        return (
+            snr,
+            llr.cpu().numpy(),
+            [None] * len(llr) if symbols is None else symbols.cpu().numpy(),
+        )
+
+
+def _known_taps(spec: str) -> Tensor:
+    values = given_values(spec, "channel")
+    if values is None:
+        channel = Channel(spec).double()
+        taps = channel.taps if channel.fading else channel.taps[0]
+    else:
+        taps = as_taps(values)
+    if taps.dim() != 1:
+        raise InputError(
+            "--channel must be one known channel; leave it out to estimate each frame's"
+        )
+    return taps

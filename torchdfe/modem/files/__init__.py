@@ -1,0 +1,1 @@
+"""Recordings and payloads on disk."""

@@ -1,0 +1,137 @@
+"""WAV and the other sound files of libsndfile: mono audio, or I and Q as two channels."""
+
+import io
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdfe.atomic import atomic_path
+from torchdfe.errors import InputError
+from torchdfe.io.formats import refuse_known_format
+from torchdfe.io.npy_stream import Append
+from torchdfe.modem.files.sample_formats import SampleFormat
+from torchdfe.modem.files.sample_span import Read, glimpses
+
+SOUND_SUFFIXES = (".wav", ".rf64", ".w64", ".flac", ".aiff", ".ogg", ".mp3")
+_SUBTYPES = {"u1": "PCM_U8", "i2": "PCM_16", "i4": "PCM_32", "f4": "FLOAT", "f8": "DOUBLE"}
+_WIDTHS = {  # the bytes of a sample
+    **{"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3},
+    **{"PCM_32": 4, "FLOAT": 4, "DOUBLE": 8},
+}
+_WAV_BYTES = (1 << 32) - 4096
+_UNKNOWN_LENGTH = 1 << 62
+
+log = logging.getLogger("torchdfe")
+
+
+class Sound(NamedTuple):
+    size: int
+    read: Read
+    sample_rate: float
+
+
+def is_wav(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(12)
+    return start[:4] in (b"RIFF", b"RIFX", b"RF64") and start[8:] == b"WAVE"
+
+
+def open_sound(path: Path, parts: int | None) -> Sound:
+    """`parts` is 2 for I/Q, 1 for audio, or None to tell them apart by the samples."""
+    with _opened(path) as file:
+        size, channels, rate = file.frames, file.channels, file.samplerate
+        notes, subtype = file.extra_info.splitlines(), file.subtype
+
+    def columns(start: int, count: int) -> np.ndarray:
+        if bare:
+            return bare.read(start, count)
+        with _opened(path) as file:
+            file.seek(start)
+            return file.read(count, always_2d=True, fill_value=0)
+
+    bare = None if size else _after_header(path, subtype, channels, rate)
+    size = bare.size if bare else size
+    if size >= _UNKNOWN_LENGTH or not size:
+        raise InputError(f"{path} holds no samples, or its header does not say how many")
+    if bare or any(line.startswith("data") and "should be" in line for line in notes):
+        log.warning("%s is not as long as its header says; all that it holds is read", path)
+    if parts == 2 and channels != 2:
+        raise InputError(f"{path} has {channels} channel(s), and I/Q takes two")
+
+    loudest = 0
+    if channels > 1 and parts != 2:
+        seen = np.nan_to_num(np.concatenate(list(glimpses(columns, size))), posinf=0, neginf=0)
+        moments = np.cov(seen.T / (np.abs(seen).max() or 1), ddof=0)
+        loudest, (weak, strong) = int(moments.diagonal().argmax()), np.linalg.eigvalsh(moments)[-2:]
+        # I and Q fill the plane. Audio on one channel, or the same on both, lies on a line.
+        parts = parts or (2 if channels == 2 and weak > 0.2 * strong else 1)
+        taken = "I and Q" if parts == 2 else f"audio, and channel {loudest + 1} is decoded"
+        log.info("The %d channels of %s are taken as %s", channels, path, taken)
+    if parts == 2:
+        return Sound(size, lambda *span: columns(*span).view(np.complex128)[:, 0], rate)
+    return Sound(size, lambda *span: columns(*span)[:, loudest], rate)
+
+
+def _after_header(path: Path, subtype: str, channels: int, rate: int) -> Sound | None:
+    """Return the columns of a WAV whose recorder stopped before it wrote their length."""
+    import soundfile
+
+    with path.open("rb") as file:
+        header = file.read(4096)
+    first, width = header.find(b"data\0\0\0\0") + 8, channels * _WIDTHS.get(subtype, 0)
+    if not (header.startswith(b"RIFF") and first >= 8 and width):
+        return None
+
+    def read(start: int, count: int) -> np.ndarray:
+        data = io.BytesIO(
+            np.fromfile(path, np.uint8, count * width, offset=first + start * width).data
+        )
+        with soundfile.SoundFile(data, "r", rate, channels, subtype, "LITTLE", "RAW") as file:
+            return np.asarray(file.read(always_2d=True))
+
+    return Sound((path.stat().st_size - first) // width, read, rate)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    import soundfile
+
+    try:
+        with path.open("rb") as stream, soundfile.SoundFile(stream.fileno(), closefd=False) as file:
+            yield file
+    except soundfile.LibsndfileError as error:
+        refuse_known_format(path, but="WAV")
+        raise InputError(
+            f"{path} is damaged, or no sound file ({error.error_string.strip(' .')}). If it holds "
+            "bare samples, name it .raw, and give --sample-format and --sample-rate"
+        ) from None
+
+
+@contextmanager
+def write_sound(path: Path, sample_rate: float, kind: SampleFormat) -> Iterator[Append]:
+    import soundfile
+
+    container, subtype = path.suffix[1:].upper(), _SUBTYPES.get(kind.dtype.str[1:], "")
+    if not (subtype and soundfile.check_format(container, subtype)):
+        raise InputError(
+            f"{path} cannot hold samples of {kind.name}; .wav holds ri16_le and rf32_le"
+        )
+    if sample_rate % 1:
+        raise InputError(f"{path} needs a whole --sample-rate, not {sample_rate:g}")
+    with atomic_path(path) as scratch:
+        scratch.touch()  # so that a folder's fault is an OSError
+        try:
+            with soundfile.SoundFile(scratch, "w", int(sample_rate), kind.parts, subtype) as file:
+
+                def write(samples: np.ndarray) -> None:
+                    if container == "WAV" and (file.frames + len(samples)) * kind.size > _WAV_BYTES:
+                        raise InputError(f"{path}: WAV is limited to 4 GB; use .rf64 or .flac")
+                    file.write(kind.columns(samples))
+
+                yield write
+        except soundfile.LibsndfileError as error:
+            raise InputError(f"{path} cannot be written ({error.error_string})") from None

@@ -1,0 +1,1 @@
+"""The receiver of waveforms with probes between their data."""

@@ -1,0 +1,158 @@
+"""The curves of a sweep's folder: what each one is, and its counts, in `progress.json`."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from torchdfe.build.receivers import revision
+from torchdfe.calibration.calibration import Calibration
+from torchdfe.calibration.calibration_file import SHIPPED, locate
+from torchdfe.errors import InputError
+from torchdfe.link.frame import Frame
+from torchdfe.report.result import Result
+from torchdfe.runs.folder import RECORD, digest, read_json, write_json
+from torchdfe.runs.results import results
+from torchdfe.runs.tally import Errors, Tally
+from torchdfe.settings.base import read_yaml
+from torchdfe.settings.entries import parse_entry, spell
+from torchdfe.settings.groups import ReceiverSettings
+from torchdfe.simulation.sweep import StopRule, as_points
+
+PROGRESS, VERSION = "progress.json", 2
+
+
+@dataclass
+class Curve:
+    entry: str  #: as typed
+    label: str
+    options: dict[str, Any]  #: all that apply; a calibration by its shipped name or its path
+    weights: str | None  #: the digest of its calibration
+    revision: int  #: of the receiver that counted
+    min_ber: float = 0.0
+    tallies: dict[float, Tally] = field(default_factory=dict)
+    #: The SNRs of the curve that this one replaces, until it has them too.
+    owed: list[float] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, text: str, receiver: nn.Module, frame: Frame, settings: Any) -> "Curve":
+        entry = parse_entry(text)
+        options = entry.options(settings)
+        if options.get("calibration"):
+            options["calibration"] = portable(options["calibration"])
+        learned = [digest(part) for part in receiver.modules() if isinstance(part, Calibration)]
+        current = revision(entry.name, frame.constellation)
+        return cls(text, entry.label(settings), options, next(iter(learned), None), current)
+
+    @property
+    def name(self) -> str:
+        return parse_entry(self.entry).name
+
+    @property
+    def portable_entry(self) -> str:
+        return parse_entry(self.entry).with_files(lambda _: self.options["calibration"])
+
+    def differences(self, other: "Curve") -> list[str]:
+        """Name the settings in which the two are different receivers."""
+        if self.name != other.name:
+            return ["receiver"]
+        # An option that a later release adds is absent from older curves, which had its default.
+        keys = [key for key in self.options | other.options if key != "calibration"]
+        found = [key for key in keys if self._option(key) != other._option(key)]
+        source = self._option("calibration")
+        # A release may train a shipped calibration anew. That makes a revision, not a conflict.
+        shipped = source and source == other._option("calibration") and Path(source).name == source
+        return found + ["calibration"] * (self.weights != other.weights and not shipped)
+
+    def counts_like(self, other: "Curve") -> bool:
+        return (self.revision, self.weights) == (other.revision, other.weights)
+
+    def entry_for(self, settings: ReceiverSettings) -> str:
+        """Return an entry that means this curve beside these flags, from any working folder."""
+        entry = parse_entry(self.portable_entry)
+        meant = entry.options(settings)
+        changed = {key: self._option(key) for key in meant if self._option(key) != meant[key]}
+        return spell(entry.name, entry.own | changed) if changed else entry.text
+
+    def rows(self, frame: Frame) -> list[Result]:
+        return list(results(self.entry, self.label, self.tallies, frame, self.min_ber))
+
+    def _option(self, key: str) -> Any:
+        value = self.options.get(key, getattr(ReceiverSettings, key, None))
+        return tuple(value) if isinstance(value, list) else value
+
+
+def portable(calibration: str) -> str:
+    """Return a shipped calibration's proper name, or another's absolute path."""
+    with contextlib.suppress(InputError):
+        if (path := locate(calibration)).parent == SHIPPED:
+            return path.stem
+    return str(Path(calibration).expanduser().absolute())
+
+
+def save_curves(folder: Path, curves: list[Curve], set_aside: list[Curve]) -> None:
+    def written(curve: Curve) -> dict[str, Any]:
+        return {**vars(curve), "tallies": [[snr, *tally] for snr, tally in curve.tallies.items()]}
+
+    values = {"curves": [*map(written, curves)], "set_aside": [*map(written, set_aside)]}
+    write_json(folder / PROGRESS, values, VERSION)
+
+
+def load_curves(folder: Path, frame: Frame) -> tuple[list[Curve], list[Curve]]:
+    """Return the folder's curves, and those that it has set aside."""
+    path = folder / PROGRESS
+    if not path.exists():
+        return [], []
+    stored = read_json(path, VERSION)
+    try:
+        if stored["version"] == 1:
+            return _from_version_1(stored["tallies"], folder, frame), []
+        return [*map(_read, stored["curves"])], [*map(_read, stored["set_aside"])]
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(f"{path} is damaged; remove it to start the run again") from None
+
+
+def _read(values: Mapping[str, Any]) -> Curve:
+    curve = Curve(**values)
+    parse_entry(curve.entry)
+    tallies = {float(snr): _tally(*tally) for snr, *tally in values["tallies"]}
+    return dataclasses.replace(curve, options=dict(curve.options), tallies=tallies)
+
+
+def _tally(
+    blocks: int, drawn: int, seconds: float, errors: Any, complete: bool = False, misfits: Any = ()
+) -> Tally:
+    counts = tuple(Errors(*map(int, row)) for row in errors)
+    if not 0 <= blocks <= drawn or bool(blocks) != bool(counts) or (complete and not blocks):
+        raise ValueError
+    return Tally(
+        int(blocks), int(drawn), float(seconds), counts, bool(complete), tuple(map(float, misfits))
+    )
+
+
+def _from_version_1(rows: Any, folder: Path, frame: Frame) -> list[Curve]:
+    """Version 1 kept only counts, by the SNR's index, and left the rest to `run.json`."""
+    run = read_json(folder / RECORD)["run"]
+    source = None
+    if run["calibration"]:
+        # The record has the calibration's digest; only the config has its name.
+        source = f"unknown-{run['calibration']}"
+        with contextlib.suppress(InputError, OSError):
+            source = read_yaml(folder / "config.yaml").get("calibration") or source
+    flags = {key: run[key] for key in ReceiverSettings().as_mapping() if key in run}
+    settings = ReceiverSettings.parse(flags | {"calibration": source and portable(source)})
+    points = as_points(run["esn0"] or [*map(frame.esn0_db, run["ebn0"])])
+    stop, curves = StopRule(run["max_blocks"], run["target_errors"]), {}
+    for name, point, _, blocks, seconds, errors in rows:
+        if name not in curves:
+            entry = parse_entry(name)
+            options = entry.options(settings)
+            weights = run["calibration"] if "calibration" in options else None
+            curves[name] = Curve(name, entry.label(settings), options, weights, 1, run["min_ber"])
+        tally = _tally(blocks, blocks, seconds, errors)
+        curves[name].tallies[points[point]] = tally._replace(complete=stop.ends_point(tally))
+    return list(curves.values())
