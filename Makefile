@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 $(VENV)/lib torchdfe || true
 PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all lint typecheck gpu
+.PHONY: demo test test-slow test-all lint typecheck gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/torchdfe eval --receiver iv-dfe-ep,iv-le --channel proakis-c --modulation 8psk \
@@ -14,6 +14,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not thorough"
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m thorough
 
 test-all: $(VENV)/.installed-dev
 	$(PYTEST)

@@ -34,6 +34,7 @@ from torchdfe.modem.waveform import Waveform
 from torchdfe.ops.backend import use_backend
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolPredictor
+from torchdfe.receiver.protocols import Canceller, Decoder, Equalizer, Estimator
 from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
 from torchdfe.report.sweep_result import SweepResult
 from torchdfe.simulation.own_sweep import sweep
@@ -45,6 +46,7 @@ __all__ = [
     "BitPredictor",
     "BlockStatistics",
     "Calibration",
+    "Canceller",
     "Channel",
     "ChannelEstimate",
     "ChannelEstimator",
@@ -55,8 +57,11 @@ __all__ = [
     "Constellation",
     "ConvolutionalCode",
     "Decoded",
+    "Decoder",
     "Demapper",
     "Detection",
+    "Equalizer",
+    "Estimator",
     "ExitCurve",
     "FadingChannel",
     "Frame",

@@ -11,7 +11,7 @@ from tests.helpers import read_rows
 from torchdfe.build.receivers import revision
 from torchdfe.report import ber_plot, style
 from torchdfe.settings.receivers import EQUALIZERS
-from torchdfe.simulation.sweep import Sweep
+from torchdfe.simulation.link_trial import LinkTrial
 
 LINEAR = f"{SMALL} --receiver iv-le --max-blocks 50"
 
@@ -25,13 +25,13 @@ def _no_plots(monkeypatch):
 @pytest.fixture
 def computed(monkeypatch):
     """The receiver, the SNR and the number of blocks of everything that is measured."""
-    found, measure = [], Sweep._measure
+    found, measure = [], LinkTrial.measure
 
-    def watched(self, name, snr, piece, draw):
+    def watched(self, name, snr, piece, batch_size):
         found.append((name, snr, piece.stop - piece.start))
-        return measure(self, name, snr, piece, draw)
+        return measure(self, name, snr, piece, batch_size)
 
-    monkeypatch.setattr(Sweep, "_measure", watched)
+    monkeypatch.setattr(LinkTrial, "measure", watched)
     return found
 
 

@@ -15,7 +15,7 @@ from torchdfe.errors import InputError
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.groups import ComputeSettings
 from torchdfe.simulation import cluster
-from torchdfe.simulation.sweep import default_batch_size
+from torchdfe.simulation.link_trial import default_batch_size
 
 CUDA = torch.device("cuda")
 LINK = "--block-size 16 --iterations 1 --esn0 9 --device cpu --backend torch --batch-size 8"

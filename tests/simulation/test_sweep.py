@@ -8,8 +8,11 @@ from torchdfe.atomic import atomic_path
 from torchdfe.build import devices
 from torchdfe.errors import RunError
 from torchdfe.report.tables import write_csv
+from torchdfe.runs.plan import Plan, StopRule
 from torchdfe.runs.tally import Errors, Tally, ber_interval
-from torchdfe.simulation.sweep import StopRule, Sweep, draw_batch
+from torchdfe.simulation.link_trial import LinkTrial, draw_batch
+from torchdfe.simulation.sweep import run_sweep
+from torchdfe.simulation.team import Team
 
 
 def make_sweep(stop, esn0_db=(5.0,), kinds=(td.IVLE, td.IVDFE)):
@@ -18,15 +21,17 @@ def make_sweep(stop, esn0_db=(5.0,), kinds=(td.IVLE, td.IVDFE)):
         kind.__name__: td.TurboReceiver(link.frame, kind(link.frame.constellation))
         for kind in kinds
     }
-    return Sweep(link, receivers, esn0_db, stop, batch_size=16, seed=3)
+    trial = LinkTrial(link, receivers, seed=3)
+    trial.plan = Plan(trial.block, esn0_db, stop, batch_size=16)
+    return trial
 
 
 def counts(sweep):
-    list(sweep.run())
+    list(run_sweep(sweep, sweep.plan, Team(torch.device("cpu"))))
     return {
         (name, point): (own[snr].blocks, own[snr].errors)
-        for name, own in sweep.tallies.items()
-        for point, snr in enumerate(sweep.esn0_db)
+        for name, own in sweep.plan.tallies.items()
+        for point, snr in enumerate(sweep.plan.esn0_db)
         if snr in own
     }
 
@@ -50,14 +55,14 @@ def test_stop_rules_are_each_receivers_own():
 
 @pytest.mark.parametrize("stride", [16, 4])
 def test_a_sweep_that_grows_in_any_steps_counts_as_one_run(stride, monkeypatch):
-    monkeypatch.setattr(Sweep, "_stride", lambda *_: stride)
+    monkeypatch.setattr(LinkTrial, "stride", lambda *_: stride)
     rng = np.random.default_rng(stride)
     for _ in range(6):
         tallies, targets = {}, sorted(rng.integers(1, 30, 3))
         for blocks, target in zip(sorted(rng.integers(1, 70, 3)), targets, strict=True):
             stop = StopRule(int(blocks), int(target))
             grown = make_sweep(stop, (3.0, 6.0), [td.IVLE])
-            grown.tallies = tallies
+            grown.plan.tallies = tallies
             found = counts(grown)
         assert found == counts(make_sweep(stop, (3.0, 6.0), [td.IVLE]))
 

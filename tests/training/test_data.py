@@ -5,7 +5,7 @@ import torch
 
 from torchdfe.link.link import Link
 from torchdfe.settings.train import TrainSettings
-from torchdfe.simulation.sweep import draw_batch
+from torchdfe.simulation.link_trial import draw_batch
 from torchdfe.training.data import BlockSource, shannon_limit_db
 
 

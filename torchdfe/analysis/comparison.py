@@ -11,7 +11,7 @@ from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 from torchdfe.report.crossing import snr_at_ber
 from torchdfe.runs.tally import block_errors
-from torchdfe.simulation.sweep import draw_batch
+from torchdfe.simulation.link_trial import draw_batch
 
 _GROUPS, _RESAMPLES = 1024, 1000
 
@@ -63,14 +63,14 @@ class Comparison:
                     received = receiver.blocks(*arguments(receiver, sent))
                     for i, (detection, decoded, *_) in enumerate(receiver.passes(received)):
                         errors = block_errors(decoded.info_llr, sent.bits)
-                        measured = squared(detection.feedback - data).mean(1)  # type: ignore[operator]
+                        measured = squared(detection.feedback - data).mean(1)
                         values = (
                             detection.feedback_var,
                             measured,
                             errors / sent.bits.shape[1],
                             errors > 0,
                         )
-                        sums[name][i] += [value.sum().item() for value in values]  # type: ignore[union-attr]
+                        sums[name][i] += [value.sum().item() for value in values]
                     groups = (first + np.arange(len(errors))) % _GROUPS
                     np.add.at(self._errors[name][point], groups, errors.cpu().numpy())
                 watch((point + first / blocks) / len(self.esn0_db))

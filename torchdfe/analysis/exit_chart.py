@@ -8,10 +8,11 @@ from torch import nn
 
 from torchdfe.analysis.information import gaussian_llr, mutual_information
 from torchdfe.checks import check_module
-from torchdfe.decoders.bcjr import BCJR
+from torchdfe.decoders.codewords_decoder import default_decoder
 from torchdfe.errors import InputError, check_count
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Link, random_bits
+from torchdfe.receiver.protocols import as_decoded, check_output, check_part, keywords_of
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 
 
@@ -45,6 +46,7 @@ def exit_curve(
     check_module("link", link, Link)
     if isinstance(equalizer, TurboReceiver):
         raise InputError("equalizer is a whole TurboReceiver; pass its .equalizer")
+    check_part("equalizer", equalizer)
     frame = Frame(link.frame.constellation, block_size=link.frame.block_size)
     sent = Link(frame, link.channel)(blocks, esn0_db, generator)
     extrinsic = []
@@ -54,6 +56,7 @@ def exit_curve(
         detection = equalizer(
             sent.samples, sent.taps, sent.noise_var, prior, iteration=0, previous=None
         )
+        check_output("equalizer", detection, len(prior), llr=(prior.shape[1],))
         extrinsic.append(mutual_information(detection.llr, sent.bits))
     return ExitCurve(_grid(points), extrinsic)
 
@@ -67,16 +70,18 @@ def decoder_exit_curve(
     points: int = 21,
     generator: torch.Generator | None = None,
 ) -> ExitCurve:
-    """Measure the frame's decoder, by default `BCJR`, on the bits that are sent."""
+    """Measure a first pass of the decoder, by default the code's, on the bits that are sent."""
     check_module("frame", frame, Frame)
     if frame.code is None:
         raise InputError("the frame has no code, so there is no decoder to measure")
-    decoder = BCJR(frame.code) if decoder is None else decoder  # type: ignore[arg-type]
+    decoder = default_decoder(frame.code) if decoder is None else decoder
+    first = {x: {"iteration": 0}.get(x) for x in keywords_of(decoder, unwrap=True)}
     count, device = check_count("blocks", blocks, 1), frame.block_index.device
     bits = frame.encode(random_bits(count, frame.info_bits, generator, device))
     coded, extrinsic = frame.codeword_index < frame.coded_bits, []
     for information in _grid(points):
-        _, llr = decoder(frame.to_decoder(gaussian_llr(bits, information, generator)))
+        given = frame.to_decoder(gaussian_llr(bits, information, generator))
+        llr = as_decoded(decoder(given, **first), given, frame.info_bits).extrinsic_llr
         extrinsic.append(mutual_information(frame.to_equalizer(llr)[:, coded], bits[:, coded]))
     return ExitCurve(_grid(points), extrinsic)
 

@@ -43,10 +43,10 @@ def is_estimated(settings: LinkSettings, frame: Frame, length: int) -> bool:
     return settings.csi == "estimated"
 
 
-def revision(name: str, constellation: Constellation) -> int:
+def revision(name: str, is_real: bool) -> int:
     """Return a number that rises whenever a release changes this receiver's counts."""
     kind = EQUALIZERS[name]
-    return kind.revision + kind.real_revision * constellation.is_real
+    return kind.revision + kind.real_revision * is_real
 
 
 def _build(

@@ -28,11 +28,11 @@ class Scales(nn.Module):
 
     def __init__(self, modulations: int, iterations: int, self_iterations: int) -> None:
         super().__init__()
-        sweeps = (modulations, iterations + 1, self_iterations + 1)
+        runs = (modulations, iterations + 1, self_iterations + 1)
         # Iteration 0 has no priors to scale.
         self.priors = Perceptron(4, _HIDDEN, 2, (modulations, iterations)) if iterations else None
-        self.trust = Perceptron(4, _HIDDEN, 2, sweeps)
-        self.blend = Perceptron(7, _HIDDEN, 5 if self_iterations else 2, sweeps)
+        self.trust = Perceptron(4, _HIDDEN, 2, runs)
+        self.blend = Perceptron(7, _HIDDEN, 5 if self_iterations else 2, runs)
 
 
 class Weights(nn.Module):
@@ -101,15 +101,13 @@ class LearnedTuning(Tuning):
         note(self.record, *case[1:], future_var=trust.future, decision_var=trust.decision)
         return trust
 
-    def blend(self, statistics: BlockStatistics, sweep: Equalized) -> Blend:
-        analytic = super().blend(statistics, sweep)
+    def blend(self, statistics: BlockStatistics, run: Equalized) -> Blend:
+        analytic = super().blend(statistics, run)
         if self.calibration.scales is None:
             return analytic
-        ve, vc = sweep.equalized_var, sweep.feedback_var
+        ve, vc = run.equalized_var, run.feedback_var
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
-        inputs += ops.error_ratio(
-            sweep.symbols, sweep.feedback, sweep.posterior_var, ve, vc, sweep.parts
-        )
+        inputs += ops.error_ratio(run.symbols, run.feedback, run.posterior_var, ve, vc, run.parts)
         outputs = self.calibration.scales.blend(inputs, self._case(statistics))
         demap_var, llr_scale, *next_var = ops.squash(outputs[:3], None)
         blend = analytic._replace(demap_var=demap_var, llr_scale=analytic.llr_scale * llr_scale)

@@ -18,7 +18,7 @@ SELF_ITERATED_SCALE = 0.8
 
 def default_beta(constellation: Constellation) -> float:
     """The paper's β suits 8-PSK. A wrong decision among denser points is a smaller error."""
-    return PAPER_BETA * min(float(constellation._spacing()) / _PAPER_SPACING, 1.0)
+    return PAPER_BETA * min(float(constellation.spacing()) / _PAPER_SPACING, 1.0)
 
 
 class PreviousPass(NamedTuple):
@@ -37,14 +37,14 @@ class Priors(NamedTuple):
 
 
 class Trust(NamedTuple):
-    """Factors on variances for one sweep over the block: numbers, or [B]."""
+    """Factors on variances for one run over the block: numbers, or [B]."""
 
     future: float | Tensor = 1.0  #: on the anti-causal variance, in the filters
     decision: float | Tensor = 1.0  #: on ve, in the feedback's posterior
 
 
 class Equalized(NamedTuple):
-    """The outcome of one sweep of the feedback loop."""
+    """The outcome of one run of the feedback loop."""
 
     symbols: Tensor  #: xe, [B, K]
     equalized_var: Tensor  #: ve, [B]
@@ -56,10 +56,10 @@ class Equalized(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """What is made of a sweep: numbers, or [B]."""
+    """What is made of a run: numbers, or [B]."""
 
     damping: float | Tensor  #: the share of the old anti-causal estimates that stays
-    memory: float | Tensor  #: the share of the earlier sweeps in the equalized symbols
+    memory: float | Tensor  #: the share of the earlier runs in the equalized symbols
     next_var: float | Tensor = 1.0  #: a factor on the next anti-causal variance
     demap_var: float | Tensor = 1.0  #: a factor on ve, in the demapper
     llr_scale: float | Tensor = 1.0  #: a factor on the extrinsic LLRs
@@ -88,6 +88,6 @@ class Tuning(nn.Module):
     def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
         return Trust()
 
-    def blend(self, statistics: BlockStatistics, sweep: Equalized) -> Blend:
+    def blend(self, statistics: BlockStatistics, run: Equalized) -> Blend:
         scale = SELF_ITERATED_SCALE if statistics.self_iteration else 1.0
         return Blend(DAMPING, MEMORY, llr_scale=scale)

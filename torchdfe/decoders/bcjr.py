@@ -1,6 +1,6 @@
 """The BCJR decoder."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ _SHORT_WORD, _WRAP = 64, 128
 
 
 class Decoded(NamedTuple):
-    """What a decoder returns. Any module that maps LLRs [B, coded_bits] to this is a decoder."""
+    """What a decoder returns, at the least."""
 
     info_llr: Tensor  #: posterior LLRs of the information bits, [..., info_bits]
     extrinsic_llr: Tensor  #: extrinsic LLRs of the coded bits, [..., coded_bits]
@@ -42,7 +42,14 @@ class BCJR(nn.Module):
             raise InputError(f"BCJR decodes a ConvolutionalCode; {code!r} needs its own decoder")
         self.code, self.max_log = code, max_log
 
-    def forward(self, llr: Tensor, prior_llr: Tensor | None = None) -> Decoded:
+    def forward(
+        self,
+        llr: Tensor,
+        prior_llr: Tensor | None = None,
+        *,
+        iteration: int = 0,
+        previous: Any = None,
+    ) -> Decoded:
         """Decode LLRs [..., T·n], 0 where punctured, with priors on the information bits."""
         llr = as_llr("llr", llr)
         width, tail = len(self.code.generators), self.code.tail

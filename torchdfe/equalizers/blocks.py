@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
 from torchdfe import ops
 from torchdfe.checks import as_complex, as_variance, broadcast, readable, shape
@@ -53,6 +54,15 @@ class Blocks(NamedTuple):
         """The taps as a user would pass them."""
         return self.taps if self.is_plain else ChannelResponse(self.taps)
 
+    @property
+    def arguments(self) -> tuple[Tensor, Taps, Tensor]:
+        return self.samples, self.given_taps, self.noise_var
+
+    def are(self, samples: Any, taps: Any, noise_var: Any) -> bool:
+        """Whether these are the very tensors of `arguments`."""
+        taps = taps.taps if isinstance(taps, ChannelResponse) else taps
+        return samples is self.samples and taps is self.taps and noise_var is self.noise_var
+
     def general(self) -> tuple[Tensor, Tensor]:
         """Return the samples [B, R, K+L-1] and the taps [B, R, 1 or K+L-1, L]."""
         return self.samples[:, None] if self.is_plain else self.samples, general(self.given_taps)
@@ -92,9 +102,11 @@ class Blocks(NamedTuple):
         rotation = None if self.rotation is None else self.rotation.flip(1, 2)
         return self._replace(samples=self.samples.flip(-1), taps=taps, rotation=rotation)
 
-    def unflatten(self, tensor: Tensor) -> Tensor:
-        """Give [B, ...] the caller's leading dimensions."""
-        return tensor.reshape((*self.batch_shape, *tensor.shape[1:]))
+    def unflatten(self, values: Any) -> Any:
+        """Give each tensor [B, ...] among `values` the caller's leading dimensions."""
+        if len(self.batch_shape) == 1:
+            return values
+        return tree_map_only(Tensor, lambda x: x.reshape((*self.batch_shape, *x.shape[1:])), values)
 
 
 def as_blocks(samples: Any, taps: Any, noise_var: Any, limit: int = MAX_BLOCK_SIZE) -> Blocks:

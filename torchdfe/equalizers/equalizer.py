@@ -1,14 +1,14 @@
-"""The equalizer interface, and the base class of the built-in equalizers."""
+"""The base class of the built-in equalizers."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchdfe.calibration.tuning import PreviousPass
-from torchdfe.checks import as_llr, broadcast, check_length, check_module, shape, value_checks
+from torchdfe.checks import as_llr, broadcast, check_module, shape, value_checks
 from torchdfe.equalizers.blocks import Blocks, as_blocks
-from torchdfe.errors import InputError, check_count, wrong_type
+from torchdfe.errors import InputError, check_count
 from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.link.demapper import Demapper
 from torchdfe.link.response import Taps
@@ -33,18 +33,17 @@ class PassInput(NamedTuple):
     prior_llr: Tensor  #: [B, K, Q]
     coded: bool  #: whether priors were given at all
     iteration: int
-    previous: Detection | None  #: the last pass, with one batch dimension
+    previous: Any  #: the last pass, with one batch dimension
 
     @property
     def last(self) -> PreviousPass | None:
         """The last pass as a tuning takes it, if it has all that one needs."""
         last = self.previous
-        if last is None or last.equalized_var is None or last.prior_var is None:
-            return None
-        return PreviousPass(last.llr, last.equalized_var, last.prior_var)
+        values: list[Any] = [getattr(last, name, None) for name in PreviousPass._fields]
+        return None if any(x is None for x in values) else PreviousPass(*values)
 
 
-class Equalizer(nn.Module):
+class BlockEqualizer(nn.Module):
     """Checks and flattens the input of `detect`, which a subclass defines.
 
     The turbo loop needs no subclass: any module with this `forward` is an equalizer.
@@ -70,6 +69,7 @@ class Equalizer(nn.Module):
         *,
         iteration: int = 0,
         previous: Detection | None = None,
+        checked: Blocks | None = None,
     ) -> Detection:
         """Detect blocks of K symbols, in the precision of `samples`.
 
@@ -81,30 +81,30 @@ class Equalizer(nn.Module):
             prior_llr: The decoder's LLRs [..., K·Q], or None without a code.
             iteration: The turbo iteration, from 0.
             previous: What the last iteration returned.
+            checked: For the turbo loop alone: the first three arguments, as it has checked them.
         """
-        blocks = as_blocks(samples, taps, noise_var)
-        count, leading = len(blocks.samples), len(blocks.batch_shape)
-        if prior_llr is not None:
-            bits = blocks.size * self.constellation.bits_per_symbol
-            prior = as_llr("prior_llr", prior_llr, blocks.samples, bits)
-            prior_llr = broadcast("prior_llr", prior, (*blocks.batch_shape, bits)).reshape(-1, bits)
-        if previous is not None and leading != 1:
-            previous = map_tensors(lambda x: x.reshape(count, *x.shape[leading:]), previous)
-        iteration = check_count("iteration", iteration, 0)
-        with value_checks(False):
-            return unflatten(self.receive(blocks, prior_llr, iteration, previous), blocks)
-
-    def receive(
-        self, blocks: Blocks, prior_llr: Tensor | None, iteration: int, previous: Detection | None
-    ) -> Detection:
-        """`forward` for checked blocks, and priors [B, K·Q]."""
-        size, bits = blocks.size, self.constellation.bits_per_symbol
-        coded = prior_llr is not None
+        if checked is not None and checked.are(samples, taps, noise_var):
+            blocks, leading = checked, checked.noise_var.shape
+        else:
+            blocks = as_blocks(samples, taps, noise_var)
+            leading = blocks.batch_shape
+        count, size, bits = len(blocks.samples), blocks.size, self.constellation.bits_per_symbol
         if prior_llr is None:
-            prior_llr = blocks.noise_var.new_zeros(len(blocks.samples), size * bits)
-        check_length("prior_llr", prior_llr, size * bits)
-        given = PassInput(prior_llr.unflatten(1, (size, bits)), coded, iteration, previous)
-        return self.detect(blocks, given)._replace(prior_llr=prior_llr)
+            prior = blocks.noise_var.new_zeros(*leading, size * bits)
+        else:
+            prior = as_llr("prior_llr", prior_llr, blocks.samples, size * bits)
+            prior = broadcast("prior_llr", prior, (*leading, size * bits))
+        if len(leading) != 1:
+            prior, previous = tree_map_only(
+                Tensor, lambda x: x.reshape(count, *x.shape[len(leading) :]), (prior, previous)
+            )
+        iteration = check_count("iteration", iteration, 0)
+        given = PassInput(
+            prior.unflatten(1, (size, bits)), prior_llr is not None, iteration, previous
+        )
+        with value_checks(False):
+            found = self.detect(blocks, given)._replace(prior_llr=prior)
+        return found if blocks is checked else blocks.unflatten(found)
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         """Detect checked blocks that have one batch dimension."""
@@ -125,34 +125,16 @@ class Equalizer(nn.Module):
         return llr
 
 
-def equalize(
-    equalizer: nn.Module,
-    blocks: Blocks,
-    prior_llr: Tensor | None,
-    iteration: int,
-    previous: Detection | None,
-) -> Detection:
-    """Run one pass of any equalizer. Ours take the blocks whole, unless a call would do more."""
-    if isinstance(equalizer, Equalizer) and _is_plain(equalizer):
-        prior = None if prior_llr is None else prior_llr.to(blocks.noise_var.dtype)
-        return equalizer.receive(blocks, prior, iteration, previous)
-    received = blocks.samples, blocks.given_taps, blocks.noise_var
-    detection = equalizer(*received, prior_llr, iteration=iteration, previous=previous)
-    if not hasattr(detection, "llr"):
-        raise wrong_type("the equalizer's output", "a Detection", detection)
-    return detection
+def keywords_for(equalizer: Any, blocks: Blocks, iteration: int, previous: Any) -> dict[str, Any]:
+    """Return the keywords of a pass. Our `forward` also gets what tensors cannot tell of blocks."""
+    keywords = {"iteration": iteration, "previous": previous}
+    is_ours = getattr(type(equalizer), "forward", None) is BlockEqualizer.forward
+    return (
+        keywords | {"checked": blocks} if is_ours and "forward" not in vars(equalizer) else keywords
+    )
 
 
-def _is_plain(equalizer: Equalizer) -> bool:
-    """Whether a call comes straight to our `forward`: it is not overridden, hooked or compiled."""
-    if type(equalizer).forward is not Equalizer.forward or "forward" in vars(equalizer):
-        return False
-    hooks = equalizer._forward_hooks or equalizer._forward_pre_hooks
-    hooks = hooks or equalizer._backward_hooks or equalizer._backward_pre_hooks
-    return not (hooks or equalizer._compiled_call_impl or nn.modules.module._has_any_global_hook())
-
-
-def _repeats(equalizer: Equalizer, prefix: str) -> dict[str, str]:
+def _repeats(equalizer: BlockEqualizer, prefix: str) -> dict[str, str]:
     """Map the keys under which the parts would store the points again to the equalizer's own."""
     return {
         f"{prefix}{name}.constellation.{key}": f"{prefix}constellation.{key}"
@@ -162,20 +144,14 @@ def _repeats(equalizer: Equalizer, prefix: str) -> dict[str, str]:
     }
 
 
-def _save_points_once(equalizer: Equalizer, state: dict[str, Any], prefix: str, *_: Any) -> None:
+def _save_points_once(
+    equalizer: BlockEqualizer, state: dict[str, Any], prefix: str, *_: Any
+) -> None:
     for repeat in _repeats(equalizer, prefix):
         state.pop(repeat, None)
 
 
-def _load_points_once(equalizer: Equalizer, state: dict[str, Any], prefix: str, *_: Any) -> None:
+def _load_points_once(
+    equalizer: BlockEqualizer, state: dict[str, Any], prefix: str, *_: Any
+) -> None:
     state |= {key: state[own] for key, own in _repeats(equalizer, prefix).items() if own in state}
-
-
-def unflatten(detection: Detection, blocks: Blocks) -> Detection:
-    """Give a detection of `blocks` the caller's leading dimensions."""
-    return detection if len(blocks.batch_shape) == 1 else map_tensors(blocks.unflatten, detection)
-
-
-def map_tensors(function: Callable[[Tensor], Tensor], detection: Detection) -> Detection:
-    llr, *others = detection
-    return Detection(function(llr), *(None if x is None else function(x) for x in others))

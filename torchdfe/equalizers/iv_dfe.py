@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -13,17 +12,16 @@ from torchdfe.calibration.tuning import Equalized, Tuning, default_beta
 from torchdfe.checks import as_tensor
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, PassInput
-from torchdfe.equalizers.filters.design import FilterDesign, Window
+from torchdfe.equalizers.filters.design import FilterDesign, StaticFilters, Window
 from torchdfe.equalizers.filters.safeguards import for_real_points, unsafe_feedback, window_widening
 from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
 from torchdfe.equalizers.schedule import Schedule
-from torchdfe.equalizers.self_iterations import self_iterate
+from torchdfe.equalizers.self_iterations import SelfIterations
 from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
-from torchdfe.link.demapper import Demapper
-from torchdfe.ops import eager
 from torchdfe.ops.definitions.prediction import first_guess, iterate
+from torchdfe.ops.eager import scale
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
 
@@ -46,8 +44,8 @@ class IVDFE(MMSEEqualizer):
         predictor: A module with the interface of `SymbolPredictor`. By default it is the
             calibration's, or that table.
         prediction_steps: The number of fixed-point steps.
-        self_iterations: Further sweeps, in alternating directions, that cancel future symbols
-            with the last sweep's EP feedback. By default the calibration's number, or 0.
+        self_iterations: Further runs, in alternating directions, that cancel future symbols
+            with the last run's EP feedback. By default the calibration's number, or 0.
         calibration: Learned settings, for EP feedback.
         window_before: N_p, by default L+1, and more for dense points unless `beta` is given.
         window_after: N_d, by default 2L, and likewise.
@@ -94,66 +92,60 @@ class IVDFE(MMSEEqualizer):
             self.self_iterations = calibration.self_iterations
             predictor = learned.predictor if predictor is None else predictor
         if beta is None or calibration is not None:
-            widening = window_widening(float(constellation._spacing()))
+            widening = window_widening(float(constellation.spacing()))
             self.window = Window(window_before, window_after, widening)
         self.predictor = SymbolPredictor(constellation) if predictor is None else predictor
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
-        noise_var = blocks.noise_var / blocks.energy
+        """The six steps of the paper. Each self-iteration repeats the middle four."""
+        noise_var, points = (
+            blocks.noise_var / blocks.energy,
+            self.constellation.points_like(blocks.samples),
+        )
         priors = self.tuning.priors(given.prior_llr, noise_var, given.iteration, given.last)
+        beta = self._beta(given, noise_var)
         # 1. Soft-map the priors.
-        means, prior_var = self.soft_map(priors.equalizer)
-        statistics = BlockStatistics(
-            prior_var, priors.equalizer, noise_var, prior_var, given.iteration, 0
-        )
-        # 2 to 5: once, and once more for each self-iteration.
-        spacing = as_tensor("spacing", self.constellation._spacing(), noise_var)
-        sweeper = partial(self.sweep, beta=self._beta(given, noise_var), spacing=spacing)
-        sweep, blend = self_iterate(
-            sweeper, self.tuning, self.self_iterations, blocks, statistics, means
-        )
+        means, va = self.soft_map(priors.equalizer)
+        first = BlockStatistics(va, priors.equalizer, noise_var, va, given.iteration, 0)
+        runs = SelfIterations(self.tuning, first)
+        for view, statistics, future in runs.inputs(self.self_iterations, blocks, means):
+            design = self.design(view, statistics.future_var)
+            rows = design.statistics(statistics)
+            # 2. Predict the variance of the feedback.
+            predicted = design.judge(self.predict, rows)
+            # 3. Floor it.
+            predicted, vc = self._floor(design, rows, predicted, beta)
+            # 4. Design the filters.
+            trust = self.tuning.trust(rows, vc)
+            filters = design.filters(vc, trust.future * rows.future_var)
+            # 5. Equalize, one symbol after the other.
+            gain, ve = self._gain(design, filters, predicted, vc), filters.equalized_var
+            decision = trust.decision * ve, gain, statistics.prior_llr, points, False
+            runs.add(_outcome(design, ve, vc, *design.feed_back(filters, future, *decision)))
         # 6. Demap.
-        symbols, variance = sweep.symbols, sweep.equalized_var
-        llr = self.demap(
-            symbols, eager.scale(sweep.symbol_var, blend.demap_var, fresh=False), priors.demapper
-        )
-        llr = eager.scale(llr, blend.llr_scale, fresh=type(self.demapper) is Demapper)
-        return Detection(llr, symbols, variance, sweep.feedback, sweep.feedback_var, prior_var)
+        last, blend = runs.last, runs.blend
+        llr = self.demap(last.symbols, scale(last.symbol_var, blend.demap_var), priors.demapper)
+        return Detection(scale(llr, blend.llr_scale), *last[:4], va)
 
-    def sweep(
-        self,
-        blocks: Blocks,
-        statistics: BlockStatistics,
-        future: Tensor,
-        beta: float | Tensor,
-        spacing: Tensor,
-    ) -> Equalized:
-        """Equalize the blocks once, given the means `future` [B, K] of the symbols ahead."""
-        design, prior_llr = self.design(blocks, statistics.future_var), statistics.prior_llr
-        statistics, points = design.statistics(statistics), self.constellation.points_like(future)
-        # 2. Predict the variance of the feedback.
-        predicted = design.judge(self.predict, statistics)
-        # 3. Floor it.
-        feedback_var = torch.maximum(predicted, design.rows(beta) * statistics.future_var)
-        if self.beta is None:
-            unsafe = design.judge(lambda rows, _: unsafe_feedback(rows, spacing), statistics)
-            predicted, feedback_var = unsafe * predicted, unsafe * feedback_var
-        # 4. Design the filters.
-        trust = self.tuning.trust(statistics, feedback_var)
-        filters = design.filters(feedback_var, trust.future * statistics.future_var)
-        # 5. Equalize, one symbol after the other.
+    def _floor(
+        self, design: FilterDesign, rows: BlockStatistics, predicted: Tensor, beta: float | Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return vc as predicted and as floored. By default both are 0 where decisions are safe."""
+        floored = torch.maximum(predicted, design.rows(beta) * rows.future_var)
+        if self.beta is not None:
+            return predicted, floored
+        spacing = as_tensor("spacing", self.constellation.spacing(), predicted)
+        unsafe = design.judge(lambda some, _: unsafe_feedback(some, spacing), rows)
+        return unsafe * predicted, unsafe * floored
+
+    def _gain(
+        self, design: FilterDesign, filters: StaticFilters, predicted: Tensor, floored: Tensor
+    ) -> Tensor:
+        """Return vc/ve, within the loop's stability bound, for EP feedback; else 0."""
+        if self.feedback != "ep":
+            return torch.zeros_like(predicted)
         _, cancel, variance, own = filters
-        if self.feedback == "ep":
-            gain = ops.ep_gain(predicted, feedback_var, variance, cancel, own, design.parts)
-        else:
-            gain = torch.zeros_like(predicted)
-        symbols, fed_back, posterior_var = design.feed_back(
-            filters, future, trust.decision * variance, gain, prior_llr, points, False
-        )
-        ve, vc = design.of_blocks(variance), design.of_blocks(feedback_var)
-        return Equalized(
-            symbols, ve, fed_back, vc, posterior_var, design.of_symbols(variance), design.parts
-        )
+        return ops.ep_gain(predicted, floored, variance, cancel, own, design.parts)
 
     def predict(self, design: FilterDesign, statistics: BlockStatistics) -> Tensor:
         """Return vc [B] after the fixed-point steps."""
@@ -189,3 +181,10 @@ class IVDFE(MMSEEqualizer):
             return self.beta(given.iteration, noise_var.dtype)
         # With no priors va is 1, and a floor would cause errors at any SNR.
         return self.tuning.beta(noise_var, given.iteration) if given.coded else 0.0
+
+
+def _outcome(
+    design: FilterDesign, ve: Tensor, vc: Tensor, symbols: Tensor, fed_back: Tensor, gamma: Tensor
+) -> Equalized:
+    of_blocks = design.of_blocks(ve), fed_back, design.of_blocks(vc)
+    return Equalized(symbols, *of_blocks, gamma, design.of_symbols(ve), design.parts)

@@ -9,7 +9,7 @@ from torchdfe import ops
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.list_tuning import ListStatistics, ListTuning, Outcome, Outlook
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Equalizer, PassInput
+from torchdfe.equalizers.equalizer import BlockEqualizer, Detection, PassInput
 from torchdfe.equalizers.list_search import (
     Beliefs,
     Found,
@@ -33,7 +33,7 @@ _PRUNED_LIMIT = 40.0
 _SEARCHED_BY_AXIS = ("64qam", "256qam")
 
 
-class ListDFE(Equalizer):
+class ListDFE(BlockEqualizer):
     """A BCJR equalizer over a short list of paths, behind the filters of the MMSE DFE.
 
     One survivor is a DFE, and M^(L-1) of them are the MAP equalizer. Gradients hold the choice of
@@ -128,7 +128,7 @@ class ListDFE(Equalizer):
         return Beliefs(means, widened, priors.view_as(given.prior_llr)), variances.mean(1)
 
     def _search(self, states: int, pruned: Tensor) -> Callable[[Received, Beliefs], Found]:
-        points, axis = self.constellation.points_like(pruned), self.constellation._axis
+        points, axis = self.constellation.points_like(pruned), self.constellation.axis
         complete = self.survivors >= states
         limit = OUTPUT_LIMIT if complete else _PRUNED_LIMIT
         pruning = Pruning(min(self.survivors, states), pruned, limit)

@@ -45,6 +45,6 @@ class LouDFE(ClassicDFE):
         self, design: FilterDesign, given: PassInput, means: Tensor, prior_var: Tensor
     ) -> Tensor:
         last = given.previous
-        if last is None or last.prior_llr is None:
+        if getattr(last, "prior_llr", None) is None:
             return prior_var
         return self.soft_map((last.llr + last.prior_llr).view_as(given.prior_llr))[1]

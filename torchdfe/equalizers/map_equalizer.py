@@ -2,7 +2,7 @@
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection, Equalizer, PassInput
+from torchdfe.equalizers.equalizer import BlockEqualizer, Detection, PassInput
 from torchdfe.errors import InputError
 from torchdfe.limits import MAX_MAP_STATES, MAX_MAP_TRELLIS
 from torchdfe.ops.definitions.demap import extrinsic_llr
@@ -11,7 +11,7 @@ from torchdfe.ops.definitions.metrics import bit_metrics, label_bits, label_metr
 _FADED = 1e-17
 
 
-class MAPEqualizer(Equalizer):
+class MAPEqualizer(BlockEqualizer):
     """The BCJR equalizer over the channel's M^(L-1) states, of which it takes up to 65,536.
 
     Its gradients come from the PyTorch definition.

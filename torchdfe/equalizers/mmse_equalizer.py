@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Equalizer
+from torchdfe.equalizers.equalizer import BlockEqualizer
 from torchdfe.equalizers.filters.design import FilterDesign, Window
 from torchdfe.equalizers.filters.rotated import RotatedDesign
 from torchdfe.equalizers.filters.stretched import StretchedDesign
@@ -13,7 +13,7 @@ from torchdfe.link.constellation import Constellation
 STRETCH = 32
 
 
-class MMSEEqualizer(Equalizer):
+class MMSEEqualizer(BlockEqualizer):
     """Filters the samples into symbols in Gaussian noise, which its demapper turns into LLRs."""
 
     def __init__(
@@ -30,7 +30,7 @@ class MMSEEqualizer(Equalizer):
 
     def view(self) -> tuple[Window, complex | None]:
         """Return the filters' window, and the axis of the points if they count as real."""
-        return self.window, self.constellation._axis if self.widely_linear else None
+        return self.window, self.constellation.axis if self.widely_linear else None
 
     def design(self, blocks: Blocks, unknown_var: Tensor) -> FilterDesign:
         """Return the blocks as static filters see them, for the symbols' variance va [B]."""

@@ -1,6 +1,6 @@
-"""Further sweeps of the IV DFE over a block, which the paper's conclusion proposes."""
+"""Further runs of the IV DFE over a block, which the paper's conclusion proposes."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 from torch import Tensor
 
@@ -9,45 +9,41 @@ from torchdfe.equalizers.blocks import Blocks
 from torchdfe.ops.eager import mix
 from torchdfe.prediction.predictor import BlockStatistics
 
-Sweeper = Callable[[Blocks, BlockStatistics, Tensor], Equalized]
 
+class SelfIterations:
+    """Each run after the first cancels the future symbols with the last run's feedback.
 
-def self_iterate(
-    sweeper: Sweeper,
-    tuning: Tuning,
-    count: int,
-    blocks: Blocks,
-    statistics: BlockStatistics,
-    future: Tensor,
-) -> tuple[Equalized, Blend]:
-    """Sweep once, then `count` times more with the feedback in place of the `future` symbols.
-
-    Return the last sweep, with the symbols of all sweeps blended in, and what to make of it.
+    Errors propagate in the direction of a run, so every other one goes backwards and makes
+    different ones.
     """
-    sweep = sweeper(blocks, statistics, future)
-    blend = tuning.blend(statistics, sweep)
-    for step in range(1, count + 1):
-        future, earlier = mix(sweep.feedback, future, blend.damping), sweep.symbols
-        future_var = blend.next_var * sweep.feedback_var.lerp(statistics.future_var, blend.damping)
-        statistics = statistics._replace(future_var=future_var, self_iteration=step)
-        # Errors propagate in the direction of a sweep, so the reverse one makes different ones.
-        if step % 2:
-            sweep = _backwards(sweeper, blocks, statistics, future)
-        else:
-            sweep = sweeper(blocks, statistics, future)
-        blend = tuning.blend(statistics, sweep)
-        sweep = sweep._replace(symbols=mix(sweep.symbols, earlier, blend.memory))
-    return sweep, blend
 
+    last: Equalized  #: with the symbols of all runs blended in
+    blend: Blend  #: what to make of it
 
-def _backwards(
-    sweeper: Sweeper, blocks: Blocks, statistics: BlockStatistics, future: Tensor
-) -> Equalized:
-    turned = statistics._replace(prior_llr=statistics.prior_llr.flip(1))
-    sweep = sweeper(blocks.backwards(), turned, future.flip(1))
-    return sweep._replace(
-        symbols=sweep.symbols.flip(1),
-        feedback=sweep.feedback.flip(1),
-        posterior_var=sweep.posterior_var.flip(1),
-        symbol_var=sweep.symbol_var.flip(1),
-    )
+    def __init__(self, tuning: Tuning, statistics: BlockStatistics) -> None:
+        self.tuning, self.statistics = tuning, statistics
+
+    def inputs(
+        self, count: int, blocks: Blocks, future: Tensor
+    ) -> Iterator[tuple[Blocks, BlockStatistics, Tensor]]:
+        """Yield what each of 1 + `count` runs works on. `add` its outcome before the next."""
+        yield blocks, self.statistics, future
+        for step in range(1, count + 1):
+            last, blend, old = self.last, self.blend, self.statistics
+            future = mix(last.feedback, future, blend.damping)
+            future_var = blend.next_var * last.feedback_var.lerp(old.future_var, blend.damping)
+            self.statistics = new = old._replace(future_var=future_var, self_iteration=step)
+            if step % 2:
+                turned = new._replace(prior_llr=new.prior_llr.flip(1))
+                yield blocks.backwards(), turned, future.flip(1)
+            else:
+                yield blocks, new, future
+
+    def add(self, run: Equalized) -> None:
+        if (step := self.statistics.self_iteration) % 2:
+            by_symbol = "symbols", "feedback", "posterior_var", "symbol_var"
+            run = run._replace(**{name: getattr(run, name).flip(1) for name in by_symbol})
+        self.blend = self.tuning.blend(self.statistics, run)
+        if step:
+            run = run._replace(symbols=mix(run.symbols, self.last.symbols, self.blend.memory))
+        self.last = run

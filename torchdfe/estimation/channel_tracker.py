@@ -67,7 +67,7 @@ class ChannelTracker(nn.Module):
         iteration: int = 0,
         previous: Tracking | None = None,
     ) -> Tracking:
-        """Estimate the L taps that make samples [B, R, N+L-1] of symbols [B, N].
+        """Estimate the L taps that make samples [B, R, K+L-1] of symbols [B, K].
 
         Args:
             samples: y.
@@ -139,7 +139,7 @@ def _checked(samples: Tensor, symbols: SoftSymbols, is_first: bool) -> tuple[Sof
     fits = samples.dim() == 3 and means.shape[:-1] == samples.shape[:1] and len(samples)
     if not fits or means.shape[1] > samples.shape[2]:
         raise InputError(
-            f"expected samples [B, R, N+L-1] and symbols [B, N], got {shape(samples)} and "
+            f"expected samples [B, R, K+L-1] and symbols [B, K], got {shape(samples)} and "
             f"{shape(means)}"
         )
     name = "the symbols' variances"

@@ -87,7 +87,7 @@ def read_array(
 
 
 def is_iq(array: np.ndarray) -> bool:
-    """Whether it is a real matrix [N, 2], which holds I and Q."""
+    """Whether it is a real matrix [n, 2], which holds I and Q."""
     return array.ndim == 2 and array.shape[1] == 2 and len(array) > 1 and array.dtype.kind != "c"
 
 

@@ -64,7 +64,7 @@ class Constellation(nn.Module):
     tensor([ 1.+0.j, -1.+0.j])
     """
 
-    _axis: complex | None
+    axis: complex | None
     _fixed_spacing: float
 
     def __init__(self, points: str | Any) -> None:
@@ -89,9 +89,9 @@ class Constellation(nn.Module):
     @property
     def is_real(self) -> bool:
         """Whether the points lie on one line through 0, as those of BPSK and PAM do."""
-        return self._axis is not None
+        return self.axis is not None
 
-    def _spacing(self) -> float | Tensor:
+    def spacing(self) -> float | Tensor:
         """The least squared distance between two points."""
         if isinstance(self.table, Trainable):
             return _least_spacing(self.table.value().detach())
@@ -165,9 +165,9 @@ def _measure(constellation: Constellation, *_: Any) -> None:
         return
     if isinstance(table, Trainable):
         # Training would move complex points off their line.
-        constellation._axis = None if table.values.is_complex() else 1 + 0j
+        constellation.axis = None if table.values.is_complex() else 1 + 0j
         return
     points = table.value(torch.float64)
     constellation._fixed_spacing = float(_least_spacing(points))
     axis = cmath.exp(0.5j * cmath.phase(complex(points.square().sum())))
-    constellation._axis = axis if (points / axis).imag.abs().max() < 1e-6 else None
+    constellation.axis = axis if (points / axis).imag.abs().max() < 1e-6 else None

@@ -194,7 +194,7 @@ class Frame(nn.Module):
         llr = as_llr("llr", llr, length=self.coded_bits)
         return self._scrambled(_rearrange(llr, self.codeword_index, PRIOR_LIMIT, PRIOR_LIMIT))
 
-    def _uncoded_llr(self, llr: Tensor) -> Tensor:
+    def to_bits(self, llr: Tensor) -> Tensor:
         """Return the LLRs of the bits of a frame that has no code, however large they are."""
         llr = self._scrambled(llr)
         return _rearrange(llr, self.block_index, 0.0, math.inf) if self._is_reordered else llr

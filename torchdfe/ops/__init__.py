@@ -1,7 +1,8 @@
 """The hot operations: a PyTorch definition each, and fused kernels behind `torch.library`.
 
-Shape letters: B blocks, K symbols, Q bits a symbol, M points, L taps, N window, T trellis steps,
-S states. Operations take one batch dimension and inputs of one precision, and check nothing.
+Shape letters: B blocks, K symbols, Q bits a symbol, M points, L taps, W window, N survivors,
+T trellis steps, S states. Operations take one batch dimension and inputs of one precision, and
+check nothing.
 
 Some only save a GPU launches. Their definitions may call other operations, and so use the CPU's
 kernels for those.

@@ -1,10 +1,18 @@
 """Plain PyTorch operations, in the forms that run fastest."""
 
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
 from torch import Tensor
 
 from torchdfe import ops
+from torchdfe.constant import Constant
 from torchdfe.ops.registry import transformed
+
+Made = TypeVar("Made")
+_kept: weakref.WeakKeyDictionary[Constant, Any] = weakref.WeakKeyDictionary()
 
 
 def _may_overwrite() -> bool:
@@ -20,12 +28,10 @@ def subtract(fresh: Tensor, other: Tensor) -> Tensor:
     return fresh.sub_(other) if _may_overwrite() else fresh - other
 
 
-def scale(values: Tensor, factor: float | Tensor, fresh: bool) -> Tensor:
-    """Return `values` [B, n] times a number or a factor [B]; in place, if they are `fresh`."""
+def scale(values: Tensor, factor: float | Tensor) -> Tensor:
+    """Return `values` [B, n] times a number or a factor [B]."""
     if not isinstance(factor, Tensor) and factor == 1:
         return values
-    if fresh and _may_overwrite():
-        return values.mul_(_column(factor))
     is_wide = isinstance(factor, Tensor) and values.shape[1] > 1 and values.dtype == factor.dtype
     return ops.scale(values, factor) if is_wide else values * _column(factor)  # type: ignore[arg-type]
 
@@ -35,6 +41,21 @@ def mix(new: Tensor, old: Tensor, kept: float | Tensor) -> Tensor:
     pairs = (torch.view_as_real(symbols).flatten(1) for symbols in (new, old))
     mixed = torch.lerp(*pairs, _column(kept))  # type: ignore[call-overload]
     return torch.view_as_complex(mixed.view(*new.shape, 2))
+
+
+def kept_on_device(source: Constant, key: Any, make: Callable[[], Made]) -> Made:
+    """Return `make()`; on a GPU the last one, while `source` and `key` stay as they are.
+
+    Copying indices to the device waits for it, and no CUDA graph could hold that.
+    """
+    if source.device.type == "cpu":
+        return make()
+    values, place, made = _kept.get(source, (None, None, None))
+    if values is not source.numpy() or place != (key, source.device):
+        with torch.inference_mode(False):
+            made = make()
+        _kept[source] = source.numpy(), (key, source.device), made
+    return made
 
 
 def stack(rows: list[Tensor]) -> Tensor:

@@ -1,54 +1,69 @@
-"""One pass of the turbo loop, and sparing blocks that have converged the remaining ones."""
+"""One pass of the turbo loop, and sparing frames that have converged the remaining ones."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
+from torch.utils._pytree import tree_leaves_with_path, tree_map_only, tree_map_with_path
 
-from torchdfe.decoders.bcjr import Decoded
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.equalizers.equalizer import Detection
+from torchdfe.errors import wrong_type
 
-# A block has converged when each of its bits claims an error probability below 1e-5.
+# A frame has converged when each of its bits claims an error probability below 1e-5.
 CONVERGED_LLR = 11.5
 
 
 class Pass(NamedTuple):
-    """What the parts made of B frames. Every tensor has B rows."""
+    """What the parts returned for B frames. Every tensor has B rows."""
 
-    detection: Detection
-    decoded: Decoded
-    estimate: Any = None  #: the estimator's output
-    segments: Detection | None = None  #: the equalizer's own output, [B, C, ...], if it differs
+    detection: Any  #: the equalizer's output; the fields of `Detection` are those of the data
+    decoded: Any
+    estimate: Any = None
+    cancelled: Any = None
+    segments: Any = None  #: the equalizer's output as it came, [B, C, ...], where frames are cut
 
 
-def has_weak_bit(last: Pass) -> Tensor:
-    return last.decoded.info_llr.abs().amin(1) < CONVERGED_LLR
+StopRule = Callable[[Pass], Tensor]
+
+
+def has_converged(last: Pass) -> Tensor:
+    """The default rule: the decoder's word, or else the weakest bit's."""
+    converged = getattr(last.decoded, "converged", None)
+    if converged is None:
+        return ~(last.decoded.info_llr.abs().amin(1) < CONVERGED_LLR)
+    return _as_flags("the decoder's converged", converged, len(last.decoded.info_llr))
 
 
 def on_unconverged(
-    step: Callable[[Blocks, Pass], Pass], blocks: Blocks, last: Pass, in_doubt: Tensor
+    step: Callable[[Blocks, Pass], Pass], blocks: Blocks, last: Pass, rule: StopRule
 ) -> Pass:
-    """Run `step` on the blocks still `in_doubt` [B]; the others keep their last outputs.
+    """Run `step` on the frames that are not done; the others keep their last outputs.
 
     Finding them waits for the device.
     """
-    active = in_doubt.nonzero()[:, 0]
-    if len(active) == len(blocks.samples):
+    count = len(blocks.samples)
+    active = (~_as_flags("early_stop's result", rule(last), count)).nonzero()[:, 0]
+    if len(active) == count:
         return step(blocks, last)
     if not len(active):
         return last
+    before = dict(tree_leaves_with_path(last))
 
-    def pick(tensor: Tensor) -> Tensor:
-        return tensor.index_select(0, active)
+    def merge(path: Any, new: Any) -> Any:
+        if not isinstance(new, Tensor):
+            return new
+        old = before.get(path)
+        if not isinstance(old, Tensor) or old.shape[1:] != new.shape[1:]:
+            old = new.new_zeros(count, *new.shape[1:])  # state that stopped frames never had
+        return old.to(new.dtype).index_copy(0, active, new)
 
-    def merge(old: Any, new: Any) -> Any:
-        if isinstance(old, Tensor) and isinstance(new, Tensor):
-            return old.index_copy(0, active, new)
-        return None if isinstance(new, Tensor) else new
+    some, theirs = tree_map_only(Tensor, lambda x: x.index_select(0, active), (blocks[:4], last))
+    fewer = Blocks._make([*some, torch.Size([len(active)]), *blocks[5:]])
+    return tree_map_with_path(merge, step(fewer, theirs))
 
-    samples, taps, noise_var, energy = map(pick, blocks[:4])
-    some = Blocks(samples, taps, noise_var, energy, torch.Size([len(active)]))
-    return tree_map(merge, last, step(some, tree_map_only(Tensor, pick, last)))
+
+def _as_flags(name: str, flags: Any, count: int) -> Tensor:
+    if not isinstance(flags, Tensor) or flags.dtype != torch.bool or flags.shape != (count,):
+        raise wrong_type(name, f"booleans [{count}], one a frame", flags)
+    return flags

@@ -1,21 +1,21 @@
-"""The estimator interface: what the turbo loop tells an estimator, and takes from it."""
+"""What the turbo loop tells an estimator and a canceller, and takes from them."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from torchdfe import ops
 from torchdfe.checks import as_complex, shape
 from torchdfe.equalizers.blocks import Blocks, as_blocks
-from torchdfe.errors import InputError, check_count, wrong_type
+from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BRANCHES, MAX_FRAME_SIZE, MAX_TAPS
 from torchdfe.link.frame import Frame
 from torchdfe.link.response import ChannelResponse, Taps, general
 from torchdfe.link.soft_mapper import SoftSymbols
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.early_stopping import Pass
+from torchdfe.receiver.protocols import check_output
 
 
 def as_unknown(samples: Any, size: int) -> Blocks:
@@ -36,29 +36,17 @@ def as_unknown(samples: Any, size: int) -> Blocks:
 
 
 def estimate_channel(
-    estimator: nn.Module,
-    frame: Frame,
-    unknown: Blocks,
-    prior_llr: Tensor | None,
-    iteration: int,
-    last: Pass | None,
+    estimator: nn.Module, unknown: Blocks, symbols: SoftSymbols, iteration: int, last: Pass | None
 ) -> tuple[Blocks, Any]:
     """Return the blocks with estimated taps and noise, and all that the estimator returned."""
-    samples, symbols = unknown.samples, _soft_symbols(frame, unknown, prior_llr, last)
+    samples = unknown.samples
     estimate = estimator(samples, symbols, iteration=iteration, previous=last and last.estimate)
-    if not (hasattr(estimate, "taps") and hasattr(estimate, "noise_var")):
-        raise wrong_type("the estimator's output", "a ChannelEstimate", estimate)
-    if any(
-        x.shape[:1] != samples.shape[:1] for x in tree_leaves(estimate) if isinstance(x, Tensor)
-    ):
-        raise InputError(
-            f"each tensor of the estimator's output needs {len(samples)} rows, one a frame"
-        )
+    check_output("estimator", estimate, len(samples), taps=None, noise_var=None)
     if not isinstance(estimate.taps, ChannelResponse):
         if samples.shape[1] > 1:
             raise InputError("for several branches, the estimator's taps must be a ChannelResponse")
         samples = samples[:, 0]
-    blocks = as_blocks(samples, estimate.taps, estimate.noise_var, MAX_FRAME_SIZE)
+    blocks = _as_blocks("estimator", samples, estimate.taps, estimate.noise_var)
     if blocks.length != unknown.length:
         raise InputError(
             f"the estimator must return {unknown.length} taps, got {shape(blocks.taps)}"
@@ -66,22 +54,45 @@ def estimate_channel(
     return blocks, estimate
 
 
-def _soft_symbols(
-    frame: Frame, blocks: Blocks, prior_llr: Tensor | None, last: Pass | None
+def cancel(
+    canceller: nn.Module, frames: Blocks, symbols: SoftSymbols, iteration: int, last: Pass | None
+) -> tuple[Blocks, Any]:
+    """Return the blocks as the canceller leaves them, and all that it returned."""
+    previous, (rows, *row) = last and last.cancelled, frames.samples.shape
+    found = canceller(*frames.arguments, symbols, iteration=iteration, previous=previous)
+    check_output("canceller", found, rows, samples=tuple(row), noise_var=None)
+    return _as_blocks("canceller", found.samples, frames.given_taps, found.noise_var), found
+
+
+def _as_blocks(part: str, samples: Tensor, taps: Taps, noise_var: Tensor) -> Blocks:
+    try:
+        return as_blocks(samples, taps, noise_var, MAX_FRAME_SIZE)
+    except InputError as error:
+        raise InputError(f"the {part}'s output: {error}") from None
+
+
+def soft_symbols(
+    frame: Frame, blocks: Blocks, prior_llr: Tensor | None, last: Pass | None, cautious: bool
 ) -> SoftSymbols:
-    """Return the pilots, and what the last pass made of the data."""
+    """Return the pilots, and what the last pass made of the data.
+
+    Where only the equalizer is sure, a symbol would merely confirm the last estimate. So
+    `cautious` variances are no smaller than the priors'.
+    """
     count, points = len(blocks.samples), frame.constellation.points_like(blocks.samples)
-    if last is None or prior_llr is None:
+
+    def soft_map(llr: Tensor) -> tuple[Tensor, Tensor]:
+        return ops.soft_map(llr.unflatten(1, (frame.data_size, -1)), points)
+
+    if last is None:
         centre = points.mean()
         mean = centre.where(squared(centre) > 1e-9, 0).expand(count, frame.data_size)
         variance = 1 - squared(mean)
+    elif prior_llr is None:
+        mean, variance = soft_map(last.detection.llr)
     else:
-        (mean, posterior_var), (_, prior_var) = (
-            ops.soft_map(llr.unflatten(1, (frame.data_size, -1)), points)
-            for llr in (prior_llr + last.detection.llr, prior_llr)
-        )
-        # Where only the equalizer is sure, a symbol would merely confirm the last estimate.
-        variance = torch.maximum(posterior_var, prior_var)
+        mean, variance = soft_map(prior_llr + last.detection.llr)
+        variance = torch.maximum(variance, soft_map(prior_llr)[1]) if cautious else variance
     return SoftSymbols(
         frame.place(mean), frame.pilots.spread(variance) if frame.pilots else variance
     )

@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, Blocks, energy_of
-from torchdfe.equalizers.equalizer import Detection, equalize, map_tensors
+from torchdfe.equalizers.equalizer import Detection
 from torchdfe.errors import InputError
 from torchdfe.limits import MAX_BLOCK_SIZE
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.pilots import Pilots
 from torchdfe.link.response import convolve
+from torchdfe.ops.eager import kept_on_device
 from torchdfe.receiver.early_stopping import Pass
 
 
@@ -45,7 +47,7 @@ def spans(frame: Frame, length: int) -> tuple[np.ndarray, np.ndarray]:
     return starts[firsts], stops[np.array([*firsts[1:], 0]) - 1]
 
 
-def turned(frame: Frame, frames: Blocks) -> Blocks:
+def rotated(frame: Frame, frames: Blocks) -> Blocks:
     """Fold the frame's rotation into the taps, which then carry the points as they are."""
     if not frame.rotation:
         return frames
@@ -110,16 +112,12 @@ class Segments:
             prior_llr = ops.rearrange(prior_llr, self.sources, PRIOR_LIMIT, math.inf)
         return None if prior_llr is None else prior_llr.unflatten(1, (self.count, -1)).flatten(0, 1)
 
-    def join(self, detection: Detection) -> Detection:
-        """Return what a detection [B, C, ...] says of the frames' data."""
-
-        def data(name: str, values: Tensor | None) -> Any:
-            if values is None or values.dim() == 2:
-                return None if values is None else values.mean(1)
-            places = self.bit_places if name.endswith("llr") else self.places
-            return values.flatten(1) if self.is_full else values.flatten(1).index_select(1, places)
-
-        return Detection(*map(data, Detection._fields, detection))
+    def data(self, name: str, values: Tensor) -> Tensor:
+        """Return what the field `name` [B, C, ...] of a `Detection` says of the frames' data."""
+        if values.dim() == 2:
+            return values.mean(1)
+        places = self.bit_places if name.endswith("llr") else self.places
+        return values.flatten(1) if self.is_full else values.flatten(1).index_select(1, places)
 
     def _each(self, values: Tensor) -> Tensor:
         return values[:, None].expand(-1, self.count, *values.shape[1:]).flatten(0, 1)
@@ -129,30 +127,34 @@ class Segments:
         return windows.movedim(dim, 1).flatten(0, 1)
 
 
-class FrameEqualizer:
-    """Runs an equalizer on the frames of one reception."""
+class Framing:
+    """Hands the frames of one reception to an equalizer, and takes its output back."""
 
-    def __init__(self, frame: Frame, equalizer: nn.Module, length: int) -> None:
-        self.frame, self.equalizer, self.segments = frame, equalizer, None
+    def __init__(self, frame: Frame, length: int) -> None:
+        self.frame, self.segments = frame, None
         self._cut: tuple[Blocks, Blocks] | None = None  # known taps are cut only once
-        if frame.pilots:
-            self.segments = Segments(frame, frame.pilots, length)
+        if pilots := frame.pilots:
+            self.segments = kept_on_device(
+                pilots.data_positions, length, lambda: Segments(frame, pilots, length)
+            )
         elif frame.size > MAX_BLOCK_SIZE:
             spans(frame, length)  # which says why not
 
-    def __call__(
-        self, frames: Blocks, prior_llr: Tensor | None, iteration: int, last: Pass | None
-    ) -> tuple[Detection, Detection | None]:
-        """Return the `detection` and the `segments` of a `Pass`."""
-        segments, previous = self.segments, None if last is None else last.detection
-        if segments is None:
-            frames = turned(self.frame, frames)
-            return equalize(self.equalizer, frames, prior_llr, iteration, previous), None
+    def split(
+        self, frames: Blocks, prior_llr: Tensor | None, last: Pass | None
+    ) -> tuple[Blocks, Tensor | None, Any]:
+        """Return the equalizer's blocks, their priors and its last output."""
+        if self.segments is None:
+            return rotated(self.frame, frames), prior_llr, last and last.detection
         if self._cut is None or self._cut[0] is not frames:
-            self._cut = frames, segments.cut(turned(self.frame, frames))
-        if last is not None and last.segments is not None:
-            previous = map_tensors(lambda x: x.flatten(0, 1), last.segments)
-        priors = segments.priors(prior_llr, frames.noise_var)
-        found = equalize(self.equalizer, self._cut[1], priors, iteration, previous)
-        by_frame = map_tensors(lambda x: x.unflatten(0, (-1, segments.count)), found)
-        return segments.join(by_frame), by_frame
+            self._cut = frames, self.segments.cut(rotated(self.frame, frames))
+        previous = last and tree_map_only(Tensor, lambda x: x.flatten(0, 1), last.segments)
+        return self._cut[1], self.segments.priors(prior_llr, frames.noise_var), previous
+
+    def join(self, found: Any) -> tuple[Any, Any]:
+        """Return the `detection` and the `segments` of a `Pass`."""
+        if (segments := self.segments) is None:
+            return found, None
+        found = tree_map_only(Tensor, lambda x: x.unflatten(0, (-1, segments.count)), found)
+        present = [name for name in Detection._fields if getattr(found, name, None) is not None]
+        return found._replace(**{x: segments.data(x, getattr(found, x)) for x in present}), found

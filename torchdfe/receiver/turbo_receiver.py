@@ -1,29 +1,30 @@
 """The turbo loop."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
-from torchdfe.checks import check_length, check_module, value_checks
+from torchdfe.checks import check_module, value_checks
 from torchdfe.decoders.bcjr import Decoded
 from torchdfe.decoders.codewords_decoder import default_decoder
 from torchdfe.equalizers.blocks import Blocks, as_blocks
-from torchdfe.equalizers.equalizer import Detection, unflatten
-from torchdfe.errors import InputError, check_count, wrong_type
+from torchdfe.equalizers.equalizer import Detection, keywords_for
+from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_FRAME_SIZE, MAX_ITERATIONS
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Transmission
 from torchdfe.link.response import Taps
 from torchdfe.ops import eager
-from torchdfe.receiver.early_stopping import Pass, has_weak_bit, on_unconverged
-from torchdfe.receiver.estimation import as_unknown, estimate_channel
-from torchdfe.receiver.kept_layout import KeptLayout
-from torchdfe.receiver.segments import FrameEqualizer
+from torchdfe.receiver.early_stopping import Pass, StopRule, has_converged, on_unconverged
+from torchdfe.receiver.estimation import as_unknown, cancel, estimate_channel, soft_symbols
+from torchdfe.receiver.protocols import as_decoded, check_output, check_part, keywords_of
+from torchdfe.receiver.segments import Framing
+
+_VARIANCES = ("equalized_var", "feedback_var", "prior_var")
 
 
 class Reception(NamedTuple):
@@ -33,7 +34,7 @@ class Reception(NamedTuple):
     equalized_var: Tensor | None  #: ve, [..., I]
     feedback_var: Tensor | None  #: vc, [..., I]
     prior_var: Tensor | None  #: va, [..., I]
-    detection: Detection  #: the equalizer's last output
+    detection: Detection  #: the equalizer's last output, in its own named tuple
 
     @property
     def bits(self) -> Tensor:
@@ -57,13 +58,15 @@ class TurboReceiver(nn.Module):
 
     Args:
         frame: The layout of the blocks.
-        equalizer: `IVDFE` or another module with its `forward`.
-        decoder: A module that maps LLRs [B, coded_bits] to `Decoded`; by default `BCJR`.
-        iterations: Passes after the first. Without a code there are none.
+        equalizer: `IVDFE` or another `Equalizer`.
+        decoder: A `Decoder`; by default that of the frame's code, such as `BCJR`.
+        iterations: Passes after the first. With neither a code nor a canceller there are none.
         llr_scale: A factor on the equalizer's extrinsic LLRs. Below 1 it tempers overconfidence.
-        early_stop: Stop iterating on blocks that have converged; their outputs then repeat.
-        estimator: `ChannelTracker` or another module with its `forward`. The receiver then takes
-            only the samples.
+        early_stop: Stop iterating on frames that have converged; their outputs then repeat. Or a
+            function from a pass, with `.detection` and `.decoded`, to booleans [B]: done.
+        estimator: `ChannelTracker` or another `Estimator`. The receiver then takes only the
+            samples.
+        canceller: A `Canceller`, which runs before each pass of the equalizer.
     """
 
     def __init__(
@@ -74,16 +77,20 @@ class TurboReceiver(nn.Module):
         *,
         iterations: int = 4,
         llr_scale: float = 1.0,
-        early_stop: bool = False,
+        early_stop: bool | StopRule = False,
         estimator: nn.Module | None = None,
+        canceller: nn.Module | None = None,
     ) -> None:
         super().__init__()
         check_module("frame", frame, Frame)
-        for name, part in [("equalizer", equalizer), ("decoder", decoder or equalizer)]:
-            if isinstance(part, type) or not callable(part):
-                raise wrong_type(
-                    name, "a module, such as IVDFE(frame.constellation) or BCJR(code)", part
-                )
+        check_part("equalizer", equalizer)
+        for name, part in [
+            ("decoder", decoder),
+            ("estimator", estimator),
+            ("canceller", canceller),
+        ]:
+            if part is not None:
+                check_part(name, part)
         iterations = check_count("iterations", iterations, 0, MAX_ITERATIONS)
         if frame.code is None and decoder is not None:
             raise InputError("a decoder was given, but the frame has no code")
@@ -92,12 +99,9 @@ class TurboReceiver(nn.Module):
         if not (isinstance(llr_scale, int | float) and 0 < llr_scale < math.inf):
             raise InputError(f"llr_scale must be a positive number, got {llr_scale!r}")
         self.llr_scale, self.early_stop = llr_scale, early_stop
-        self._in_doubt: Callable[[Pass], Tensor] = has_weak_bit
         self.frame, self.equalizer, self.decoder = frame, equalizer, decoder
-        if estimator is not None:
-            check_module("estimator", estimator)
-        self.estimator, self._layout = estimator, KeptLayout()
-        self.iterations = 0 if decoder is None else iterations
+        self.estimator, self.canceller = estimator, canceller
+        self.iterations = 0 if decoder is None and canceller is None else iterations
 
     def forward(
         self, samples: Tensor, taps: Taps | None = None, noise_var: float | Tensor | None = None
@@ -109,19 +113,19 @@ class TurboReceiver(nn.Module):
         """
         blocks = self.blocks(samples, taps, noise_var)
         llrs, variances, estimates = [], [], []
-        for detection, decoded, estimate, _ in self.passes(blocks):
+        for detection, decoded, estimate, *_ in self.passes(blocks):
             llrs.append(decoded.info_llr)
-            variances.append((detection.equalized_var, detection.feedback_var, detection.prior_var))
+            variances.append([getattr(detection, name, None) for name in _VARIANCES])
             estimates.append(estimate)
         equalized_var, feedback_var, prior_var = (
             None if any(x is None for x in values) else blocks.unflatten(torch.stack(values, dim=1))
             for values in zip(*variances, strict=True)
         )
-        llr, detection = blocks.unflatten(eager.stack(llrs)), unflatten(detection, blocks)
+        llr, detection = blocks.unflatten((eager.stack(llrs), detection))
         if self.estimator is None:
             return Reception(llr, equalized_var, feedback_var, prior_var, detection)
         reception = _EstimatedReception(llr, equalized_var, feedback_var, prior_var, detection)
-        reception.estimates = tree_map_only(Tensor, blocks.unflatten, tuple(estimates))
+        reception.estimates = blocks.unflatten(tuple(estimates))
         return reception
 
     def blocks(self, samples: Any, taps: Any = None, noise_var: Any = None) -> Blocks:
@@ -143,40 +147,61 @@ class TurboReceiver(nn.Module):
 
     def passes(self, blocks: Blocks) -> Iterator[Pass]:
         """Yield what the parts make of each pass over checked blocks."""
-        equalizer, last = self._layout.equalizer(self.frame, self.equalizer, blocks.length), None
+        framing, last = Framing(self.frame, blocks.length), None
+        taken = () if self.decoder is None else keywords_of(self.decoder, unwrap=True)
+        rule = self.early_stop if callable(self.early_stop) else has_converged
         for iteration in range(self.iterations + 1):
-            step = partial(self._pass, equalizer, iteration)
+            step = partial(self._pass, framing, taken, iteration)
             with value_checks(False):
                 if self.early_stop and last is not None:
-                    last = on_unconverged(step, blocks, last, self._in_doubt(last))
+                    last = on_unconverged(step, blocks, last, rule)
                 else:
                     last = step(blocks, last)
             yield last
 
     def _pass(
-        self, equalizer: FrameEqualizer, iteration: int, blocks: Blocks, last: Pass | None
+        self,
+        framing: Framing,
+        taken: tuple[str, ...],
+        iteration: int,
+        frames: Blocks,
+        last: Pass | None,
     ) -> Pass:
-        """Interleave the decoder's news, estimate the channel, equalize, deinterleave, decode."""
-        frame, prior, estimate = self.frame, None, None
-        if last is not None:
-            prior = frame.to_equalizer(last.decoded.extrinsic_llr)
-        elif self.decoder is not None:
-            # Only the padding is known yet, and it is the same in every block.
-            nothing = blocks.noise_var.new_zeros(1, frame.coded_bits)
-            prior = frame.to_equalizer(nothing).repeat(len(blocks.samples), 1)
+        """Estimate, cancel, equalize and decode. The decoder gets the keywords `taken`."""
+        frame, prior, estimate, cancelled = self.frame, self._priors(frames, last), None, None
         if self.estimator is not None:
-            blocks, estimate = estimate_channel(
-                self.estimator, frame, blocks, prior, iteration, last
-            )
-        detection, segments = equalizer(blocks, prior, iteration, last)
+            symbols = soft_symbols(frame, frames, prior, last, cautious=True)
+            frames, estimate = estimate_channel(self.estimator, frames, symbols, iteration, last)
+        if self.canceller is not None:
+            symbols = soft_symbols(frame, frames, prior, last, cautious=False)
+            frames, cancelled = cancel(self.canceller, frames, symbols, iteration, last)
+
+        blocks, priors, previous = framing.split(frames, prior, last)
+        keywords = keywords_for(self.equalizer, blocks, iteration, previous)
+        found = self.equalizer(*blocks.arguments, priors, **keywords)
+        bits = blocks.size * frame.constellation.bits_per_symbol
+        check_output("equalizer", found, len(blocks.samples), llr=(bits,))
+        detection, segments = framing.join(found)
+
         llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
         if self.decoder is None:
-            return Pass(
-                detection, Decoded(frame._uncoded_llr(llr), torch.zeros_like(llr)), estimate
-            )
-        decoded = Decoded(*self.decoder(frame.to_decoder(llr)))
-        check_length("the decoder's info_llr", decoded.info_llr, frame.info_bits)
-        return Pass(detection, decoded, estimate, segments)
+            decoded = Decoded(frame.to_bits(llr), torch.zeros_like(llr))
+        else:
+            llr = frame.to_decoder(llr)
+            offered = {"iteration": iteration, "previous": last and last.decoded}
+            keywords = {name: offered[name] for name in taken}
+            decoded = as_decoded(self.decoder(llr, **keywords), llr, frame.info_bits)
+        return Pass(detection, decoded, estimate, cancelled, segments)
+
+    def _priors(self, frames: Blocks, last: Pass | None) -> Tensor | None:
+        """Interleave the decoder's news."""
+        if self.decoder is None:
+            return None
+        if last is not None:
+            return self.frame.to_equalizer(last.decoded.extrinsic_llr)
+        # Only the padding is known yet, and it is the same in every frame.
+        nothing = frames.noise_var.new_zeros(1, self.frame.coded_bits)
+        return self.frame.to_equalizer(nothing).repeat(len(frames.samples), 1)
 
 
 def arguments(receiver: nn.Module, sent: Transmission) -> tuple[Any, ...]:

@@ -13,15 +13,14 @@ from torchdfe.build.receivers import revision
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import SHIPPED, locate
 from torchdfe.errors import InputError
-from torchdfe.link.frame import Frame
 from torchdfe.report.result import Result
 from torchdfe.runs.folder import RECORD, digest, read_json, write_json
+from torchdfe.runs.plan import BlockFormat, StopRule, as_points
 from torchdfe.runs.results import results
 from torchdfe.runs.tally import Errors, Tally
 from torchdfe.settings.base import read_yaml
 from torchdfe.settings.entries import parse_entry, spell
 from torchdfe.settings.groups import ReceiverSettings
-from torchdfe.simulation.sweep import StopRule, as_points
 
 PROGRESS, VERSION = "progress.json", 2
 
@@ -39,13 +38,13 @@ class Curve:
     owed: list[float] = field(default_factory=list)
 
     @classmethod
-    def of(cls, text: str, receiver: nn.Module, frame: Frame, settings: Any) -> "Curve":
+    def of(cls, text: str, receiver: nn.Module, block: BlockFormat, settings: Any) -> "Curve":
         entry = parse_entry(text)
         options = entry.options(settings)
         if options.get("calibration"):
             options["calibration"] = portable(options["calibration"])
         learned = [digest(part) for part in receiver.modules() if isinstance(part, Calibration)]
-        current = revision(entry.name, frame.constellation)
+        current = revision(entry.name, block.is_real)
         return cls(text, entry.label(settings), options, next(iter(learned), None), current)
 
     @property
@@ -78,8 +77,8 @@ class Curve:
         changed = {key: self._option(key) for key in meant if self._option(key) != meant[key]}
         return spell(entry.name, entry.own | changed) if changed else entry.text
 
-    def rows(self, frame: Frame) -> list[Result]:
-        return list(results(self.entry, self.label, self.tallies, frame, self.min_ber))
+    def rows(self, block: BlockFormat) -> list[Result]:
+        return list(results(self.entry, self.label, self.tallies, block, self.min_ber))
 
     def _option(self, key: str) -> Any:
         value = self.options.get(key, getattr(ReceiverSettings, key, None))
@@ -102,7 +101,7 @@ def save_curves(folder: Path, curves: list[Curve], set_aside: list[Curve]) -> No
     write_json(folder / PROGRESS, values, VERSION)
 
 
-def load_curves(folder: Path, frame: Frame) -> tuple[list[Curve], list[Curve]]:
+def load_curves(folder: Path, block: BlockFormat) -> tuple[list[Curve], list[Curve]]:
     """Return the folder's curves, and those that it has set aside."""
     path = folder / PROGRESS
     if not path.exists():
@@ -110,7 +109,7 @@ def load_curves(folder: Path, frame: Frame) -> tuple[list[Curve], list[Curve]]:
     stored = read_json(path, VERSION)
     try:
         if stored["version"] == 1:
-            return _from_version_1(stored["tallies"], folder, frame), []
+            return _from_version_1(stored["tallies"], folder, block), []
         return [*map(_read, stored["curves"])], [*map(_read, stored["set_aside"])]
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(f"{path} is damaged; remove it to start the run again") from None
@@ -134,7 +133,7 @@ def _tally(
     )
 
 
-def _from_version_1(rows: Any, folder: Path, frame: Frame) -> list[Curve]:
+def _from_version_1(rows: Any, folder: Path, block: BlockFormat) -> list[Curve]:
     """Version 1 kept only counts, by the SNR's index, and left the rest to `run.json`."""
     run = read_json(folder / RECORD)["run"]
     source = None
@@ -145,7 +144,7 @@ def _from_version_1(rows: Any, folder: Path, frame: Frame) -> list[Curve]:
             source = read_yaml(folder / "config.yaml").get("calibration") or source
     flags = {key: run[key] for key in ReceiverSettings().as_mapping() if key in run}
     settings = ReceiverSettings.parse(flags | {"calibration": source and portable(source)})
-    points = as_points(run["esn0"] or [*map(frame.esn0_db, run["ebn0"])])
+    points = as_points(run["esn0"] or [*map(block.esn0_db, run["ebn0"])])
     stop, curves = StopRule(run["max_blocks"], run["target_errors"]), {}
     for name, point, _, blocks, seconds, errors in rows:
         if name not in curves:

@@ -5,7 +5,10 @@ import dataclasses
 import logging
 import math
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
+
+from torch import nn
 
 from torchdfe.build.links import with_absolute_paths
 from torchdfe.build.receivers import revision
@@ -14,9 +17,9 @@ from torchdfe.report.result import Result
 from torchdfe.report.tables import write_csv
 from torchdfe.runs.curves import Curve, load_curves, portable, save_curves
 from torchdfe.runs.folder import ConflictError
+from torchdfe.runs.plan import Plan, as_points, last_point
 from torchdfe.settings.base import flag, read_yaml
 from torchdfe.settings.eval import EvalSettings
-from torchdfe.simulation.sweep import Sweep, as_points, last_point
 
 SET_ASIDE = "set-aside.csv"
 
@@ -26,14 +29,16 @@ log = logging.getLogger("torchdfe")
 class Growth:
     """A folder's curves, with the command's among them. Those that it does not name stay."""
 
-    def __init__(self, settings: EvalSettings, sweep: Sweep, folder: Path) -> None:
-        self.settings, self.sweep, self.folder = settings, sweep, folder
-        self.frame = sweep.link.frame
+    def __init__(
+        self, settings: EvalSettings, receivers: Mapping[str, nn.Module], plan: Plan, folder: Path
+    ) -> None:
+        self.settings, self.plan, self.folder = settings, plan, folder
+        self.block = plan.block
         self.asked = {
-            text: Curve.of(text, receiver, self.frame, settings)
-            for text, receiver in sweep.receivers.items()
+            text: Curve.of(text, receiver, self.block, settings)
+            for text, receiver in receivers.items()
         }
-        self.others, self.set_aside = load_curves(folder, self.frame)
+        self.others, self.set_aside = load_curves(folder, self.block)
         self._order = [curve.entry for curve in self.others]
         self.found: dict[str, Curve] = {}
         # Under its own entry first; but `iv-le:llr-scale=1` is a stored `iv-le` too.
@@ -61,19 +66,19 @@ class Growth:
             curve.min_ber = self.settings.min_ber
             if text in self.found:
                 self._take_up(curve, self.found[text])
-            self.sweep.tallies[text], self.sweep.extra[text] = curve.tallies, curve.owed
-            last = last_point(curve.tallies, curve.min_ber, self.frame.info_bits)
-            if last < as_points(self.sweep.esn0_db)[0]:
+            self.plan.tallies[text], self.plan.extra[text] = curve.tallies, curve.owed
+            last = last_point(curve.tallies, curve.min_ber, self.block.info_bits)
+            if last < as_points(self.plan.esn0_db)[0]:
                 log.info("%s is below --min-ber at Es/N0 = %g dB already", curve.label, last)
         for curve in self.others:
-            if curve.revision != revision(curve.name, self.frame.constellation):
+            if curve.revision != revision(curve.name, self.block.is_real):
                 _note_age(curve)
 
     def _take_up(self, curve: Curve, stored: Curve) -> None:
         text = curve.entry
-        self.sweep.tallies[text] = dict(stored.tallies)
-        if not stored.counts_like(curve) and self.sweep.has_work(text):
-            curve.owed = sorted({*stored.owed, *(row.esn0_db for row in stored.rows(self.frame))})
+        self.plan.tallies[text] = dict(stored.tallies)
+        if not stored.counts_like(curve) and self.plan.has_work(text):
+            curve.owed = sorted({*stored.owed, *(row.esn0_db for row in stored.rows(self.block))})
             self.set_aside.append(stored)
             log.warning(
                 "%s has changed since its counts were stored, so they cannot grow. They are kept "
@@ -83,7 +88,7 @@ class Growth:
             return
         if not stored.counts_like(curve):
             _note_age(stored)
-        curve.tallies, curve.owed = self.sweep.tallies[text], stored.owed
+        curve.tallies, curve.owed = self.plan.tallies[text], stored.owed
         curve.revision, curve.weights = stored.revision, stored.weights
         if stored.portable_entry == text != stored.entry:
             curve.entry, curve.label = stored.entry, stored.label  # as typed, not as in the config
@@ -100,7 +105,7 @@ class Growth:
             old = [
                 row._replace(label=f"{curve.label} (set aside {number})")
                 for number, curve in enumerate(self.set_aside, 1)
-                for row in curve.rows(self.frame)
+                for row in curve.rows(self.block)
             ]
             write_csv(self.folder / SET_ASIDE, old, Result._fields)
         rows, uses = [], Counter[str]()
@@ -108,13 +113,13 @@ class Growth:
             # Tables and plots group by label, and two entries with other flags may share one.
             uses[curve.label] += 1
             label = curve.label + f" ({uses[curve.label]})" * (uses[curve.label] > 1)
-            rows += [row._replace(label=label) for row in curve.rows(self.frame)]
-        if self.sweep.snr_gain_db is None:
+            rows += [row._replace(label=label) for row in curve.rows(self.block)]
+        if self.plan.snr_gain_db is None:
             return rows
         return [row._replace(snr_db=self._in_3_khz(row.esn0_db)) for row in rows]
 
     def _in_3_khz(self, esn0_db: float) -> float:
-        return round(esn0_db - (self.sweep.snr_gain_db or 0), 6) + 0.0
+        return round(esn0_db - (self.plan.snr_gain_db or 0), 6) + 0.0
 
     def config(self) -> EvalSettings:
         """Return the command, widened to the folder's receivers, SNRs and stop rule."""
@@ -129,15 +134,15 @@ class Growth:
             if blocks >= settings.max_blocks and more_errors:
                 settings = dataclasses.replace(settings, max_blocks=blocks, target_errors=errors)
         stored = {snr for x in self.curves() for snr in (*x.tallies, *x.owed)}
-        more = stored - set(as_points(self.sweep.esn0_db))
+        more = stored - set(as_points(self.plan.esn0_db))
         esn0, ebn0, snr = settings.esn0, settings.ebn0, settings.snr
         return dataclasses.replace(
             settings,
             receiver=tuple(curve.entry_for(settings) for curve in self.curves()),
             esn0=esn0 and tuple(sorted({*esn0, *more})),
-            ebn0=ebn0 and tuple(as_points([*ebn0, *map(self.frame.ebn0_db, more)])),
+            ebn0=ebn0 and tuple(as_points([*ebn0, *map(self.block.ebn0_db, more)])),
             snr=snr and tuple(sorted({*snr, *map(self._in_3_khz, more)})),
-            batch_size=self.sweep.batch_size,
+            batch_size=self.plan.batch_size,
         )
 
 

@@ -2,24 +2,23 @@
 
 from collections.abc import Iterator, Mapping
 
-from torchdfe.link.frame import Frame
 from torchdfe.report.result import Result
+from torchdfe.runs.plan import BlockFormat, last_point
 from torchdfe.runs.tally import Tally, ber_interval
-from torchdfe.simulation.sweep import last_point
 
 
 def results(
-    name: str, label: str, tallies: Mapping[float, Tally], frame: Frame, min_ber: float
+    name: str, label: str, tallies: Mapping[float, Tally], block: BlockFormat, min_ber: float
 ) -> Iterator[Result]:
     """Yield the points up to the one at which `min_ber` ends the curve."""
-    last = last_point(tallies, min_ber, frame.info_bits)
+    last = last_point(tallies, min_ber, block.info_bits)
     for esn0_db in sorted(snr for snr in tallies if snr <= last):
         tally = tallies[esn0_db]
-        bits = tally.blocks * frame.info_bits
-        snr = esn0_db, round(frame.ebn0_db(esn0_db), 9) + 0.0
+        bits = tally.blocks * block.info_bits
+        snr = esn0_db, round(block.ebn0_db(esn0_db), 9) + 0.0
         for iteration, errors in enumerate(tally.errors):
             counts = tally.blocks, bits, errors.bits, errors.blocks
-            interval = ber_interval(errors, tally.blocks, frame.info_bits)
+            interval = ber_interval(errors, tally.blocks, block.info_bits)
             rates = errors.bits / bits, *interval, errors.blocks / tally.blocks
             cost = round(tally.seconds, 6), tally.complete
             misfit = tally.misfits[iteration] / tally.blocks if tally.misfits else None

@@ -22,18 +22,18 @@ from torchdfe.runs.folder import (
     ConflictError,
     choose_folder,
     claim_folder,
-    digest,
-    fading_of,
     identity,
     numbered_folder,
     stored_run,
 )
 from torchdfe.runs.growth import Growth
+from torchdfe.runs.plan import Plan, StopRule, as_points
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.groups import ReceiverSettings
-from torchdfe.simulation.sweep import StopRule, Sweep, as_points, default_batch_size
+from torchdfe.simulation.audio_trial import AudioTrial
+from torchdfe.simulation.link_trial import LinkTrial, default_batch_size
+from torchdfe.simulation.sweep import Trial, run_sweep
 from torchdfe.simulation.team import Team, team_of_srun
-from torchdfe.simulation.waveform_sweep import build_waveform_sweep
 
 log = logging.getLogger("torchdfe")
 
@@ -48,9 +48,7 @@ class Evaluation(NamedTuple):
     rows: list[Result]  #: all that the folder holds
 
 
-def build_sweep(settings: EvalSettings, device: torch.device) -> Sweep:
-    if settings.waveform:
-        return build_waveform_sweep(settings)
+def build_trial(settings: EvalSettings, device: torch.device) -> LinkTrial:
     link = build_link(settings)
     estimated = is_estimated(settings, link.frame, link.length)
     receivers = build_receivers(settings.receiver, link.frame, settings, estimated)
@@ -60,14 +58,17 @@ def build_sweep(settings: EvalSettings, device: torch.device) -> Sweep:
     if settings.batch_size:
         needed = devices.link_bytes(link)
         devices.fit_batch_size(needed, device, min(settings.batch_size, settings.max_blocks))
-    return Sweep(
-        link,
-        receivers,
-        esn0_values(settings, link.frame),
-        StopRule(settings.max_blocks, settings.target_errors, settings.min_ber),
-        settings.batch_size or default_batch_size(link, device),
-        settings.seed,
-    )
+    return LinkTrial(link, receivers, settings.seed)
+
+
+def _build_sweep(settings: EvalSettings, device: torch.device) -> tuple[Trial, Plan]:
+    stop = StopRule(settings.max_blocks, settings.target_errors, settings.min_ber)
+    if settings.waveform:
+        audio = AudioTrial(settings)
+        return audio, audio.plan(settings, stop)
+    trial = build_trial(settings, device)
+    batch_size = settings.batch_size or default_batch_size(trial.link, device)
+    return trial, Plan(trial.block, esn0_values(settings, trial.link.frame), stop, batch_size)
 
 
 def evaluate(
@@ -82,45 +83,48 @@ def evaluate(
     folder holds others, as after a change of the recipe, a numbered one beside it serves.
     """
     device = devices.choose_device(settings, settings.devices)
-    sweep = build_sweep(settings, device)
+    trial, plan = _build_sweep(settings, device)
     with use_backend(settings.backend), contextlib.ExitStack() as stack:
         recorder, team = None, team_of_srun(device)
         if is_first_process():
-            growth = _claim(settings, sweep, device, folder, stack)
+            growth = _claim(settings, trial, plan, device, folder, stack)
             recorder = stack.enter_context(contextlib.closing(_Recorder(growth, plot)))
         team = team or Team(device, settings.devices)
-        stored = team.from_first((sweep.tallies, sweep.extra, sweep.batch_size))
+        stored = team.from_first((plan.tallies, plan.extra, plan.batch_size))
         if not recorder:
-            sweep.tallies, sweep.extra, sweep.batch_size = stored
-        elif (batches := -(-settings.max_blocks // sweep.batch_size)) < team.size:
+            plan.tallies, plan.extra, plan.batch_size = stored
+        elif (batches := -(-settings.max_blocks // plan.batch_size)) < team.size:
             log.warning(
                 "only %d of %d processes get a batch; lower --batch-size", batches, team.size
             )
-        for module in (sweep.link, *sweep.receivers.values()):
-            module.to(team.device)
-        for progress in sweep.run(team):
+        trial.to(team.device)
+        for progress in run_sweep(trial, plan, team):
             if recorder:
                 recorder.update()
                 watch(*progress)
-        for owed in sweep.extra.values():
+        for owed in plan.extra.values():
             owed.clear()
     return Evaluation(recorder.folder, recorder.rows) if recorder else None
 
 
 def _claim(
     settings: EvalSettings,
-    sweep: Sweep,
+    trial: Trial,
+    plan: Plan,
     device: torch.device,
     folder: Path | None,
     stack: contextlib.ExitStack,
 ) -> Growth:
     def check_related(candidate: Path) -> None:
-        growth = Growth(settings, sweep, candidate)
+        growth = Growth(settings, trial.receivers, plan, candidate)
         if growth.others and not growth.found:
             raise ConflictError("it holds only other receivers")
 
     def check_all_asked(candidate: Path) -> None:
-        growth, snrs = Growth(settings, sweep, candidate), set(as_points(sweep.esn0_db))
+        growth, snrs = (
+            Growth(settings, trial.receivers, plan, candidate),
+            set(as_points(plan.esn0_db)),
+        )
         if growth.others or any({*x.tallies, *x.owed} - snrs for x in growth.found.values()):
             raise ConflictError("it holds other receivers or SNRs")
 
@@ -128,9 +132,7 @@ def _claim(
         "eval",
         settings,
         _GROWING | {"batch_size"},
-        channel=[digest(sweep.link.channel), sweep.link.channel.fading],
-        fading=fading_of(sweep.link.channel),
-        modulation=digest(sweep.link.frame.constellation),
+        **trial.identity(),
         device=device.type,
         backend=backend_for(device),
         **({"batch_size": settings.batch_size} if settings.batch_size else {}),
@@ -142,9 +144,9 @@ def _claim(
     # The blocks depend on the batch size, so a stored run keeps its own.
     kept = stored_run(folder).get("batch_size")
     if not settings.batch_size and isinstance(kept, int) and kept > 0:
-        sweep.batch_size = kept
-    stack.enter_context(claim_folder(folder, run | {"batch_size": sweep.batch_size}))
-    return Growth(settings, sweep, folder)
+        plan.batch_size = kept
+    stack.enter_context(claim_folder(folder, run | {"batch_size": plan.batch_size}))
+    return Growth(settings, trial.receivers, plan, folder)
 
 
 class _Recorder:

@@ -15,9 +15,12 @@ from torchdfe.link.link import Link
 from torchdfe.report.board import Board
 from torchdfe.report.result import Result
 from torchdfe.report.sweep_result import SweepResult
+from torchdfe.runs.plan import Plan, StopRule
 from torchdfe.runs.results import results
 from torchdfe.settings.values import sweep as read_sweep
-from torchdfe.simulation.sweep import StopRule, Sweep, default_batch_size
+from torchdfe.simulation.link_trial import LinkTrial, default_batch_size
+from torchdfe.simulation.sweep import run_sweep
+from torchdfe.simulation.team import Team
 
 
 def sweep(
@@ -67,26 +70,21 @@ def sweep(
     stop = StopRule(
         _count("max_blocks", max_blocks, 1), _count("target_errors", target_errors, 0), min_ber
     )
-    run = Sweep(
-        link,
-        _named(receivers),
-        snrs if ebn0_db is None else [frame.esn0_db(snr) for snr in snrs],
-        stop,
-        _count("batch_size", batch_size, 1),
-        _count("seed", seed, 0),
-    )
+    trial = LinkTrial(link, _named(receivers), _count("seed", seed, 0))
+    snrs = snrs if ebn0_db is None else [frame.esn0_db(snr) for snr in snrs]
+    run = Plan(trial.block, snrs, stop, _count("batch_size", batch_size, 1))
 
     def rows() -> list[Result]:
         curves = run.tallies.items()
-        return [row for name, own in curves for row in results(name, name, own, frame, min_ber)]
+        return [row for name, own in curves for row in results(name, name, own, run.block, min_ber)]
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_evaluating(nn.ModuleList(run.receivers.values())))
+        stack.enter_context(_evaluating(nn.ModuleList(trial.receivers.values())))
         show = stack.enter_context(progress_bar("starting", hidden=not progress))
         board, shown = None, 0
         if tensorboard is not None:
             board = stack.enter_context(contextlib.closing(Board(Path(tensorboard).expanduser())))
-        for status in run.run():
+        for status in run_sweep(trial, run, Team(frame.block_index.device)):
             show(*status)
             finished = sum(x.complete for own in run.tallies.values() for x in own.values())
             if board and finished > shown:

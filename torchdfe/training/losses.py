@@ -11,7 +11,7 @@ from torchdfe.equalizers.equalizer import Detection
 from torchdfe.link.link import Transmission
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
-from torchdfe.simulation.sweep import hear, information_llr
+from torchdfe.simulation.link_trial import hear, information_llr
 
 # Past this cross-entropy a block counts by its logarithm. Otherwise the blocks that no setting
 # could save would outweigh those at the edge of decoding.
@@ -41,9 +41,10 @@ def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
         against = llr * sign
         entropies.append(0.1 * torch.log1p(softplus(against).mean(1) / _KNEE))
         error_rates.append(((llr < 0) != sent.bits).float().mean(1))
-        if detection and detection.feedback is not None and detection.feedback_var is not None:
-            measured = squared(detection.feedback.detach() - data).mean(1)
-            variances = (x.add(_VARIANCE_FLOOR).log() for x in (detection.feedback_var, measured))
+        feedback, assumed = (getattr(detection, x, None) for x in ("feedback", "feedback_var"))
+        if feedback is not None and assumed is not None:
+            measured = squared(feedback.detach() - data).mean(1)
+            variances = (x.add(_VARIANCE_FLOOR).log() for x in (assumed, measured))
             mismatches.append(smooth_l1_loss(*variances))  # type: ignore[arg-type]
     early = sum(0.2 / 2**back * loss for back, loss in enumerate(entropies[-2::-1]))
     mismatch = torch.stack(mismatches).mean() if mismatches else sign.new_zeros(())

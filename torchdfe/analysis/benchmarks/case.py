@@ -10,12 +10,12 @@ import torch
 
 from torchdfe.analysis.benchmarks.timing import Measurement, agree, race
 from torchdfe.analysis.benchmarks.workloads import ESN0_DB, Size
-from torchdfe.link.link import Transmission
 from torchdfe.ops.backend import backend_for, use_backend
 from torchdfe.receiver.turbo_receiver import arguments
+from torchdfe.runs.plan import Plan, StopRule
 from torchdfe.settings.eval import EvalSettings
-from torchdfe.simulation.evaluation import build_sweep
-from torchdfe.simulation.sweep import Sweep, draw_batch
+from torchdfe.simulation.evaluation import build_trial
+from torchdfe.simulation.link_trial import LinkTrial, draw_batch
 
 
 def is_installed(package: str) -> bool:
@@ -37,23 +37,19 @@ class Case:
     def size(self) -> Size:
         return Size(str(self.device), self.batch_size, self.block_size)
 
-    def sweep(self, **changes: Any) -> Sweep:
+    def trial(self, **changes: Any) -> tuple[LinkTrial, Plan]:
         """Return one batch of the standard case as `torchdfe eval` builds it."""
         values = {"esn0": ESN0_DB, "batch_size": self.batch_size, "block_size": self.block_size}
-        values = values | {"target_errors": 0} | changes
-        settings = EvalSettings.parse({"max_blocks": values["batch_size"]} | values)
-        sweep = build_sweep(settings, self.device)
-        for module in (sweep.link, *sweep.receivers.values()):
-            module.to(self.device)
-        return sweep
-
-    def batch(self, sweep: Sweep) -> Transmission:
-        return draw_batch(sweep.link, sweep.batch_size, sweep.esn0_db[0], 0, 0)
+        settings = EvalSettings.parse(values | changes)
+        trial, blocks = build_trial(settings, self.device), settings.batch_size or 1
+        trial.to(self.device)
+        return trial, Plan(trial.block, settings.esn0 or (), StopRule(blocks), blocks)
 
     def receiving(self, **changes: Any) -> Callable[[], torch.Tensor]:
         """Return a call of the whole receiver, as a user makes it."""
-        sweep = self.sweep(**changes)
-        sent, (receiver,) = self.batch(sweep), sweep.receivers.values()
+        trial, plan = self.trial(**changes)
+        sent = draw_batch(trial.link, plan.batch_size, plan.esn0_db[0], 0, 0)
+        (receiver,) = trial.receivers.values()
         return torch.no_grad()(lambda: receiver(*arguments(receiver, sent)).llr)
 
     def against_definitions(

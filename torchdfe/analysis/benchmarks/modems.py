@@ -11,8 +11,9 @@ from torchdfe.analysis.benchmarks.memory import can_measure, peak_memory
 from torchdfe.analysis.benchmarks.timing import Measurement, race
 from torchdfe.analysis.benchmarks.workloads import Size
 from torchdfe.errors import RunError
+from torchdfe.runs.plan import StopRule
 from torchdfe.settings.eval import EvalSettings
-from torchdfe.simulation.waveform_sweep import build_waveform_sweep
+from torchdfe.simulation.audio_trial import AudioTrial
 
 # The SNRs of the table, on the Poor channel.
 _CASES = {"mil-110c:9600-vl": 27, "mil-110a:2400-long": 18}
@@ -22,21 +23,22 @@ _BLOCKS = 64  # for the standard case's block size
 def _decoding(name: str, count: int, is_stored: bool, size: Size) -> Callable[[], float]:
     """Return a call that decodes one transmission, and gives its length in seconds."""
     settings = EvalSettings.parse({"waveform": name, "channel": "hf-poor", "snr": _CASES[name]})
-    sweep = build_waveform_sweep(settings)
+    trial = AudioTrial(settings)
+    trial.to(torch.device(size.device))
     blocks = max(count * size.block_size // 256, 1)
-    send = partial(sweep.audio.send, blocks, sweep.esn0_db[0], [0])
-    listener = sweep.listener(settings.receiver[0], torch.device(size.device))
+    send = partial(trial.audio.send, blocks, trial.plan(settings, StopRule(blocks)).esn0_db[0], [0])
+    listener = trial.listener(settings.receiver[0])
     stored = send() if is_stored else None
     audio = list(stored.audio) if stored else []
 
     def decode() -> float:
         aired = stored._replace(audio=iter(audio)) if stored else send()
         if (
-            np.sum(sweep.audio.errors(aired, listener, settings.iterations + 1)[-1] > 0)
+            np.sum(trial.audio.errors(aired, listener, settings.iterations + 1)[-1] > 0)
             > blocks / 4
         ):
             raise RunError(f"{name} is not decoded, so it is not timed")
-        return blocks * sweep.audio.layout.block_seconds
+        return blocks * trial.audio.layout.block_seconds
 
     return decode
 

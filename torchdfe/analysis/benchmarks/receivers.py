@@ -15,6 +15,9 @@ from torchdfe.analysis.benchmarks.case import Case
 from torchdfe.analysis.benchmarks.timing import Measurement
 from torchdfe.analysis.benchmarks.workloads import CALIBRATION, ESN0_DB
 from torchdfe.errors import RunError
+from torchdfe.simulation.link_trial import LinkTrial
+from torchdfe.simulation.sweep import run_sweep
+from torchdfe.simulation.team import Team
 
 
 def receiver(case: Case) -> Iterator[Measurement]:
@@ -34,12 +37,12 @@ def receiver(case: Case) -> Iterator[Measurement]:
 
 
 def evaluation(case: Case) -> Iterator[Measurement]:
-    sweep = case.sweep()
+    trial, plan = case.trial()
 
     def one_batch() -> None:
-        sweep.tallies.clear()
-        for _ in sweep.run():
-            pass
+        plan.tallies.clear()
+        # A new trial, which holds no batch from the call before.
+        list(run_sweep(LinkTrial(trial.link, trial.receivers, 0), plan, Team(case.device)))
 
     calls: dict[str, Callable[[], Any]] = {"receiver alone": case.receiving(), "eval": one_batch}
     yield from case.against_first("with transmitter, noise and counting", calls)

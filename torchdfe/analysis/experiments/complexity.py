@@ -13,7 +13,7 @@ from torchdfe.analysis.study import Study
 from torchdfe.build.links import esn0_values
 from torchdfe.report import style
 from torchdfe.settings.analysis import ExitSettings
-from torchdfe.simulation.sweep import draw_batch
+from torchdfe.simulation.link_trial import draw_batch
 
 
 class Row(NamedTuple):

@@ -17,8 +17,8 @@ from torchdfe.report import style
 from torchdfe.report.crossing import crossing
 from torchdfe.report.result import at_iteration
 from torchdfe.settings.eval import EvalSettings
-from torchdfe.simulation.evaluation import build_sweep
-from torchdfe.simulation.sweep import draw_batch
+from torchdfe.simulation.evaluation import build_trial
+from torchdfe.simulation.link_trial import draw_batch
 
 _BLOCKS = 1024
 
@@ -37,8 +37,8 @@ class Row(NamedTuple):
 def _reception(settings: EvalSettings, esn0_db: float) -> tuple[Callable[[], Any], int]:
     """Return a call that receives some blocks with every iteration, and their number."""
     device = devices.choose_device(settings)
-    sweep = build_sweep(dataclasses.replace(settings, early_stop=False), device)
-    link, receiver = sweep.link.to(device), next(iter(sweep.receivers.values())).to(device)
+    trial = build_trial(dataclasses.replace(settings, early_stop=False), device)
+    link, receiver = trial.link.to(device), next(iter(trial.receivers.values())).to(device)
     most = devices.blocks_per_call(receiver, link.frame, link.channel.length, device)
     blocks = min(most, settings.max_blocks, _BLOCKS)
     sent = draw_batch(link, blocks, esn0_db, settings.seed, 0)

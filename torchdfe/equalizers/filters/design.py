@@ -52,8 +52,8 @@ class Window:
 class StaticFilters(NamedTuple):
     """The unbiased MMSE filters for given variances of the cancelled symbols."""
 
-    forward: Tensor  #: f, [B, N]
-    cancel: Tensor  #: g, [B, N+L-1]
+    forward: Tensor  #: f, [B, W]
+    cancel: Tensor  #: g, [B, W+L-1]
     equalized_var: Tensor  #: ve, [B]
     own: int  #: the current symbol's place in g
 

@@ -36,6 +36,8 @@ class DecodedFrame(NamedTuple):
 
 
 class BurstReceiver:
+    """Finds our own frames in a recording, and decodes them with known or estimated taps."""
+
     def __init__(self, settings: DecodeSettings) -> None:
         self.settings, self.device = settings, devices.choose_device(settings)
         self.recording = open_recording(

@@ -60,6 +60,8 @@ class Demodulated(NamedTuple):
 
 
 class Demodulator:
+    """Turns the frames of one mode into LLRs, with a receiver for each shape of frame."""
+
     def __init__(self, layout: ModeLayout, build: Build, device: torch.device, draws: bool) -> None:
         self.layout, self.build, self.device, self.draws = layout, build, device, draws
         self.receiver = functools.lru_cache(4)(self._receiver)
@@ -85,13 +87,14 @@ class Demodulator:
 
     def _receiver(self, blocks: int, lead: int) -> TurboReceiver:
         receiver = self.build(self.layout.heard(blocks, lead)).to(self.device)
-        receiver._in_doubt = self._in_doubt
+        if receiver.early_stop is True:
+            receiver.early_stop = self._has_settled
         return receiver
 
-    def _in_doubt(self, last: Pass) -> Tensor:
+    def _has_settled(self, last: Pass) -> Tensor:
         """Among a frame's many bits one is always weak, and those at a seam are mended later."""
         llr, edge = last.decoded.info_llr, _SEAM * self.layout.overlap // 2
-        return (-llr[:, edge : llr.shape[1] - edge].abs()).sigmoid().sum(1) > _SETTLED
+        return (-llr[:, edge : llr.shape[1] - edge].abs()).sigmoid().sum(1) <= _SETTLED
 
     def _batches(self, cuts: Iterator[FrameSamples]) -> Iterator[Callable[[], list[Demodulated]]]:
         def kind(cut: FrameSamples) -> tuple[int, int, int]:
@@ -110,7 +113,10 @@ class Demodulator:
             llrs.append(found.decoded.info_llr[:, self.layout.overlap :])
             if self.layout.overlap:
                 edges.append(edges[-1] if found is last else self._edges(receiver, found))
-            first, last = found.detection.symbols if last is None else first, found
+            first, last = (
+                getattr(found.detection, "symbols", None) if last is None else first,
+                found,
+            )
         assert last is not None
         taps, floor = last.estimate.taps.taps[:, 0, ::_ROW], last.estimate.noise_floor[:, 0]
         esn0 = (self.layout.power * squared(taps).sum(2).mean(1) / floor).tolist()
@@ -119,7 +125,7 @@ class Demodulator:
         def picture(row: int) -> Picture:
             symbols = (
                 np.empty(0) if x is None else x[row, :: -(-x.shape[1] // _PLOTTED)].cpu().numpy()
-                for x in (first, last.detection.symbols)
+                for x in (first, getattr(last.detection, "symbols", None))
             )
             return Picture(squared(taps[row] * levels[row]).cpu().numpy(), *symbols)
 

@@ -18,6 +18,8 @@ SHORTEST_PROBE = 8
 
 
 class ModeLayout:
+    """Where a mode has its preamble, probes and data, for the transmitter and the receiver."""
+
     def __init__(self, waveform: Waveform, mode: str) -> None:
         self.waveform, self.mode = waveform, mode
         self.frame = functools.lru_cache(4)(self._frame)

@@ -48,6 +48,8 @@ class MessagePiece(NamedTuple):
 
 
 class StreamReceiver:
+    """Finds a waveform's transmissions in baseband, and yields their messages piece by piece."""
+
     def __init__(
         self,
         waveform: Waveform,

@@ -26,7 +26,7 @@ def solve_column(u: Any, work: Any, h: Any, v: Any, shape: Any) -> Any:
     (band, inverse, row), (length, before, size, stride) = work, shape
     for d in range(length):
         # Entry (j+d, j) sums h[l+d]·conj(h[l]) over future symbols (l < j-N_p) and past ones
-        # (l > j-N_p). Running sums give both in O(N) for the diagonal.
+        # (l > j-N_p). Running sums give both in O(W) for the diagonal.
         for phase in range(stride):
             total, j = splat(h[0], 0.0), phase
             while j < size - d:

@@ -30,13 +30,13 @@ _PER_THREAD = {"_forward": 4, "_backward": 2}
 
 
 @triton.jit
-def _trellis(branch_bits, N: tl.constexpr, S: tl.constexpr):
+def _trellis(branch_bits, OUT: tl.constexpr, S: tl.constexpr):
     """Return each branch's observed bits as a number, and whether its information bit is 1."""
-    at = branch_bits + tl.arange(0, 2 * S)[None, :] * (N + 1)
+    at = branch_bits + tl.arange(0, 2 * S)[None, :] * (OUT + 1)
     labels = tl.zeros([1, 2 * S], tl.int32)
-    for bit in tl.static_range(N):
+    for bit in tl.static_range(OUT):
         labels = 2 * labels + tl.load(at + bit).to(tl.int32)
-    return labels, tl.load(at + N) == 1
+    return labels, tl.load(at + OUT) == 1
 
 
 @triton.jit
@@ -79,28 +79,28 @@ def _step(metrics, branches, AHEAD: tl.constexpr, MAX_LOG: tl.constexpr):
 @triton.jit
 def _forward(
     count, llr, branch_bits, alphas, info, extrinsic, steps, known,
-    ROWS: tl.constexpr, N: tl.constexpr, S: tl.constexpr, MAX_LOG: tl.constexpr,
+    ROWS: tl.constexpr, OUT: tl.constexpr, S: tl.constexpr, MAX_LOG: tl.constexpr,
 ):  # fmt: skip
     rows, live = own_rows(count, ROWS)
-    labels, info_ones = _trellis(branch_bits, N, S)
+    labels, info_ones = _trellis(branch_bits, OUT, S)
     stored = alphas + rows[:, None] * steps * S + tl.arange(0, S)[None, :]
     alpha = _zero_state(llr, ROWS, S)
     for t in range(steps):
         tl.store(stored + t * S, alpha, live[:, None])
-        branches = label_metrics(llr + (rows * steps + t) * N, labels, -1, N)
+        branches = label_metrics(llr + (rows * steps + t) * OUT, labels, -1, OUT)
         alpha, _shares = _step(alpha, branches, True, MAX_LOG)
     tl.debug_barrier()  # other threads read what these have stored
 
     beta = _zero_state(llr, ROWS, S)
     for step in range(steps):
         t = steps - 1 - step
-        at = (rows * steps + t) * N
+        at = (rows * steps + t) * OUT
         paths = _spread(tl.load(stored + t * S), False) + _spread(beta, True)
-        for bit in range(N):
-            metrics = paths + label_metrics(llr + at, labels, bit, N)
-            own, _slope = bit_llr(metrics, is_one(labels, bit, N), MAX_LOG)
+        for bit in range(OUT):
+            metrics = paths + label_metrics(llr + at, labels, bit, OUT)
+            own, _slope = bit_llr(metrics, is_one(labels, bit, OUT), MAX_LOG)
             tl.store(extrinsic + at + bit, own, live)
-        branches = label_metrics(llr + at, labels, -1, N)
+        branches = label_metrics(llr + at, labels, -1, OUT)
         posterior, _info_slope = bit_llr(paths + branches, info_ones, MAX_LOG)
         tl.store(info + rows * known + t, posterior, live & (t < known))
         beta, _back_shares = _step(beta, branches, False, MAX_LOG)
@@ -109,54 +109,54 @@ def _forward(
 @triton.jit
 def _backward(
     count, info_bar, extrinsic_bar, llr, branch_bits, betas, alphas, alpha_bars, llr_bar,
-    steps, known, ROWS: tl.constexpr, N: tl.constexpr, S: tl.constexpr, MAX_LOG: tl.constexpr,
+    steps, known, ROWS: tl.constexpr, OUT: tl.constexpr, S: tl.constexpr, MAX_LOG: tl.constexpr,
 ):  # fmt: skip
     rows, live = own_rows(count, ROWS)
-    labels, info_ones = _trellis(branch_bits, N, S)
+    labels, info_ones = _trellis(branch_bits, OUT, S)
     states = rows[:, None] * steps * S + tl.arange(0, S)[None, :]
     beta = _zero_state(llr, ROWS, S)
     for step in range(steps):
         back = steps - 1 - step
         tl.store(betas + states + back * S, beta, live[:, None])
-        late = label_metrics(llr + (rows * steps + back) * N, labels, -1, N)
+        late = label_metrics(llr + (rows * steps + back) * OUT, labels, -1, OUT)
         beta, _shares = _step(beta, late, False, MAX_LOG)
     tl.debug_barrier()
 
     # β ran back in time, so its gradient runs forward, beside α and the outputs' gradients.
     alpha, beta_bar = _zero_state(llr, ROWS, S), tl.zeros_like(beta)
     for t in range(steps):
-        at = (rows * steps + t) * N
+        at = (rows * steps + t) * OUT
         beta = tl.load(betas + states + t * S)
         paths = _spread(alpha, False) + _spread(beta, True)
-        branches = label_metrics(llr + at, labels, -1, N)
+        branches = label_metrics(llr + at, labels, -1, OUT)
         _posterior, slope = bit_llr(paths + branches, info_ones, MAX_LOG)
         paths_bar = slope * tl.load(info_bar + rows * known + t, t < known, 0.0)[:, None]
         _earlier, shares = _step(beta, branches, False, MAX_LOG)
         through_beta = shares * _spread(beta_bar, False)
-        bits_bar = label_metrics_adjoint(paths_bar + through_beta, llr + at, labels, -1, N)
-        for bit in range(N):
-            metrics = paths + label_metrics(llr + at, labels, bit, N)
-            _own, own_slope = bit_llr(metrics, is_one(labels, bit, N), MAX_LOG)
+        bits_bar = label_metrics_adjoint(paths_bar + through_beta, llr + at, labels, -1, OUT)
+        for bit in range(OUT):
+            metrics = paths + label_metrics(llr + at, labels, bit, OUT)
+            _own, own_slope = bit_llr(metrics, is_one(labels, bit, OUT), MAX_LOG)
             metrics_bar = own_slope * tl.load(extrinsic_bar + at + bit)[:, None]
             paths_bar += metrics_bar
-            bits_bar += label_metrics_adjoint(metrics_bar, llr + at, labels, bit, N)
-        store_bits(llr_bar + at, bits_bar, live, N)
+            bits_bar += label_metrics_adjoint(metrics_bar, llr + at, labels, bit, OUT)
+        store_bits(llr_bar + at, bits_bar, live, OUT)
         tl.store(alphas + states + t * S, alpha, live[:, None])
         tl.store(alpha_bars + states + t * S, tl.sum(_by_end(paths_bar, False), 2), live[:, None])
         beta_bar = tl.sum(_by_end(paths_bar + through_beta, True), 2)
         alpha, _ahead_shares = _step(alpha, branches, True, MAX_LOG)
     tl.debug_barrier()
 
-    alpha_bar, columns = tl.zeros_like(alpha), bit_columns(N)
+    alpha_bar, columns = tl.zeros_like(alpha), bit_columns(OUT)
     for step in range(steps):
         back = steps - 1 - step
-        here = (rows * steps + back) * N
-        late = label_metrics(llr + here, labels, -1, N)
+        here = (rows * steps + back) * OUT
+        late = label_metrics(llr + here, labels, -1, OUT)
         _later, parts = _step(tl.load(alphas + states + back * S), late, True, MAX_LOG)
         through_alpha = parts * _spread(alpha_bar, True)
-        more = label_metrics_adjoint(through_alpha, llr + here, labels, -1, N)
+        more = label_metrics_adjoint(through_alpha, llr + here, labels, -1, OUT)
         tl.atomic_add(
-            llr_bar + here[:, None] + columns, more, live[:, None] & (columns < N), "relaxed"
+            llr_bar + here[:, None] + columns, more, live[:, None] & (columns < OUT), "relaxed"
         )
         alpha_bar = tl.load(alpha_bars + states + back * S) + tl.sum(
             _by_end(through_alpha, False), 2
@@ -167,7 +167,9 @@ def _run(kernel: Any, arguments: tuple[Any, ...], known: int, *tensors: Tensor) 
     llr, branch_bits, max_log = arguments
     (blocks, steps, width), branches = llr.shape, len(branch_bits)
     tiles = tiling(branches, llr.dtype, _PER_THREAD[kernel.__name__])
-    launch(kernel, blocks, tiles, *tensors, steps, known, N=width, S=branches // 2, MAX_LOG=max_log)
+    launch(
+        kernel, blocks, tiles, *tensors, steps, known, OUT=width, S=branches // 2, MAX_LOG=max_log
+    )
 
 
 def _scratch(llr: Tensor, branch_bits: Tensor, *_: Any) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 def correlate(signal: Tensor, weights: Tensor, offset: int, length: int) -> Tensor:
     """Return out[k] = Σ_i conj(weights[i]) · signal[k + i - offset] for k < length.
 
-    `signal` [B, n] counts as 0 outside its ends; `weights` is [B, N]. Both are complex.
+    `signal` [B, n] counts as 0 outside its ends; `weights` is [B, W]. Both are complex.
     """
     count = weights.shape[1]
     padded = pad(signal, (max(offset, 0), max(length + count - offset - signal.shape[1], 0)))

@@ -1,4 +1,4 @@
-"""What a calibration sees of a sweep's errors."""
+"""What a calibration sees of a run's errors."""
 
 import torch
 from torch import Tensor

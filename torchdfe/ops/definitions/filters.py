@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 
 def channel_matrix(taps: Tensor, window: int, stride: int = 1) -> Tensor:
-    """Return H [B, R·N, N+L-1] for taps [B, R·L] with R = `stride` samples a symbol.
+    """Return H [B, R·W, W+L-1] for taps [B, R·L] with R = `stride` samples a symbol.
 
     H[i, m] = h[i + R·(L-1 - m)], which is Toeplitz for R = 1.
     """
@@ -28,7 +28,7 @@ def filters(
     after: int,
     stride: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return f [B, R·N], g = Hᴴf [B, N+L-1] and the output variance ve [B].
+    """Return f [B, R·W], g = Hᴴf [B, W+L-1] and the output variance ve [B].
 
     The window holds `before` (N_p) and `after` (N_d) symbol periods around the symbol, of
     R = `stride` samples each. `taps` is [B, R·L], real or complex; the variances are [B], and
