@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from examples import own_model, track_fading
+from examples import own_model, recurrent_equalizer, track_fading
 from tests.helpers import read_rows, receive, seeded
 from torchdfe.cli.main import main
 
@@ -48,6 +48,14 @@ def test_a_page_runs_from_top_to_bottom_and_its_links_lead_somewhere(page, tmp_p
 def test_own_model_learns():
     before, after = own_model.train()
     assert after < before / 3
+
+
+def test_the_recurrent_equalizer_learns_and_gains_from_its_iterations(tmp_path):
+    rows = recurrent_equalizer.run(tmp_path, steps=80, blocks=64).rows
+    first, _, last = (x.ber for x in rows if (x.receiver, x.esn0_db) == ("recurrent", 5))
+    assert last < first < 0.1
+    assert (tmp_path / "ber.png").exists()
+    assert list(tmp_path.glob("training/*/events.out.tfevents.*"))
 
 
 def test_the_picture_of_fading_shows_the_estimate_improve():

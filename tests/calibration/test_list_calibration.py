@@ -55,9 +55,10 @@ def test_the_one_for_the_papers_link_converges_sooner():
 
 @pytest.mark.parametrize(
     ("modulation", "rate", "esn0", "blocks"),
-    [("bpsk", "5/6", 7.0, 512), ("16qam", "1/2", 14.0, 64)],
+    [("bpsk", "5/6", 6.0, 1024), ("16qam", "1/2", 13.5, 128)],
 )
 def test_the_general_one_does_no_harm(modulation, rate, esn0, blocks):
+    """In the waterfall, where these blocks hold enough errors to tell a few percent."""
     link = make_link(modulation, "7,5", "proakis-c", 256, rate=rate)
     sent = link(blocks, esn0, seeded())
     analytic, learned = (
@@ -67,7 +68,7 @@ def test_the_general_one_does_no_harm(modulation, rate, esn0, blocks):
             td.ListDFE(modulation, calibration=td.Calibration.load("list-general")),
         )
     )
-    assert 0 < learned < 1.3 * analytic
+    assert 0 < learned < analytic
 
 
 def test_probing_agrees_with_backpropagation_where_the_loss_is_smooth(monkeypatch):

@@ -1,15 +1,19 @@
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 import yaml
 
 from tests.helpers import read_rows
+from torchdfe.analysis.benchmarks import timing
+from torchdfe.analysis.benchmarks.case import Case
 from torchdfe.analysis.benchmarks.timing import agree, race
 from torchdfe.analysis.experiments import recipe
 from torchdfe.errors import RunError
+from torchdfe.ops.backend import backend_for
 from torchdfe.settings.base import read_yaml
 
 
@@ -99,7 +103,21 @@ def test_bench(cli):
     flags = "--only ops,receiver,peers,eval --batch-size 3 --block-size 16 --seconds 0 --device cpu"
     results = json.loads(cli(f"bench {flags} --json").out)["results"]
     assert {"bcjr, 5 calls", "whole receiver"} <= {row["work"] for row in results}
-    assert all(row["ratio"] == row["reference"] / row["value"] > 0 for row in results)
+
+
+def test_bench_reports_the_ratio_of_the_times_that_contenders_take(cli, monkeypatch):
+    """On a clock that only the contenders move: by 2 s for ours, and by 6 s for the definitions."""
+    now = [0.0]
+
+    def receive():
+        now[0] += 6 if backend_for(torch.device("cpu")) == "torch" else 2
+        return torch.ones(1)
+
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(Case, "receiving", lambda *_, **__: receive)
+    row = json.loads(cli("bench --only receiver --seconds 0 --device cpu --json").out)["results"][0]
+    assert (row["against"], row["value"], row["reference"], row["ratio"]) == ("torch", 2, 6, 3)
+    assert "3.00× less" in cli("bench --only receiver --seconds 0 --device cpu").out
 
 
 def test_contenders_that_disagree_are_not_timed():

@@ -191,6 +191,6 @@ def test_damaged_progress_is_refused_and_left_alone(cli, damage):
 
 
 def test_real_points_have_a_revision_of_their_own_in_all_but_map():
-    rotated, square = td.Constellation([1 + 1j, -1 - 1j]), td.Constellation("qpsk")
+    rotated, square = (td.Constellation(x).is_real for x in ([1 + 1j, -1 - 1j], "qpsk"))
     assert revision("tv-le", rotated) > revision("tv-le", square)
     assert revision("map", rotated) == revision("map", square)

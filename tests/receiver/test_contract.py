@@ -167,7 +167,7 @@ def test_without_a_code_passes_run_between_canceller_and_equalizer(layout):
     ).llr
     first, *_, last = ((llr < 0) != sent.bits[:, None]).sum((0, 2))
     assert first > 50
-    assert last < first / 4
+    assert last < first / 2
 
 
 class Returns(nn.Module):

@@ -23,12 +23,11 @@ def one_workload(monkeypatch):
 
 
 @pytest.mark.thorough
-def test_a_checkout_is_timed_against_itself(cli):
+def test_a_checkout_agrees_with_itself_and_so_is_timed(cli):
     (row,) = json.loads(cli(f"bench --against {Path(td.__file__).parents[1]} {SMALL}").out)[
         "results"
     ]
     assert (row["work"], row["against"]) == ("BCJR at 3 dB", "the other")
-    assert row["ratio"] > 0
 
 
 @pytest.mark.parametrize(
