@@ -1,11 +1,13 @@
 import itertools
+import warnings
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchdfe as td
+from tests.helpers import normal, read_rows, seeded
 
 
 def run_register(bits, generators, recursive, cells):
@@ -29,6 +31,7 @@ def test_impulse_responses_show_the_bit_order_and_octal():
     assert td.ConvolutionalCode("133,171")([1])[::2].tolist() == [1, 0, 1, 1, 0, 1, 1]
 
 
+@pytest.mark.filterwarnings("ignore:.*catastrophic")
 @given(
     bits=st.lists(st.integers(0, 1), min_size=1, max_size=70),
     generators=st.lists(st.integers(2, 511), min_size=2, max_size=4),
@@ -56,6 +59,8 @@ def test_matches_a_shift_register(bits, generators, recursive):
 def test_tail_biting_words_end_where_they_start_or_are_refused(count, generators, recursive):
     generators = sorted(generators, reverse=True) if recursive else generators
     octal = [f"{g:o}" for g in generators]
+    with warnings.catch_warnings(action="ignore"):
+        assume(not td.ConvolutionalCode(octal, recursive=recursive).is_catastrophic)
     code = td.ConvolutionalCode(octal, recursive=recursive, termination="tail-biting")
     words, expected = list(itertools.product((0, 1), repeat=count)), []
     for word, start in itertools.product(words, itertools.product((0, 1), repeat=code.memory)):
@@ -68,6 +73,28 @@ def test_tail_biting_words_end_where_they_start_or_are_refused(count, generators
     else:
         with pytest.raises(td.InputError, match=f"no words of {count} bits"):
             code(words)
+
+
+@pytest.mark.parametrize("termination", ["zero", "tail-biting", "none"])
+@pytest.mark.parametrize(("signed", "recursive"), [("171,-133", False), ("−13,15,-17", True)])
+def test_a_minus_inverts_an_output(signed, recursive, termination, backend):
+    flips = torch.tensor([not text[0].isdigit() for text in signed.split(",")])
+    code, plain = (
+        td.ConvolutionalCode(text, recursive=recursive, termination=termination)
+        for text in (signed, signed.replace("-", "").replace("−", ""))
+    )
+    words = torch.tensor(list(itertools.product((0, 1), repeat=8)))
+    codewords = code(words)
+    assert torch.equal(codewords, plain(words) ^ flips.repeat(8 + code.tail))
+    llr = normal(seeded(), codewords.shape[1])
+    likelihoods = (codewords * -llr).sum(1).exp()
+    expected = ((likelihoods @ (1.0 - words.double())) / (likelihoods @ words.double())).log()
+    torch.testing.assert_close(td.BCJR(code)(llr).info_llr, expected)
+
+
+def test_the_command_line_takes_an_inverted_generator(cli):
+    cli("eval --code -171,133 --channel awgn --esn0 20 --max-blocks 4 --receiver iv-le --out a")
+    assert {row["bit_errors"] for row in read_rows("a/results.csv")} == {"0"}
 
 
 def test_a_length_without_a_solution_names_one_that_has():
@@ -94,6 +121,7 @@ def test_the_trellis_is_no_state_to_store_or_average():
         ([133, 171], "octal text"),
         ("7,9", "digits 0 to 7"),
         ("7,0", "not zero"),
+        ("7,--5", "octal"),
         ("7", "at least 2"),
         ("1777,1001", "limit of 9"),
     ],

@@ -7,9 +7,12 @@ from torch import Tensor, nn
 
 from torchdfe.checks import as_bits, as_indices, check_module
 from torchdfe.codes.convolutional_code import ConvolutionalCode
+from torchdfe.codes.puncturing import check_pattern
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_FRAME_SIZE
+
+_LONGEST_PERIOD = 64
 
 
 class Codewords(nn.Module):
@@ -49,6 +52,7 @@ class Codewords(nn.Module):
         places = torch.arange(size) if sent is None else as_indices("sent", sent)
         if not len(places) or places.min() < 0 or places.max() >= size:
             raise InputError(f"sent must hold places from 0 to {size - 1}")
+        _check_puncturing(code, places, bits + code.tail)
         self.sent = Constant(places + width * self.overlap)
         self.word_size = size + width * self.overlap
         self.info_bits, self.coded_bits = self.overlap + count * bits, count * len(places)
@@ -66,3 +70,13 @@ class Codewords(nn.Module):
         llr = llr.unflatten(-1, (self.count, -1))
         words = llr.new_zeros(*llr.shape[:-1], self.word_size)
         return words.scatter_add(-1, self.sent.value().expand_as(llr), llr)
+
+
+def _check_puncturing(code: ConvolutionalCode, places: Tensor, steps: int) -> None:
+    """Check the pattern of the places that are sent, if they repeat one."""
+    kept = torch.zeros(steps * len(code.generators), dtype=torch.bool).index_fill(0, places, True)
+    kept = kept.view(steps, -1)
+    for period in range(1, min(steps // 2, _LONGEST_PERIOD) + 1):
+        if torch.equal(kept[period:], kept[:-period]):
+            check_pattern(code, kept[:period], steps)
+            return

@@ -1,15 +1,19 @@
 """Convolutional codes of rate 1/n."""
 
 import re
+import warnings
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdfe.checks import as_bits
+from torchdfe.codes.distance import is_catastrophic
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count, choose
+from torchdfe.io.text import plain
 from torchdfe.limits import MAX_CODE_TRELLIS, MAX_CONSTRAINT_LENGTH, MAX_GENERATORS
 
 TERMINATIONS = ("zero", "tail-biting", "none")
@@ -20,7 +24,8 @@ class ConvolutionalCode(nn.Module):
 
     Args:
         generators: Octal, as text: `"133,171"` or `["133", "171"]`. The most significant bit of
-            the longest one multiplies the current input.
+            the longest one multiplies the current input. A minus inverts that output, as in
+            CCSDS's `"171,-133"`. A catastrophic code draws a warning; with tail-biting, an error.
         recursive: Make the code recursive and systematic. The first generator is then the
             feedback, and the first output is the input.
         termination: `"zero"` starts in state zero, and returns there in a `tail` of `memory`
@@ -37,7 +42,7 @@ class ConvolutionalCode(nn.Module):
         self, generators: str | Sequence[str], *, recursive: bool = False, termination: str = "zero"
     ) -> None:
         super().__init__()
-        self.generators, self.recursive = _parse(generators), recursive
+        (self.generators, self.inverted), self.recursive = _parse(generators), recursive
         self.termination = choose("termination", termination, TERMINATIONS)
         length = max(self.generators).bit_length()
         self.memory = check_count("the constraint length", length, 2, MAX_CONSTRAINT_LENGTH) - 1
@@ -50,10 +55,25 @@ class ConvolutionalCode(nn.Module):
         for register in range(2 << self.memory):
             outputs = [(register & generator).bit_count() & 1 for generator in self.generators]
             rows.append([*outputs, outputs[0] if recursive else register >> self.memory])
-        self.trellis = Constant(torch.tensor(rows), persistent=False)
+        #: `branch_bits` with no output inverted, which changes no distance between words.
+        self.linear_branches = np.array(rows)
+        sent = self.linear_branches ^ [*self.inverted, False]
+        self.trellis = Constant(torch.from_numpy(sent), persistent=False)
         self.tail = self.memory if self.termination == "zero" else 0
-        # The branches that a word of zeros cannot tell from staying in state zero.
-        self._silent = [r for r, row in enumerate(rows) if not any(row[: 1 if recursive else -1])]
+        self._idle = [r for r, row in enumerate(rows) if not row[-1]]
+        self.is_catastrophic = is_catastrophic(self.linear_branches, np.ones((1, len(outputs))))
+        if self.is_catastrophic:
+            self.report_catastrophe("", "Use generators that have no common factor")
+
+    def report_catastrophe(self, how: str, cure: str, *, tolerate: bool = False) -> None:
+        """Warn; or refuse with tail-biting, where no known end stops a run of errors."""
+        message = (
+            f"the code {self.extra_repr()}{how} is catastrophic: a few errors on the channel can "
+            f"cause any number of wrong bits. {cure}."
+        )
+        if self.termination == "tail-biting" and not tolerate:
+            raise InputError(message)
+        warnings.warn(message, stacklevel=3)
 
     @property
     def branch_bits(self) -> Tensor:
@@ -68,23 +88,22 @@ class ConvolutionalCode(nn.Module):
                 f"a codeword of {steps:,} steps and {states} states is past the limit of "
                 f"{MAX_CODE_TRELLIS:,} for their product; use shorter blocks"
             )
-        if self.termination == "tail-biting" and not self._bites(steps):
-            fault = "not every message has a state that it starts and ends in"
-            fault = fault if self.recursive else "two messages would share a codeword"
+        if self.termination == "tail-biting" and self.recursive and not self._bites(steps):
             other = next((f"{k} bits" for k in range(steps + 1, steps + 9) if self._bites(k)), None)
             raise InputError(
-                f"the code {self.extra_repr()} has no words of {steps} bits: {fault}; use "
-                f"{other or 'other generators'} or another termination"
+                f"the code {self.extra_repr()} has no words of {steps} bits: not every message has "
+                f"a state that it starts and ends in; use {other or 'other generators'} or another "
+                "termination"
             )
 
     def _bites(self, steps: int) -> bool:
         return all(end != state for state, end in enumerate(self._drift(steps)) if state)
 
     def _drift(self, steps: int) -> list[int]:
-        """Return where each state is after so many silent branches; 0 if they run out."""
+        """Return where each state is after so many zeros at the input."""
         states = 2**self.memory
         drift, stride = list(range(states)), [0] * states
-        for branch in self._silent:
+        for branch in self._idle:
             stride[branch % states] = branch // 2
         while steps:
             if steps & 1:
@@ -99,6 +118,7 @@ class ConvolutionalCode(nn.Module):
         else:
             register, skipped = pad(self._register(bits), (0, self.tail)), 0
         outputs = [self._multiply(register, g)[..., skipped:] for g in self.generators]
+        outputs = [x ^ 1 if flip else x for x, flip in zip(outputs, self.inverted, strict=True)]
         return torch.stack(outputs, dim=-1).flatten(-2)
 
     def _register(self, bits: Tensor) -> Tensor:
@@ -132,19 +152,22 @@ class ConvolutionalCode(nn.Module):
         return product
 
     def extra_repr(self) -> str:
-        octal = ",".join(f"{generator:o}" for generator in self.generators)
+        signed = zip(self.generators, self.inverted, strict=True)
+        octal = ",".join("-" * flip + f"{generator:o}" for generator, flip in signed)
         ending = {"zero": "", "tail-biting": ", tail-biting", "none": ", unterminated"}
         return octal + (", recursive" if self.recursive else "") + ending[self.termination]
 
 
-def _parse(generators: str | Sequence[str]) -> tuple[int, ...]:
+def _parse(generators: str | Sequence[str]) -> tuple[tuple[int, ...], tuple[bool, ...]]:
+    """Return the generators, and which of them are inverted."""
     if isinstance(generators, str):
         generators = re.findall(r"[^\s,;\[\]()]+", generators)
     if not isinstance(generators, Sequence) or not all(isinstance(g, str) for g in generators):
         # 133 and 0o133 are different ints, and nothing tells which was meant.
         raise InputError(f'generators must be octal text, such as "133,171", got {generators!r}')
     check_count("the number of generators", len(generators), 2, MAX_GENERATORS)
-    for text in generators:
-        if not re.fullmatch(r"(0o)?0*[1-7][0-7]*", text):
+    texts = [plain(text) for text in generators]
+    for text in texts:
+        if not re.fullmatch(r"-?(0o)?0*[1-7][0-7]*", text):
             raise InputError(f"generators must be octal and not zero (digits 0 to 7), got {text!r}")
-    return tuple(int(text, 8) for text in generators)
+    return tuple(abs(int(x, 8)) for x in texts), tuple(x.startswith("-") for x in texts)
