@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -65,6 +65,20 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
     return _REAL_OF.get(dtype, dtype)
 
 
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Return the real type to compute in. Half precision has no complex type to speak of."""
+    return torch.float64 if real_dtype(dtype) == torch.float64 else torch.float32
+
+
+def is_autocast(device: torch.device) -> bool:
+    return device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Keep real matrix products in their precision: a metric needs more than three digits."""
+    return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
+
+
 def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     """Take a tensor, array, list or number; with `like`, in its precision and on its device."""
     if not isinstance(value, Tensor):
@@ -72,6 +86,7 @@ def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
             return torch.full((), value, dtype=real_dtype(like.dtype), device=like.device)
         value = _from_python(name, value).to(like.device if like is not None else None)
     if like is None:
+        check_device(value.device)
         if not (value.is_floating_point() or value.is_complex()):
             return value.to(torch.float32)
         if real_dtype(value.dtype) not in _COMPLEX_OF:
@@ -170,6 +185,13 @@ def as_generator(value: Any, device: torch.device) -> torch.Generator | None:
     if not isinstance(value, torch.Generator) or value.device.type != device.type:
         raise wrong_type("generator", f"None or a generator such as {made}", value)
     return value
+
+
+def check_device(device: torch.device) -> None:
+    if device.type == "mps":
+        raise InputError(
+            "Apple's MPS has no double precision, in which filters are designed; use the CPU"
+        )
 
 
 def check_module(name: str, value: Any, kind: type = nn.Module) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdfe.checks import complex_dtype, real_dtype, shape
+from torchdfe.checks import check_device, shape, working_dtype
 
 # An average of equal `state_dict`s, even in single precision, stays this close to each of them.
 _ROUNDING = 1e-6
@@ -28,7 +28,7 @@ class Constant(nn.Module):
 
     def __init__(self, values: Tensor, *, persistent: bool = True) -> None:
         super().__init__()
-        self.shape, self.is_complex = values.shape, values.is_complex()
+        self.is_complex = values.is_complex()
         self.is_whole = not (self.is_complex or values.is_floating_point())
         self.persistent = persistent
         self.register_buffer("precision", torch.zeros(1, device=values.device), persistent=False)
@@ -38,15 +38,16 @@ class Constant(nn.Module):
     def device(self) -> torch.device:
         return self.precision.device
 
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size(self._exact.shape)
+
     def value(self, dtype: torch.dtype | None = None) -> Tensor:
         """Return the values in the precision of `dtype`; by default, in the module's.
 
-        The tensor is shared, so do not change it.
+        That is at least single. The tensor is shared, so do not change it.
         """
-        real = real_dtype(dtype or self.precision.dtype)
-        values = self._copies[real == torch.float32]
-        if not self.is_whole and real not in (torch.float32, torch.float64):
-            values = values.to(complex_dtype(real) if self.is_complex else real)
+        values = self._copies[working_dtype(dtype or self.precision.dtype) == torch.float32]
         # The devices differ only in a replica that `nn.DataParallel` made.
         return values if values.device == self.device else values.to(self.device)
 
@@ -63,11 +64,13 @@ class Constant(nn.Module):
 
     @torch.inference_mode(False)
     def _place(self) -> None:
+        check_device(self.device)
         wide = torch.from_numpy(self._exact).to(self.device)
         single = torch.complex64 if self.is_complex else torch.float32
         self._copies = wide, wide if self.is_whole else wide.to(single)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        check_device(fn(self.precision).device)  # before anything has moved
         super()._apply(fn, recurse)
         if self._copies[0].device != self.device:
             self._place()

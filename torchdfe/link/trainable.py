@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchdfe.checks import complex_dtype, real_dtype
+from torchdfe.checks import complex_dtype, real_dtype, working_dtype
 from torchdfe.constant import Constant
 
 
@@ -30,14 +30,17 @@ class Trainable(nn.Module):
         return self.values.device
 
     def value(self, dtype: torch.dtype | None = None) -> Tensor:
-        wanted = complex_dtype(real_dtype(dtype or self.precision.dtype))
+        wanted = complex_dtype(working_dtype(dtype or self.precision.dtype))
         return self.derive(self.values.to(torch.complex128)).to(wanted)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keeping_both_parts(tensor: Tensor) -> Tensor:
+            given = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+            parts = fn(given)
+            if real_dtype(parts.dtype) != working_dtype(parts.dtype):  # no cast goes below single
+                parts = given.to(parts.device, torch.float32)
             if not tensor.is_complex():
-                return fn(tensor)
-            parts = fn(torch.view_as_real(tensor))
+                return parts
             return fn(tensor) if parts.is_complex() else torch.view_as_complex(parts)
 
         return super()._apply(keeping_both_parts, recurse)
