@@ -32,6 +32,12 @@ def _grid(points: int) -> list[float]:
     return np.linspace(0, 1, check_count("points", points, 2, 1001)).tolist()
 
 
+def without_code(link: Link) -> Link:
+    """Return a link of bare blocks of the same points, over the same channel."""
+    frame = Frame(link.frame.constellation, block_size=link.frame.block_size)
+    return Link(frame.to(link.frame.block_index.device), link.channel)
+
+
 @torch.no_grad()
 def exit_curve(
     equalizer: nn.Module,
@@ -47,8 +53,7 @@ def exit_curve(
     if isinstance(equalizer, TurboReceiver):
         raise InputError("equalizer is a whole TurboReceiver; pass its .equalizer")
     check_part("equalizer", equalizer)
-    frame = Frame(link.frame.constellation, block_size=link.frame.block_size)
-    sent = Link(frame, link.channel)(blocks, esn0_db, generator)
+    sent = without_code(link)(blocks, esn0_db, generator)
     extrinsic = []
     for information in _grid(points):
         prior = gaussian_llr(sent.bits, information, generator).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)

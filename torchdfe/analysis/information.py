@@ -42,5 +42,5 @@ def gaussian_llr(
 ) -> Tensor:
     """Draw LLRs ~ N(±μ, η·μ) for `bits`. They are consistent for η = 2."""
     mean = llr_mean(information)
-    noise = torch.randn(bits.shape, generator=generator, device=bits.device)
-    return mean * (1 - 2.0 * bits) + math.sqrt(eta * mean) * noise
+    noise = torch.randn(bits.shape, generator=generator, dtype=torch.float32, device=bits.device)
+    return mean * (1 - 2 * bits.float()) + math.sqrt(eta * mean) * noise

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from torchdfe.analysis.exit_chart import exit_curve
+from torchdfe.analysis.exit_chart import exit_curve, without_code
 from torchdfe.checks import check_module
 from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, as_blocks
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.errors import check_count
 from torchdfe.link.changing_channel import ChangingChannel
-from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
 from torchdfe.link.response import ChannelResponse, convolve
 from torchdfe.ops.definitions.channel_trellis import branch_metrics
@@ -56,10 +55,7 @@ def information_rate(
     check_module("link", link, Link)
     constellation, size = link.frame.constellation, link.frame.block_size
     states = MAPEqualizer(constellation).states(link.channel.length, 1)
-    uncoded, points = (
-        Link(Frame(constellation, block_size=size), link.channel),
-        constellation.points,
-    )
+    uncoded, points = without_code(link), constellation.points
     count, step = len(points), max(_BRANCHES_AT_ONCE // (states * len(points)), 1)
     nats = 0.0
     for first in range(0, check_count("blocks", blocks, 1), step):
@@ -118,6 +114,7 @@ def matched_filter_bound(
     check_module("link", link, Link)
     matched, frame, errors = without_interference(link), link.frame, 0
     receiver = TurboReceiver(frame, MAPEqualizer(frame.constellation), iterations=iterations)
+    receiver.to(frame.block_index.device)
     step = max(2**18 // frame.size, 1)
     for first in range(0, check_count("blocks", blocks, 1), step):
         sent = matched(min(step, blocks - first), esn0_db, generator)

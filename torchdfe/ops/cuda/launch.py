@@ -1,14 +1,16 @@
 """Chooses the size of a kernel's tiles, and starts it."""
 
 import contextlib
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from torchdfe.errors import InputError
+from torchdfe.ops.cuda.reductions import mixes_lanes
 from torchdfe.ops.fallback import TooLargeError
 
 _WARP = 32
@@ -21,12 +23,14 @@ class Tiling(NamedTuple):
     rows: int
     warps: int
 
-    def options(self) -> dict[str, int]:
-        # Left to itself, ptxas spills a few values to fit more warps than these kernels launch.
-        registers = min(_MAX_REGISTERS, _REGISTER_FILE // (_WARP * self.warps))
+    def options(self, is_amd: bool = bool(torch.version.hip)) -> dict[str, int]:
         # Triton may compute a value twice. With multiply-adds fused at the compiler's whim, the two
         # would differ, and a maximum would equal none of the metrics. So `tl.fma` is explicit.
-        return {"num_warps": self.warps, "maxnreg": registers, "enable_fp_fusion": False}
+        options = {"num_warps": self.warps, "enable_fp_fusion": False}
+        if is_amd:  # whose backend refuses a limit on registers
+            return options
+        # Left to itself, ptxas spills a few values to fit more warps than these kernels launch.
+        return options | {"maxnreg": min(_MAX_REGISTERS, _REGISTER_FILE // (_WARP * self.warps))}
 
 
 FLAT = Tiling(256, 4)  #: for rows of one value
@@ -55,14 +59,23 @@ def launch(kernel: Any, count: int, tiles: Tiling, *arguments: Any, **constants:
         tiles = Tiling(min(triton.next_power_of_2(count), 64 * tiles.rows), 1)
     if not count:
         return
-    values = [torch.view_as_real(x) if _is_complex(x) else x for x in arguments]
+    values = as_reals(arguments)
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         start = kernel[(triton.cdiv(count, tiles.rows),)]
         try:
-            start(count, *values, ROWS=tiles.rows, **tiles.options(), **constants)
+            built = start(count, *values, ROWS=tiles.rows, **tiles.options(), **constants)
         except triton.OutOfResources as error:  # shared memory differs from one GPU to the next
             raise TooLargeError from error
+    if device.type == "cuda" and _is_miscompiled(built):
+        raise TooLargeError  # so this call takes the definition
 
 
-def _is_complex(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.is_complex()
+@functools.cache
+def _is_miscompiled(built: Any) -> bool:
+    return mixes_lanes(built.asm["ttgir"])
+
+
+def as_reals(arguments: Sequence[Any]) -> list[Any]:
+    return [
+        torch.view_as_real(x) if torch.is_tensor(x) and x.is_complex() else x for x in arguments
+    ]

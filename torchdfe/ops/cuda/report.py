@@ -18,11 +18,12 @@ import torch
 import triton
 from torch import Tensor
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
 
-from torchdfe.ops.cuda.launch import Tiling
+from torchdfe.ops.cuda.launch import Tiling, as_reals
+from torchdfe.ops.cuda.reductions import mixes_lanes
 
-_TYPES = {torch.float32: "fp32", torch.float64: "fp64", torch.int32: "i32", torch.int64: "i64"}
 # What is right in the interpreter, and wrong on a GPU.
 _HAZARDS = {
     "a minimum or maximum that drops NaN": r"\s(min|max)(\.ftz)?\.f32",
@@ -45,7 +46,9 @@ class Usage(NamedTuple):
     hazards: list[str]
 
 
-def examples(size: int = 8, taps: int = 5, max_log: bool = False) -> dict[str, tuple[Any, ...]]:
+def examples(
+    size: int = 8, taps: int = 5, max_log: bool = False, blocks: int = 64
+) -> dict[str, tuple[Any, ...]]:
     """Return each operation's arguments, for `size` points, states and survivors."""
 
     def reals(*shape: int) -> Tensor:
@@ -54,31 +57,35 @@ def examples(size: int = 8, taps: int = 5, max_log: bool = False) -> dict[str, t
     def pairs(*shape: int) -> Tensor:
         return torch.empty(shape, dtype=torch.complex64, device="meta")
 
-    one, each, symbols, points = reals(64), reals(64, 32), pairs(64, 32), pairs(size)
-    llr, h, window = reals(64, 32, size.bit_length() - 1), pairs(64, taps), (taps + 1, 2 * taps, 1)
-    samples, changing = pairs(64, 2, 31 + taps), pairs(64, 2, 31 + taps, taps)
+    one, each, symbols, points = reals(blocks), reals(blocks, 32), pairs(blocks, 32), pairs(size)
+    llr, h, window = (
+        reals(blocks, 32, size.bit_length() - 1),
+        pairs(blocks, taps),
+        (taps + 1, 2 * taps, 1),
+    )
+    samples, changing = pairs(blocks, 2, 31 + taps), pairs(blocks, 2, 31 + taps, taps)
     layers = reals(24, 5), reals(24), reals(1, 24), reals(1)
-    whitened = symbols, pairs(64, 32, taps - 1), each
+    whitened = symbols, pairs(blocks, 32, taps - 1), each
     return {
-        "bcjr": (reals(64, 32, 2), reals(2 * size, 3).long(), max_log),
+        "bcjr": (reals(blocks, 32, 2), reals(2 * size, 3).long(), max_log),
         "cancel": (symbols, h, symbols, h, 1, 2, 3),
         "convolve": (symbols, changing),
         "correlate": (symbols, h, 1, 32),
         "demap": (symbols, each, llr, points, max_log),
         "unsafe_feedback": (h, one, reals(), *window),
-        "ep_gain": (one, one, one, pairs(64, 4 * taps + 1), 2 * taps, 1),
-        "feedback": (symbols, pairs(64, 2 * taps), one, one, llr, points, False),
+        "ep_gain": (one, one, one, pairs(blocks, 4 * taps + 1), 2 * taps, 1),
+        "feedback": (symbols, pairs(blocks, 2 * taps), one, one, llr, points, False),
         "filters": (h, one, one, one, *window),
         "list_search": (*whitened, symbols, each, llr, one, points, size, 40.0),
         "mean_square": (each, 30.0),
-        "perceptron": (reals(5, 64), *layers),
-        "prediction": (h, one, reals(4, 64), *layers, *window, 3, True),
+        "perceptron": (reals(5, blocks), *layers),
+        "prediction": (h, one, reals(4, blocks), *layers, *window, 3, True),
         "rearrange": (each, reals(32).long(), 0.0, 30.0),
         "soft_map": (llr, points),
         "squash": (one, None),
         "error_ratio": (symbols, symbols, each, one, one, 1),
         "scale_priors": (each, each, one, one, 30.0),
-        "whiten": (samples, changing, reals(64, 2, 1), symbols, each),
+        "whiten": (samples, changing, reals(blocks, 2, 1), symbols, each),
     }
 
 
@@ -102,14 +109,20 @@ def launches(name: str, *inputs: Any) -> list[Launch]:
     return list(found.values())
 
 
+def build(launch: Launch, target: GPUTarget) -> Any:
+    """Compile what a launch would: the JIT specializes on numbers that are 1 or multiples of 16."""
+    kernel, backend = launch.kernel, make_backend(target)
+    values = as_reals(launch.arguments)
+    named = launch.tiles.options(target.backend == "hip") | launch.constants
+    named["ROWS"] = launch.tiles.rows
+    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
+    options, *variant = kernel._pack_args(backend, named, *bind(*values, **named))
+    return triton.compile(ASTSource(kernel, *variant), target, vars(options))
+
+
 def usage(launch: Launch, capability: int) -> Usage:
     """Build the cubin for sm_`capability`."""
-    constants, signature = {"ROWS": launch.tiles.rows, **launch.constants}, {}
-    for name, x in zip(launch.kernel.arg_names, launch.arguments, strict=False):
-        signature[name] = f"*{_TYPES[x.dtype.to_real()]}" if isinstance(x, Tensor) else "i32"
-        constants |= {name: None} if x is None else {}
-    source = ASTSource(launch.kernel, signature | dict.fromkeys(constants, "constexpr"), constants)
-    built = triton.compile(source, GPUTarget("cuda", capability, 32), launch.tiles.options()).asm
+    built = build(launch, GPUTarget("cuda", capability, 32)).asm
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernel.cubin")
         path.write_bytes(built["cubin"])
@@ -118,6 +131,7 @@ def usage(launch: Launch, capability: int) -> Usage:
     # The kernels have no arrays of their own, so any stack is spilled registers.
     ((registers, stack),) = re.findall(r"REG:(\d+) STACK:(\d+)", text)
     hazards = [name for name, pattern in _HAZARDS.items() if re.search(pattern, built["ptx"])]
+    hazards += ["a reduction over the wrong lanes"] * mixes_lanes(built["ttgir"])
     return Usage(int(registers), int(stack), hazards)
 
 
