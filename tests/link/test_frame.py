@@ -24,7 +24,7 @@ def test_every_modulation_and_rate_fills_whole_symbols_and_decodes(modulation, r
 
 
 def test_puncturing_rows_are_generators():
-    frame = make_link("bpsk", block_size=12, rate="5/6").frame
+    frame = make_link("bpsk", "7,5", block_size=12, rate="5/6").frame
     heard = frame.to_decoder(torch.ones(12)).view(-1, 2).T
     assert heard.tolist() == [[1, 0, 0, 0, 1] * 2, [0, 1, 1, 1, 1] * 2]
     same = make_link("bpsk", block_size=12, puncture="[1 0 0 0 1; 0 1 1 1 1]").frame

@@ -55,7 +55,7 @@ def _careless(count, values, ROWS: tl.constexpr):
 
 def test_both_hazards_are_found():
     class Fusing(Tiling):
-        def options(self):
+        def options(self, is_amd):
             return {"num_warps": 1}
 
     for tiles, hazards in [(Tiling(32, 1), 1), (Fusing(32, 1), 2)]:

@@ -93,7 +93,12 @@ def _read_config(path: Path) -> dict[str, Any]:
         is_file = re.fullmatch(r"\.[A-Za-z][\w-]*", file.suffix) and (path.parent / file).is_file()
         return str(path.parent / spec) if is_file and not file.exists() else spec
 
-    values = read_yaml(path)
+    def migrate(values: dict[str, Any]) -> dict[str, Any]:
+        from torchdfe.build.former_rates import with_former_rates  # loads PyTorch
+
+        return with_former_rates(values)
+
+    values = read_yaml(path, migrate)
     for name in FILE_KEYS:
         if isinstance(values.get(name), str):
             values[name] = find(values[name])

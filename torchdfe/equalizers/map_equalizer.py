@@ -1,6 +1,7 @@
 """The exact equalizer: the limit for all the others."""
 
 from torchdfe import ops
+from torchdfe.checks import without_autocast
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import BlockEqualizer, Detection, PassInput
 from torchdfe.errors import InputError
@@ -45,6 +46,8 @@ class MAPEqualizer(BlockEqualizer):
             return Detection(self.demap(symbols, variance, given.prior_llr))
         points = self.constellation.points_like(blocks.samples)
         bits, metrics = label_bits(points), bit_metrics(given.prior_llr.movedim(-1, 0))
-        priors = label_metrics(metrics, bits).movedim(0, -1)
-        likelihoods = ops.channel_trellis(samples, taps, blocks.noise_var, priors, points)
-        return Detection(extrinsic_llr(likelihoods.movedim(-1, 0), metrics, bits, False).flatten(1))
+        with without_autocast(points.device):
+            priors = label_metrics(metrics, bits).movedim(0, -1)
+            likelihoods = ops.channel_trellis(samples, taps, blocks.noise_var, priors, points)
+            llr = extrinsic_llr(likelihoods.movedim(-1, 0), metrics, bits, False)
+        return Detection(llr.flatten(1))

@@ -10,7 +10,13 @@ from torch.nn.functional import pad
 from torchdfe import ops
 from torchdfe.checks import as_bits, as_complex, as_indices, as_llr
 from torchdfe.codes.convolutional_code import ConvolutionalCode
-from torchdfe.codes.puncturing import Pattern, kept_bits, puncturing_pattern
+from torchdfe.codes.puncturing import (
+    Pattern,
+    check_pattern,
+    kept_bits,
+    puncturing_pattern,
+    stored_fit,
+)
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BLOCK_SIZE, MAX_FRAME_SIZE
@@ -36,7 +42,8 @@ class Frame(nn.Module):
         constellation: The points, or their name.
         code: None, a `ConvolutionalCode`, or your own module that has the attributes
             `info_bits` and `coded_bits` and encodes [..., info_bits] into [..., coded_bits].
-        rate: `"1/2"`, `"2/3"`, `"3/4"` or `"5/6"`. By default nothing is punctured.
+        rate: `"1/2"`, `"2/3"`, `"3/4"` or `"5/6"`, by a pattern that suits the code. By default
+            nothing is punctured.
         puncture: A pattern in place of `rate`, with a row for each generator: `"1 1; 0 1"`.
         block_size: K, in symbols.
         seed: Chooses the interleaver.
@@ -88,7 +95,7 @@ class Frame(nn.Module):
         self.scrambler = _scrambler(scrambler, self.block_bits)
         self.rotation = _rotation(rotation, self.data_size)
         self.info_bits, kept = self._fit(rate, puncture)
-        self.coded_bits = len(kept)
+        self.coded_bits, self._rate = len(kept), rate
 
         sent = kept.nonzero()[:, 0]
         codeword_index = pad(sent, (0, self.block_bits - len(sent)), value=self.coded_bits)
@@ -101,6 +108,7 @@ class Frame(nn.Module):
         self.interleaver = Constant(codeword_index)
         self.deinterleaver = Constant(self._inverse(codeword_index), persistent=False)
         self.register_load_state_dict_pre_hook(_from_version_1)
+        self.register_load_state_dict_pre_hook(_take_stored_pattern)
         self.register_load_state_dict_post_hook(_invert_loaded)
 
     @property
@@ -125,13 +133,15 @@ class Frame(nn.Module):
         """Return the number of information bits, and which bits of the codeword are sent."""
         code, capacity = self.code, self.block_bits
         if isinstance(code, ConvolutionalCode):
-            kept = kept_bits(puncturing_pattern(len(code.generators), rate, puncture), capacity)
+            pattern = puncturing_pattern(code, rate, puncture)
+            kept = kept_bits(pattern, capacity)
             if len(kept) <= code.tail:
                 raise InputError(
                     f"block_size {self.block_size} holds {capacity} bits, too few for the code's "
                     "tail and one information bit"
                 )
             code.check_steps(len(kept))
+            check_pattern(code, pattern, len(kept), rate)
             return len(kept) - code.tail, kept.flatten()
         if rate is not None or puncture is not None:
             raise InputError("rate and puncture apply only to a convolutional code")
@@ -236,6 +246,15 @@ def _from_version_1(_frame: Frame, state: dict[str, Tensor], prefix: str, *_: An
     if prefix + "codeword_index" in state:
         state[prefix + "interleaver.values"] = state.pop(prefix + "codeword_index")
         state.pop(prefix + "block_index", None)
+
+
+def _take_stored_pattern(frame: Frame, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """The interleaver holds the pattern, and the rate's other pattern may fit one step more."""
+    index, code = state.get(prefix + "interleaver.values"), frame.code
+    if index is None or index.is_meta or not isinstance(code, ConvolutionalCode):
+        return
+    if (kept := stored_fit(code, frame._rate, index, frame.block_bits)) is not None:
+        frame.info_bits, frame.coded_bits = len(kept) - code.tail, kept.numel()
 
 
 def _invert_loaded(frame: Frame, *_: Any) -> None:

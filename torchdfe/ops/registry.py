@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchdfe.checks import is_autocast, without_autocast
 from torchdfe.ops.backend import backend_for
 from torchdfe.ops.fallback import or_definition
 
@@ -101,7 +102,10 @@ def fuse(
 
     @functools.wraps(definition)
     def operation(*inputs: Any) -> Any:
-        backend = backend_for(inputs[0].device)
+        if is_autocast(device := inputs[0].device):
+            with without_autocast(device):
+                return operation(*inputs)
+        backend = backend_for(device)
         if backend not in backends or transformed():
             return definition(*inputs)
         if not _unobserved(inputs):

@@ -13,12 +13,13 @@ from filelock import FileLock, Timeout
 from torch import nn
 
 from torchdfe.atomic import atomic_path
+from torchdfe.build.former_rates import with_former_rates
 from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.errors import InputError
 from torchdfe.settings.base import Settings, flag
 from torchdfe.settings.groups import LinkSettings
 
-VERSION = 1
+VERSION = 2
 RECORD = "run.json"
 # These say where and how a run computes, not what.
 _FREE = ("out", "devices", "device", "backend")
@@ -79,10 +80,10 @@ def numbered_folder(first: Path, run: Mapping[str, Any], check: Callable[[Path],
 
 def stored_run(folder: Path) -> dict[str, Any]:
     """Return the identity of the folder's run; nothing, if it has none."""
-    stored = read_json(folder / RECORD).get("run") if (folder / RECORD).is_file() else {}
-    if not isinstance(stored, dict):
+    record = read_json(folder / RECORD) if (folder / RECORD).is_file() else {"run": {}}
+    if not isinstance(stored := record.get("run"), dict):
         raise InputError(f"{folder / RECORD} is damaged; restore it, or change --out")
-    return stored
+    return with_former_rates(stored) if record.get("version") == 1 else stored
 
 
 @contextmanager
@@ -138,8 +139,11 @@ def _compare(stored: Mapping[str, Any], run: Mapping[str, Any], folder: Path) ->
     changed = [name for name in run if name in stored and stored[name] != run[name]]
     if changed:
         changed = [name for name in changed if name != "fading"] or ["channel"]
+        shown = ", ".join(map(flag, changed))
+        if "rate" in changed and "-v1" in str(stored["rate"]):
+            shown += f" (it has {stored['rate']}, the pattern of an earlier release)"
         raise ConflictError(
-            f"{folder} holds a run with a different {', '.join(map(flag, changed))}; to resume it, "
+            f"{folder} holds a run with a different {shown}; to resume it, "
             f"use --config {folder / 'config.yaml'}; for a new run, change --out"
         )
 

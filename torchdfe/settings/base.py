@@ -12,7 +12,7 @@ from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
 from torchdfe.io.text import read_text
 
-VERSION = 1
+VERSION = 2
 
 
 def setting(default: Any, read: Callable[[Any], Any], help: str) -> Any:
@@ -81,7 +81,9 @@ class _Loader(yaml.BaseLoader):
         return values
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(
+    path: Path, from_version_1: Callable[[dict[str, Any]], dict[str, Any]] = dict
+) -> dict[str, Any]:
     """Return the keys of a config file, with their values as text."""
     text = read_text(path).replace("\t", " ").replace("\u00a0", " ")
     try:
@@ -94,6 +96,6 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold lines of the form `key: value`")
     version = values.pop("version", str(VERSION))
-    if version != str(VERSION):
+    if version not in ("1", str(VERSION)):
         raise InputError(f"{path} has format version {version}; this torchdfe reads {VERSION}")
-    return values
+    return from_version_1(values) if version == "1" else values

@@ -53,6 +53,15 @@ class LinkData(LightningDataModule):
         )
         self._epoch_steps, self._drawn = check_count("epoch_steps", epoch_steps, 1), 0
 
+    @property
+    def batch_size(self) -> int:
+        """Lightning's `Tuner.scale_batch_size` reads and sets it."""
+        return self._source.batch_size
+
+    @batch_size.setter
+    def batch_size(self, blocks: int) -> None:
+        self._source.batch_size = check_count("batch_size", blocks, 1)
+
     def setup(self, stage: str) -> None:
         if self.trainer:
             self._source.to(self.trainer.strategy.root_device)

@@ -109,6 +109,11 @@ class ReceiverTask(LightningModule):
         )
 
     def configure_optimizers(self) -> Any:
+        if any(x.dtype == torch.float16 and x.requires_grad for x in self.receiver.parameters()):
+            raise InputError(
+                'Adam cannot train weights in float16, as under precision="16-true": its squared '
+                'gradients underflow; use "32-true" or "bf16-mixed"'
+            )
         steps, rate = self.trainer.estimated_stepping_batches, self.learning_rate
         tables = [part for part in self.receiver.modules() if isinstance(part, NeuralPredictor)]
         fitted = dict.fromkeys(nn.ModuleList(tables).parameters())

@@ -18,6 +18,7 @@ from torchdfe.link.channel import Channel, as_taps
 from torchdfe.modem.bands import band_to_read, burst_waveform
 from torchdfe.modem.burst.burst import Burst
 from torchdfe.modem.burst.burst_carrier import without_offset
+from torchdfe.modem.burst.former_pattern import EitherPattern
 from torchdfe.modem.burst.frame_finder import FrameFinder
 from torchdfe.modem.burst.symbol_timing import at_symbol_rate
 from torchdfe.modem.burst.tracking import SecondTry
@@ -65,6 +66,12 @@ class BurstReceiver:
         self.batch_size = min(devices.fit_batch_size(needed, self.device), 256)
         self.receiver.to(self.device)
 
+    def _use(self, settings: DecodeSettings) -> None:
+        frame = build_frame(settings)
+        (self.receiver,) = build_receivers([settings.receiver], frame, settings).values()
+        self.receiver.to(self.device)
+        self.second_try = self.second_try and SecondTry(self.burst, settings).to(self.device)
+
     def frames(self, watch: Callable[[float], None]) -> Iterator[DecodedFrame]:
         def chunks(is_last: bool = True) -> Chunks:
             given = self.recording.chunks(CHUNK, watch if is_last else None)
@@ -76,10 +83,11 @@ class BurstReceiver:
         if self.taps is None:
             symbols = without_offset(symbols, chunks(False), self.burst, self.finder.length)
         found = self.finder.frames(symbols)
+        decode = EitherPattern(self.settings, self.frame.code, self._use, self._decode)
         # Copies, because a view would keep its whole chunk in memory.
         while batch := [(at, x.copy()) for at, x in itertools.islice(found, self.batch_size)]:
             starts, samples = zip(*batch, strict=True)
-            yield from map(DecodedFrame, starts, *self._decode(torch.from_numpy(np.stack(samples))))
+            yield from map(DecodedFrame, starts, *decode(torch.from_numpy(np.stack(samples))))
 
     @torch.inference_mode()
     def _decode(self, samples: Tensor) -> tuple[list[float], np.ndarray, np.ndarray | list[None]]:
