@@ -1,0 +1,74 @@
+"""Files of learned weights: safetensors, with a versioned description in the metadata."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from torchdfe.atomic import atomic_path
+from torchdfe.errors import InputError, printable
+
+_MAX_BYTES = 64 << 20
+
+
+class Stored(NamedTuple):
+    weights: dict[str, Tensor]
+    description: Any
+    version: int
+
+
+class WeightsFile(NamedTuple):
+    """One kind of such files. It reads the versions from 1 to `version`."""
+
+    kind: str
+    version: int
+
+    def write(
+        self, path: str | os.PathLike[str], weights: dict[str, Tensor], description: dict[str, Any]
+    ) -> None:
+        tensors = {name: value.detach().cpu().contiguous() for name, value in weights.items()}
+        self._check_finite(tensors, path)
+        metadata = {
+            "format": f"torchdfe-{self.kind}",
+            "version": str(self.version),
+            "description": json.dumps(description),
+        }
+        with atomic_path(path) as scratch:
+            scratch.write_bytes(safetensors.torch.save(tensors, metadata))
+
+    def read(self, path: Path) -> Stored:
+        if path.stat().st_size > _MAX_BYTES:
+            raise InputError(f"{path} is over {_MAX_BYTES >> 20} MiB, so it is not a {self.kind}")
+        try:
+            with safetensors.safe_open(path, "pt") as file:
+                metadata = file.metadata() or {}
+                self._check_format(metadata, path)
+                weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            description = json.loads(metadata.get("description", ""))
+        except (safetensors.SafetensorError, json.JSONDecodeError, RecursionError) as error:
+            raise InputError(
+                f"{path} is cut short, or is not a {self.kind} in safetensors format ({error})"
+            ) from None
+        self._check_finite(weights, path)
+        return Stored(weights, description, int(metadata["version"]))
+
+    def _check_format(self, metadata: dict[str, str], path: Path) -> None:
+        if metadata.get("format") != f"torchdfe-{self.kind}":
+            raise InputError(f"{path} is a safetensors file, but not a torchdfe {self.kind}")
+        if metadata.get("version") not in map(str, range(1, self.version + 1)):
+            known = f"versions 1 to {self.version}" if self.version > 1 else "version 1"
+            raise InputError(
+                f"{path} has format version {printable(str(metadata.get('version')))}, and this "
+                f"torchdfe reads {known}; upgrade torchdfe"
+            )
+
+    def _check_finite(self, weights: dict[str, Tensor], path: str | os.PathLike[str]) -> None:
+        for name, value in weights.items():
+            if not value.isfinite().all():
+                raise InputError(
+                    f"the {self.kind} {path} has NaN or infinite values in {printable(name)}"
+                )

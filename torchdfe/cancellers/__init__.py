@@ -1,0 +1,1 @@
+"""Cancellers of the distortion that a linear channel does not explain."""
