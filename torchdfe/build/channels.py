@@ -9,12 +9,15 @@ from torchdfe.build.links import build_channel, build_frame, is_file
 from torchdfe.errors import InputError, choose, squash
 from torchdfe.io.profiles import read_profile, read_snapshots
 from torchdfe.limits import MAX_TAPS
+from torchdfe.link.amplifiers import RappAmplifier, SalehAmplifier
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.channel import Channel
+from torchdfe.link.converter import Converter
 from torchdfe.link.fading_channel import HF_CONDITIONS, FadingChannel
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
 from torchdfe.link.measured_channel import MeasuredChannel
+from torchdfe.settings.amplifier import parse_amplifier
 from torchdfe.settings.groups import LinkSettings
 from torchdfe.settings.values import number, several
 from torchdfe.settings.waveforms import refuse_changed
@@ -22,6 +25,7 @@ from torchdfe.settings.waveforms import refuse_changed
 FADING = ("doppler", "doppler_spectrum", "rician_k", "samples_per_symbol")
 # An estimator listens for a whole number of these, so the true length stays unknown to it.
 _WINDOW = 16
+_AMPLIFIERS = {"saleh": SalehAmplifier, "rapp": RappAmplifier}
 
 log = logging.getLogger("torchdfe")
 
@@ -29,7 +33,18 @@ log = logging.getLogger("torchdfe")
 def build_link(settings: LinkSettings) -> Link:
     channel = build_any_channel(settings)
     length = listening_length(settings, channel.length)
-    return Link(build_link_frame(settings, length), channel, length=length)
+    frame = build_link_frame(settings, length)
+    return Link(frame, channel, length=length, **build_impairments(settings))
+
+
+def build_impairments(settings: LinkSettings) -> dict[str, Any]:
+    """Return the arguments that give a `Link` its amplifier and its converter."""
+    found: dict[str, Any] = {"converter": Converter(settings.adc_bits)} if settings.adc_bits else {}
+    if not settings.amplifier:
+        refuse_changed(settings, ["roll_off"], "needs an --amplifier")
+        return found
+    name, numbers = parse_amplifier(settings.amplifier)
+    return found | {"amplifier": _AMPLIFIERS[name](*numbers), "roll_off": settings.roll_off}
 
 
 def listening_length(settings: LinkSettings, taps: int) -> int:

@@ -12,6 +12,7 @@ from torchdfe.limits import MAX_SNR_DB, MAX_TAPS
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.channel import Channel
 from torchdfe.link.frame import Frame
+from torchdfe.link.impairments import ROLL_OFF, LinearModel, Transmitter, convert
 from torchdfe.link.response import Taps, convolve, general, padded
 
 
@@ -22,7 +23,7 @@ class Transmission(NamedTuple):
     symbols: Tensor  #: [B, K], with any pilots
     samples: Tensor  #: [B, K+L-1]; with a `ChannelResponse`, [B, R, K+L-1]
     taps: Any  #: [L] or [B, L]; or a `ChannelResponse`
-    noise_var: Tensor  #: σ², [B]
+    noise_var: Tensor  #: σ², with any distortion, [B]
 
 
 class Link(nn.Module):
@@ -35,9 +36,26 @@ class Link(nn.Module):
         channel: A `Channel` or its name, a `FadingChannel` or a `MeasuredChannel`.
         length: Listen as if the channel had this many taps, the later ones zero. The number of
             samples then tells a receiver that estimates the channel nothing of its true length.
+        amplifier: A `SalehAmplifier`, a `RappAmplifier`, or any module that maps complex waveforms
+            [B, n] of unit mean power and four samples a symbol to as many. Its output is scaled to
+            unit power and matched-filtered before it meets the channel.
+        roll_off: Of the root raised cosine that the amplifier is given.
+        converter: A `Converter`, or any module that maps the noisy samples to as many.
+
+    With an amplifier or a converter, a `Transmission` has the taps that fit its samples best, and
+    the distortion is added to its noise variance.
     """
 
-    def __init__(self, frame: Frame, channel: Any, *, length: int | None = None) -> None:
+    def __init__(
+        self,
+        frame: Frame,
+        channel: Any,
+        *,
+        length: int | None = None,
+        amplifier: nn.Module | None = None,
+        roll_off: float = ROLL_OFF,
+        converter: nn.Module | None = None,
+    ) -> None:
         super().__init__()
         check_module("frame", frame, Frame)
         self.frame, self.channel = frame, Channel(channel) if isinstance(channel, str) else channel
@@ -49,6 +67,18 @@ class Link(nn.Module):
                 f"the channel has {self.channel.length} taps, more than the length of {length} "
                 "that the receiver listens for"
             )
+        self.transmitter = None if amplifier is None else Transmitter(frame, amplifier, roll_off)
+        if converter is not None:
+            check_module("converter", converter)
+        self.converter = converter
+
+    @property
+    def impairments(self) -> dict[str, Any]:
+        """The arguments that give another link the same ones; none, if this one is linear."""
+        found: dict[str, Any] = {} if self.converter is None else {"converter": self.converter}
+        if sender := self.transmitter:
+            found |= {"amplifier": sender.amplifier, "roll_off": sender.roll_off}
+        return found
 
     @property
     def length(self) -> int:
@@ -69,7 +99,7 @@ class Link(nn.Module):
         """Send `blocks` frames at Es/N0 = 1/σ², given for the batch or for each frame."""
         generator = as_generator(generator, self.frame.interleaver.device)
         taps = self.draw_taps(check_count("blocks", blocks, 1), generator)
-        return send(self.frame, taps, blocks, esn0_db, generator)
+        return send(self.frame, taps, blocks, esn0_db, generator, self.transmitter, self.converter)
 
     def draw_taps(self, blocks: int, generator: torch.Generator | None) -> Taps:
         later = self._length - self.channel.length if self._length else 0
@@ -84,6 +114,8 @@ def send(
     blocks: int,
     esn0_db: float | Tensor,
     generator: torch.Generator | None,
+    transmitter: Transmitter | None = None,
+    converter: nn.Module | None = None,
 ) -> Transmission:
     """Send random bits through given taps."""
     like = general(taps)
@@ -92,12 +124,18 @@ def send(
         raise InputError(f"esn0_db must be at least -{MAX_SNR_DB} and not NaN")
     bits = random_bits(blocks, frame.info_bits, generator, like.device)
     with value_checks(False):
-        symbols = frame(bits).to(like.dtype)
-    clean = torch.view_as_real(convolve(symbols, taps))
+        aired = symbols = frame(bits).to(like.dtype)
     deviation = 10 ** (-esn0 / 20)
+    model = LinearModel(taps, deviation.square())
+    if transmitter is not None:
+        aired, model = transmitter(frame, symbols, *model)
+    clean = torch.view_as_real(convolve(aired, taps))
     noise = torch.randn(clean.shape, generator=generator, dtype=esn0.dtype, device=clean.device)
-    samples = clean.addcmul(noise, deviation.view(-1, *[1] * (clean.dim() - 1)), value=0.5**0.5)
-    return Transmission(bits, symbols, torch.view_as_complex(samples), taps, deviation.square())
+    noisy = clean.addcmul(noise, deviation.view(-1, *[1] * (clean.dim() - 1)), value=0.5**0.5)
+    samples = torch.view_as_complex(noisy)
+    if converter is not None:
+        samples, model = convert(converter, samples, model)
+    return Transmission(bits, symbols, samples, *model)
 
 
 def random_bits(
