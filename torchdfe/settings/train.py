@@ -1,13 +1,17 @@
 """The settings of `torchdfe train`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 from torchdfe import limits
-from torchdfe.errors import InputError
+from torchdfe.errors import InputError, squash
 from torchdfe.settings.base import setting
 from torchdfe.settings.groups import CHANNEL_HELP, LinkSettings, RunSettings
 from torchdfe.settings.values import count, interval, number, one_of, text
+from torchdfe.settings.waveforms import refuse_changed
+
+_CANCELLER_BATCH = 32  # every sample teaches a canceller something, so few blocks do
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,11 +32,19 @@ class TrainSettings(RunSettings, LinkSettings):
     survivors: int | None = setting(
         None, count(1, limits.MAX_SURVIVORS), "for list-dfe (default: its own and half, in turn)"
     )
-    model: str = setting("full", one_of("beta", "predictor", "full"), "beta, predictor or full")
+    model: str = setting(
+        "full",
+        one_of("beta", "predictor", "full", "canceller"),
+        "beta, predictor or full, for a calibration; or canceller",
+    )
     iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
     self_iterations: int = setting(0, count(0, limits.MAX_SELF_ITERATIONS), "further sweeps")
     steps: int = setting(2500, count(1, 10**8), "optimizer steps")
-    batch_size: int = setting(128, count(1), "blocks in a step, on each device")
+    batch_size: int = setting(
+        128,
+        count(1),
+        f"blocks in a step, on each device; for a canceller, {_CANCELLER_BATCH} unless given",
+    )
     learning_rate: float = setting(0.01, number(0), "the peak of a cosine schedule")
     clip: float = setting(0.3, number(1e-12), "the largest norm of the gradient")
     block_clip: float = setting(0.7, number(1e-12), "the largest pull of one block on a network")
@@ -43,10 +55,22 @@ class TrainSettings(RunSettings, LinkSettings):
     validation_blocks: int = setting(2048, count(4, 10**7), "blocks in the validation set")
     devices: int = setting(1, count(1, limits.MAX_DEVICES), "processes on this machine")
 
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        if squash(text(values.get("model"))) == "canceller":
+            values = {"batch_size": _CANCELLER_BATCH, **values}
+        return super().parse(values)
+
     def __post_init__(self) -> None:
         if sum(snr is not None for snr in (self.esn0, self.ebn0, self.margin)) > 1:
             raise InputError("give only one of --esn0, --ebn0 and --margin")
-        if self.receiver == "list-dfe" and (self.model != "full" or self.self_iterations):
-            raise InputError("--model and --self-iterations apply only to --receiver iv-dfe-ep")
+        if self.model == "canceller":
+            refuse_changed(self, ["block_clip", "variance_weight"], "does not apply to a canceller")
+        if self.receiver == "list-dfe" and (
+            self.model in ("beta", "predictor") or self.self_iterations
+        ):
+            raise InputError(
+                "--model beta or predictor and --self-iterations apply only to --receiver iv-dfe-ep"
+            )
         if self.survivors and self.receiver != "list-dfe":
             raise InputError("--survivors applies only to --receiver list-dfe")

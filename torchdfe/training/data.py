@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchdfe.build.channels import (
     FADING,
     build_any_channel,
+    build_impairments,
     build_link_frame,
     listening_length,
     refuse,
@@ -27,7 +28,8 @@ from torchdfe.settings.train import TrainSettings
 from torchdfe.settings.values import words
 
 # `torchdfe eval` draws from the purpose 0, so it never sees these blocks.
-_TRAINING, _VALIDATION = 1, 2
+_TRAINING, _VALIDATION, _FITTING = 1, 2, 24
+_FITTING_SYMBOLS, _NOISELESS_DB = 1 << 17, 100.0
 _DEFAULT_MARGIN = (3.0, 11.0)
 _LONGEST_RANDOM = 12
 LEVELS = 4
@@ -116,22 +118,34 @@ class BlockSource(Source):
         super().__init__(frames, snrs, *sizes, settings.seed)
         self.constellations = [frame.constellation for frame in frames[: len(modulations)]]
         self.channel, self.length = channel, length
+        impairments = build_impairments(settings)
+        self.links = nn.ModuleList(
+            Link(frame, channel or "awgn", length=length, **impairments) for frame in frames
+        )
         self.estimated = is_estimated(settings, frames[0], length)
         self.axis = "esn0" if settings.esn0 else "ebn0" if settings.ebn0 else "margin"
 
+    def noiseless_batch(self) -> Transmission:
+        """Return blocks of the first frame in which all that counts as noise is distortion."""
+        generator, blocks = self._stream(_FITTING), -(-_FITTING_SYMBOLS // self.frame(0).size)
+        level = torch.full((blocks,), _NOISELESS_DB, device=generator.device)
+        return self._draw(0, level, generator, 0).sent
+
     def _draw(self, index: int, level: Tensor, generator: torch.Generator, turn: int) -> Batch:
-        frame, blocks = self.frame(index), len(level)
+        link: Any = self.links[index]
+        frame, blocks = link.frame, len(level)
         if self.channel is None:
             drawn = random_channels(blocks, 2 + turn % (_LONGEST_RANDOM - 1), generator)
             taps = padded(drawn, self.length - drawn.shape[1] if self.estimated else 0)
         else:
-            taps = Link(frame, self.channel, length=self.length).draw_taps(blocks, generator)
+            taps = link.draw_taps(blocks, generator)
         if self.axis == "margin":
             level = level + shannon_limit_db(taps, frame.spectral_efficiency)
         elif self.axis == "ebn0":
             level = level + frame.esn0_db(0.0)
         with value_checks(False):
-            return Batch(index, send(frame, taps, blocks, level, generator))
+            sent = send(frame, taps, blocks, level, generator, link.transmitter, link.converter)
+        return Batch(index, sent)
 
 
 def random_channels(blocks: int, length: int, generator: torch.Generator) -> Tensor:

@@ -28,3 +28,8 @@ def step_bytes(
     # A kernel keeps only the filters. On a GPU, one at a time needs scratch for the whole batch,
     # or falls back on its definition.
     return sweeps * (kept + calls * fused) + (plain if device.type == "cuda" else 0)
+
+
+def canceller_bytes(symbols: int, passes: int) -> int:
+    """Return what a canceller adds: its hidden layers keep about 250 floats a symbol."""
+    return 1024 * symbols * passes

@@ -1,18 +1,13 @@
 """Validates, reports to TensorBoard and saves, after each period of steps."""
 
-import collections
 import logging
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer
 
-from torchdfe.analysis.prediction_plane import draw_plane
-from torchdfe.calibration.calibration_file import CALIBRATION, write
-from torchdfe.calibration.learned_tuning import LearnedTuning
-from torchdfe.training.losses import Losses, measure_losses
-from torchdfe.training.task import CalibrationTask
+from torchdfe.training.losses import Losses
+from torchdfe.training.task import RunTask
 
 CHECKPOINT = "checkpoint.safetensors"
 
@@ -20,9 +15,9 @@ log = logging.getLogger("torchdfe")
 
 
 class Monitor(Callback):
-    """`calibration.safetensors` always holds the weights with the lowest validation loss yet."""
+    """The task's file always holds the weights with the lowest validation loss yet."""
 
-    def __init__(self, task: CalibrationTask, folder: Path) -> None:
+    def __init__(self, task: RunTask, folder: Path) -> None:
         self.task, self.folder = task, folder
 
     def on_train_start(self, trainer: Trainer, _: Any) -> None:
@@ -43,23 +38,22 @@ class Monitor(Callback):
     def _validate(self, trainer: Trainer) -> None:
         task, step = self.task, trainer.global_step
         losses = task.evaluate(task.learned)
-        loss = float(losses.total(task.settings.variance_weight))
+        loss = float(losses.total(task.variance_weight))
         task.keep_if_best(loss)
-        write(self.folder / CALIBRATION, task.best.weights, task.calibration.description())
+        task.save_best(self.folder)
         log.info(
-            "step %d of %d: validation loss %.4f, BER %.2e (analytic %.2e)",
+            "step %d of %d: validation loss %.4f, BER %.2e (%s %.2e)",
             *(step, task.settings.steps, loss),
-            *(float(one.error_rate[:, -1].mean()) for one in (losses, self.analytic)),
+            float(losses.error_rate[:, -1].mean()),
+            *(task.baseline, float(self.analytic.error_rate[:, -1].mean())),
         )
         writer = trainer.logger.experiment  # type: ignore[union-attr]
-        for tag, value in {"validation/loss": loss, **self._bers(losses), **self._values()}.items():
+        for tag, value in {"validation/loss": loss, **self._bers(losses), **task.values()}.items():
             writer.add_scalar(tag, value, step)
         if step == 0:
             writer.add_custom_scalars(self._layout(losses))
-        tuning = LearnedTuning(task.calibration, 0)
-        if tuning.predictor is not None:
-            figure = draw_plane(task.source.constellations[0], tuning.predictor, dpi=60)
-            writer.add_figure("prediction/learned_against_analytic", figure, step, close=False)
+        for tag, figure in task.figures().items():
+            writer.add_figure(tag, figure, step, close=False)
         writer.flush()
 
     def _charts(self, losses: Losses) -> dict[str, tuple[int, int]]:
@@ -72,26 +66,13 @@ class Monitor(Callback):
 
     def _bers(self, losses: Losses) -> dict[str, float]:
         return {
-            f"{chart}_{name}": float(one.error_rate[place])
-            for chart, place in self._charts(losses).items()
-            for name, one in [("learned", losses), ("analytic", self.analytic)]
+            # Without a code, only a receiver with a canceller has more than one pass.
+            f"{chart}_{name}": float(one.error_rate[row, : iteration + 1][-1])
+            for chart, (row, iteration) in self._charts(losses).items()
+            for name, one in [("learned", losses), (self.task.baseline, self.analytic)]
         }
 
     def _layout(self, losses: Losses) -> dict[str, Any]:
-        """Put each learned curve and the analytic one into one chart."""
+        """Put each learned curve and the baseline's into one chart."""
         charts = {chart: ["Multiline", [f"{chart}_.*"]] for chart in self._charts(losses)}
         return {"validation BER": charts}
-
-    @torch.no_grad()
-    def _values(self) -> dict[str, float]:
-        """Return β and the means of the learned factors on one validation batch."""
-        # The last, because a family's first channel is so short that a list DFE is exact.
-        ((index, sent),) = collections.deque(self.task.source.validation_batches(), maxlen=1)
-        receiver: Any = self.task.learned[index]
-        values: dict[str, float] = {}
-        receiver.equalizer.tuning.record = values
-        try:
-            measure_losses(receiver, sent)
-        finally:
-            receiver.equalizer.tuning.record = None
-        return {f"learned/{name}": value for name, value in values.items()}

@@ -85,12 +85,17 @@ class ReceiverTask(LightningModule):
     def _loss(self, receiver: nn.Module, sent: Transmission) -> Tensor:
         with value_checks(False):
             losses = self._measure(receiver, sent)
-        loss = losses.total(self.variance_weight)
-        if self.trainer.strategy.reduce_boolean_decision(not loss.isfinite(), all=False):
+        total = losses.total(self.variance_weight)
+        return self._logged(
+            total=total, cross_entropy=losses.cross_entropy, variance=losses.variance
+        )
+
+    def _logged(self, **parts: Tensor) -> Tensor:
+        """Log the parts of a step's loss, and return their `total`."""
+        if self.trainer.strategy.reduce_boolean_decision(not parts["total"].isfinite(), all=False):
             raise self._diverged("the loss is not finite")
-        parts = {"total": loss, "cross_entropy": losses.cross_entropy, "variance": losses.variance}
         self.log_dict({f"loss/{name}": value for name, value in parts.items()}, batch_size=1)
-        return loss
+        return parts["total"]
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [x.grad for x in self.receiver.parameters() if x.grad is not None]

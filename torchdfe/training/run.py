@@ -1,4 +1,4 @@
-"""One training run, from settings to `calibration.safetensors`."""
+"""One training run, from settings to the file of a calibration or a canceller."""
 
 import contextlib
 import itertools
@@ -13,7 +13,6 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from torchdfe.build import devices
 from torchdfe.build.links import with_absolute_paths
-from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.errors import InputError
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.ops.backend import use_backend
@@ -34,11 +33,12 @@ from torchdfe.runs.folder import (
 from torchdfe.settings.train import TrainSettings
 from torchdfe.simulation.cluster import placement
 from torchdfe.simulation.team import team_of_srun
+from torchdfe.training.canceller_task import CancellerTask
 from torchdfe.training.checkpoint import SafeCheckpointIO
 from torchdfe.training.data import BlockSource
-from torchdfe.training.memory import step_bytes
+from torchdfe.training.memory import canceller_bytes, step_bytes
 from torchdfe.training.monitor import CHECKPOINT, Monitor
-from torchdfe.training.task import Best, CalibrationTask, receivers_of
+from torchdfe.training.task import CalibrationTask, RunTask, receivers_of
 
 log = logging.getLogger("torchdfe")
 
@@ -71,8 +71,12 @@ def train(settings: TrainSettings) -> None:
             settings.save(folder / "config.yaml")
         if checkpoint:
             log.info("Resuming from %s", checkpoint)
-        task = CalibrationTask(settings, source, fit=checkpoint is None)
-        task.calibration.trained_for = _notes(settings)
+        task: Any
+        if settings.model == "canceller":
+            task = CancellerTask(settings, source)
+        else:
+            task = CalibrationTask(settings, source, fit=checkpoint is None)
+        task.receiver.trained_for = _notes(settings)
         placed = placement(device, processes)
         placed["plugins"].append(SafeCheckpointIO())
         trainer = Trainer(
@@ -92,8 +96,8 @@ def train(settings: TrainSettings) -> None:
         )
         trainer.fit(task, itertools.count(), ckpt_path=checkpoint)
     if is_first_process():
-        _report(task.best, settings.steps)
-        log.info("The calibration is in %s", folder / CALIBRATION)
+        _report(task)
+        log.info("The %s is in %s", task.kind, folder / task.file)
 
 
 def _checkpoint(folder: Path, settings: TrainSettings) -> Path | None:
@@ -111,11 +115,13 @@ def _checkpoint(folder: Path, settings: TrainSettings) -> Path | None:
     return path
 
 
-def _report(best: Best, steps: int) -> None:
+def _report(task: RunTask) -> None:
+    best, steps = task.best, task.settings.steps
     if best.step == 0:
         log.warning(
-            "no step beat the start, so the calibration is the untrained one of step 0. Try more "
-            "--steps, a lower --learning-rate, or SNRs at which the receiver makes some errors"
+            "no step beat the start, so the %s %s. Try more --steps, a lower --learning-rate, or "
+            "SNRs at which the receiver makes some errors",
+            *(task.kind, task.start),
         )
         return
     kept = "an earlier step" if best.step is None else f"step {best.step}"
@@ -126,16 +132,20 @@ def _report(best: Best, steps: int) -> None:
 def _check(settings: TrainSettings, source: BlockSource, device: torch.device) -> None:
     if source.frame(0).code is None and settings.model == "beta":
         raise InputError("β applies only with a code; use --model predictor or full")
+    if settings.model == "canceller" and len(source.constellations) > 1:
+        raise InputError("a canceller learns the points of one modulation; give only one")
     changing = source.estimated or isinstance(source.channel, ChangingChannel)
     receivers: Any = receivers_of(settings, source, None)
     block_bytes = max(
         step_bytes(one, source.length, changing, device, settings.backend) for one in receivers
     )
+    if settings.model == "canceller":
+        block_bytes += canceller_bytes(receivers[0].frame.size, settings.iterations + 1)
     devices.fit_batch_size(block_bytes, device, settings.batch_size)
 
 
 def _notes(settings: TrainSettings) -> dict[str, Any]:
-    """Return what the calibration is trained for, without the paths of this machine."""
+    """Return what the model is trained for, without the paths of this machine."""
     notes = {
         name: x for name, x in settings.as_mapping().items() if x is not None and name != "out"
     }

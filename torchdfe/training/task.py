@@ -1,12 +1,19 @@
-"""The Lightning module that trains a calibration through the unrolled receiver."""
+"""The Lightning modules of `train`: what they share, and the one for a calibration."""
 
+import collections
 import math
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from torchdfe.analysis.prediction_plane import draw_plane
 from torchdfe.calibration.calibration import Calibration
+from torchdfe.calibration.calibration_file import CALIBRATION, write
+from torchdfe.calibration.learned_tuning import LearnedTuning
+from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.checks import value_checks
 from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.equalizers.list_dfe import ListDFE
@@ -29,50 +36,68 @@ class Best(NamedTuple):
 
 
 def receivers_of(
-    settings: TrainSettings, source: BlockSource, calibration: Calibration | None
+    settings: TrainSettings,
+    source: BlockSource,
+    calibration: Calibration | None,
+    canceller: NeuralCanceller | None = None,
 ) -> nn.ModuleList:
     """Return a receiver for each frame; for the list DFE, that for each number of survivors."""
     receivers, for_list = nn.ModuleList(), settings.receiver == "list-dfe"
     equalizer: nn.Module
+    moved = None if canceller is None else canceller.constellation
     # A calibration that has seen two lengths of list serves others too.
-    for divisor in (1, 2) if for_list and not settings.survivors else (1,):
+    for divisor in (
+        (1, 2) if for_list and not (settings.survivors or settings.model == "canceller") else (1,)
+    ):
         for frame in map(source.frame, range(len(source.frames))):
-            points, sweeps = frame.constellation, settings.self_iterations
+            points, sweeps = moved or frame.constellation, settings.self_iterations
             if for_list:
                 survivors = settings.survivors or ListDFE(points).survivors // divisor
                 equalizer = ListDFE(points, survivors, calibration=calibration)
             else:
                 equalizer = IVDFE(points, calibration=calibration, self_iterations=sweeps)
             tracker = ChannelTracker() if source.estimated else None
+            parts: dict[str, Any] = {"estimator": tracker, "canceller": canceller}
             receivers.append(
-                TurboReceiver(frame, equalizer, iterations=settings.iterations, estimator=tracker)
+                TurboReceiver(frame, equalizer, iterations=settings.iterations, **parts)
             )
     return receivers
 
 
-class CalibrationTask(ReceiverTask):
-    """Draws its own batches from `source`; the data loader only counts steps."""
+class RunTask(ReceiverTask):
+    """What `train` does for any `model`, which the `learned` receivers share.
 
-    def __init__(self, settings: TrainSettings, source: BlockSource, fit: bool = True) -> None:
-        calibration = Calibration(
-            source.constellations,
-            settings.model,
-            receiver=settings.receiver,
-            iterations=0 if source.frame(0).code is None else settings.iterations,
-            self_iterations=settings.self_iterations,
-            fit=fit,
-        )
-        # The calibration stands for all the receivers that share it.
+    It draws its own batches from `source`; the data loader only counts steps.
+    """
+
+    kind: str  #: what is trained
+    file: str  #: where a run's folder keeps it
+    start: str  #: what it is before the first step
+    baseline: str  #: what to call the receivers without it
+
+    def __init__(
+        self, settings: TrainSettings, source: BlockSource, model: nn.Module, learned: nn.ModuleList
+    ) -> None:
         super().__init__(
-            calibration,
+            model,
             learning_rate=settings.learning_rate,
             variance_weight=settings.variance_weight,
             block_clip=settings.block_clip,
         )
-        self.settings, self.source, self.calibration = settings, source, calibration
-        self.learned = receivers_of(settings, source, calibration)
+        self.settings, self.source, self.learned = settings, source, learned
         self.analytic = receivers_of(settings, source, None)
         self.best = Best(math.inf, self._weights())
+
+    def save_best(self, folder: Path) -> None:
+        raise NotImplementedError
+
+    def figures(self) -> dict[str, Figure]:
+        """Return pictures of the model for TensorBoard, by their tags."""
+        return {}
+
+    def values(self) -> dict[str, float]:
+        """Return its numbers likewise."""
+        return {}
 
     def _pick(self, receivers: nn.ModuleList, frame: int, batch: int) -> nn.Module:
         """Return a frame's receiver. Each round through the frames moves it to the next list."""
@@ -80,11 +105,7 @@ class CalibrationTask(ReceiverTask):
         return receivers[(frame + frames * (frame + batch // frames)) % len(receivers)]
 
     def _weights(self) -> dict[str, Tensor]:
-        return {name: value.clone() for name, value in self.calibration.state_dict().items()}
-
-    def training_step(self, *_: Any) -> Tensor:
-        index, sent = self.source.training_batch(self.global_step, self.global_rank)
-        return self._loss(self._pick(self.learned, index, self.global_step), sent)
+        return {name: value.clone() for name, value in self.receiver.state_dict().items()}
 
     def _diverged(self, cause: str) -> InputError:
         return InputError(
@@ -109,14 +130,66 @@ class CalibrationTask(ReceiverTask):
             self.best = Best(loss, self._weights(), self.global_step, start)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # Only the calibration: all else is rebuilt from the settings.
-        checkpoint["state_dict"] = self.calibration.state_dict()
-        checkpoint["for_paper_receiver"] = self.calibration.for_paper_receiver
+        # Only the model: all else is rebuilt from the settings.
+        checkpoint["state_dict"] = self.receiver.state_dict()
         checkpoint["best"] = self.best._asdict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.calibration.load_state_dict(checkpoint["state_dict"])
-        # Version 1 lacks the key. Its training goes on with the receiver that it began with.
-        self.calibration.for_paper_receiver = checkpoint.get("for_paper_receiver", True)
+        self.receiver.load_state_dict(checkpoint["state_dict"])
         checkpoint["state_dict"] = self.state_dict()
         self.best = Best(**checkpoint["best"])
+
+
+class CalibrationTask(RunTask):
+    """Trains a calibration through the unrolled receiver."""
+
+    kind, file, start = "calibration", CALIBRATION, "is the untrained one of step 0"
+    baseline = "analytic"
+
+    def __init__(self, settings: TrainSettings, source: BlockSource, fit: bool = True) -> None:
+        calibration = Calibration(
+            source.constellations,
+            settings.model,
+            receiver=settings.receiver,
+            iterations=0 if source.frame(0).code is None else settings.iterations,
+            self_iterations=settings.self_iterations,
+            fit=fit,
+        )
+        super().__init__(settings, source, calibration, receivers_of(settings, source, calibration))
+        self.calibration = calibration
+
+    def training_step(self, *_: Any) -> Tensor:
+        index, sent = self.source.training_batch(self.global_step, self.global_rank)
+        return self._loss(self._pick(self.learned, index, self.global_step), sent)
+
+    def save_best(self, folder: Path) -> None:
+        write(folder / self.file, self.best.weights, self.calibration.description())
+
+    def figures(self) -> dict[str, Figure]:
+        if (predictor := LearnedTuning(self.calibration, 0).predictor) is None:
+            return {}
+        figure = draw_plane(self.source.constellations[0], predictor, dpi=60)
+        return {"prediction/learned_against_analytic": figure}
+
+    @torch.no_grad()
+    def values(self) -> dict[str, float]:
+        """Return β and the means of the learned factors on one validation batch."""
+        # The last, because a family's first channel is so short that a list DFE is exact.
+        ((index, sent),) = collections.deque(self.source.validation_batches(), maxlen=1)
+        receiver: Any = self.learned[index]
+        values: dict[str, float] = {}
+        receiver.equalizer.tuning.record = values
+        try:
+            measure_losses(receiver, sent)
+        finally:
+            receiver.equalizer.tuning.record = None
+        return {f"learned/{name}": value for name, value in values.items()}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["for_paper_receiver"] = self.calibration.for_paper_receiver
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        # Version 1 lacks the key. Its training goes on with the receiver that it began with.
+        self.calibration.for_paper_receiver = checkpoint.get("for_paper_receiver", True)

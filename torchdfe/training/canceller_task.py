@@ -1,0 +1,80 @@
+"""The Lightning module that trains a canceller, by the Gaussian likelihood of what it leaves."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from torchdfe.cancellers.neural_canceller import CANCELLER, FILE, Cancellation, NeuralCanceller
+from torchdfe.cancellers.points import place_points
+from torchdfe.checks import value_checks
+from torchdfe.link.response import Taps, convolve
+from torchdfe.ops.definitions.metrics import squared
+from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
+from torchdfe.report import style
+from torchdfe.settings.train import TrainSettings
+from torchdfe.training.data import BlockSource
+from torchdfe.training.task import RunTask, receivers_of
+
+
+class _Graded(nn.Module):
+    """Stands in a receiver for a canceller, and scores each of its outputs.
+
+    No gradient passes through the equalizer, so a step is cheap, and the result suits any of them.
+    """
+
+    def __init__(self, canceller: NeuralCanceller, symbols: Tensor) -> None:
+        super().__init__()
+        self.canceller, self.symbols = canceller, symbols
+        self.losses: list[Tensor] = []
+
+    def forward(self, samples: Tensor, taps: Taps, *others: Any, **keywords: Any) -> Cancellation:
+        expected = convolve(self.symbols, taps)
+        with torch.enable_grad():
+            cleaned, noise_var = self.canceller(samples, taps, *others, **keywords)
+            left = squared(cleaned - expected).flatten(1).mean(1)
+            self.losses.append((noise_var.log() + left / noise_var).mean())
+        return Cancellation(cleaned.detach(), noise_var.detach())
+
+
+class CancellerTask(RunTask):
+    """Learns the points first, since the equalizers are built on them, and then the network."""
+
+    kind, file, start = "canceller", CANCELLER, "has only the moved points"
+    baseline = "linear"
+
+    def __init__(self, settings: TrainSettings, source: BlockSource) -> None:
+        canceller = NeuralCanceller(source.constellations[0])
+        canceller.fit_points(source.frame(0), source.noiseless_batch())
+        super().__init__(
+            settings, source, canceller, receivers_of(settings, source, None, canceller)
+        )
+        self.canceller, self.variance_weight = canceller, 0.0
+
+    def training_step(self, *_: Any) -> Tensor:
+        index, sent = self.source.training_batch(self.global_step, self.global_rank)
+        own: Any = self._pick(self.learned, index, self.global_step)
+        with torch.no_grad(), value_checks(False):
+            points = own.equalizer.constellation.points
+            graded = _Graded(self.canceller, place_points(own.frame, sent.bits, points))
+            options = {"iterations": own.iterations, "estimator": own.estimator}
+            receiver = TurboReceiver(own.frame, own.equalizer, canceller=graded, **options)
+            receiver(*arguments(receiver, sent))
+        return self._logged(total=torch.stack(graded.losses).mean())
+
+    def save_best(self, folder: Path) -> None:
+        FILE.write(folder / self.file, self.best.weights, self.canceller.description())
+
+    def figures(self) -> dict[str, Figure]:
+        sent, learned = self.source.constellations[0].points.cpu(), self.canceller.points.cpu()
+        figure, (axis,) = style.panels(1, 1)
+        moves = torch.stack([sent, learned])
+        axis.plot(moves.real, moves.imag, color="0.7", linewidth=0.8)
+        axis.plot(sent.real, sent.imag, "o", color="0.4", fillstyle="none", label="sent")
+        axis.plot(learned.real, learned.imag, "o", color="#0072B2", label="learned")
+        axis.set(xlabel="in phase", ylabel="quadrature")
+        axis.set_aspect("equal", "datalim")
+        style.legend_below(figure, [axis])
+        return {"points/learned_beside_sent": figure}
