@@ -59,7 +59,7 @@ class WeightsFile(NamedTuple):
     def _check_format(self, metadata: dict[str, str], path: Path) -> None:
         if metadata.get("format") != f"torchdfe-{self.kind}":
             raise InputError(f"{path} is a safetensors file, but not a torchdfe {self.kind}")
-        if metadata.get("version") not in map(str, range(1, self.version + 1)):
+        if metadata.get("version") not in [str(n + 1) for n in range(self.version)]:
             known = f"versions 1 to {self.version}" if self.version > 1 else "version 1"
             raise InputError(
                 f"{path} has format version {printable(str(metadata.get('version')))}, and this "

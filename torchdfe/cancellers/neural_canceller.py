@@ -14,7 +14,7 @@ from torchdfe.cancellers.network import Network
 from torchdfe.cancellers.points import MovedConstellation, least_squares_points
 from torchdfe.checks import as_complex, as_variance, broadcast, check_module, shape
 from torchdfe.constant import Constant
-from torchdfe.errors import InputError, check_count, printable
+from torchdfe.errors import InputError, check_count, check_number, printable
 from torchdfe.limits import MAX_ITERATIONS
 from torchdfe.link.constellation import CONSTELLATIONS, Constellation, as_constellation
 from torchdfe.link.frame import Frame
@@ -80,9 +80,9 @@ class NeuralCanceller(nn.Module):
 
         points = sent.table.value(torch.float64).detach()
         self.sent_points, self.learned_points = Constant(points), Constant(points)
-        # The learned points' rms; the distortion's power for taps of unit energy; and the share of
-        # it that moving the points leaves.
-        self.levels = Constant(points.real.new_tensor([1.0, _UNMEASURED, 1.0]))
+        # The learned points' rms; the distortion's power for taps of unit energy; the share of it
+        # that moving the points leaves; and the `margin`.
+        self.levels = Constant(points.real.new_tensor([1.0, _UNMEASURED, 1.0, 1.0]))
         # Each signal has one or two parts. One further channel carries a variance.
         parts = 1 if real else 2
         inputs, outputs = (3 * parts, 2 * parts) if sees_samples else (parts, parts)
@@ -103,6 +103,17 @@ class NeuralCanceller(nn.Module):
         found = sent if (known == learned).all() else MovedConstellation(learned, sent)
         return found.to(self.levels.device)
 
+    @property
+    def margin(self) -> float:
+        """A factor on the variance that it reports. Above 1 it makes an equalizer more cautious."""
+        return float(self.levels.numpy()[3])
+
+    @margin.setter
+    def margin(self, value: float) -> None:
+        levels = self.levels.value(torch.float64).clone()
+        levels[3] = check_number("margin", value, 0.01, 100)
+        self.levels.assign(levels)
+
     def fit_points(self, frame: Frame, sent: Transmission) -> None:
         """Learn the points by least squares, and how strong the distortion is.
 
@@ -116,7 +127,8 @@ class NeuralCanceller(nn.Module):
         distortion = (sent.noise_var.detach() / _energy(taps)).median().double().clamp(min=1e-10)
         moved = squared(points - self.sent_points.value(points.dtype)).mean()
         left = (1 - moved / distortion).clamp(min=0.01)
-        levels = torch.stack([squared(points).mean().sqrt(), distortion, left])
+        rms = squared(points).mean().sqrt()
+        levels = torch.stack([rms, distortion, left, torch.ones_like(rms)])
         if not levels.isfinite().all():
             raise InputError(
                 "cannot fit the points: the samples or taps are all zero, or not finite"
@@ -156,7 +168,7 @@ class NeuralCanceller(nn.Module):
         """Take B frames as an equalizer would, and `symbols` [B, K] on the sent points."""
         samples, taps, noise_var, symbols = self._checked(samples, taps, noise_var, symbols)
         network = self.networks[min(check_count("iteration", iteration, 0), len(self.networks) - 1)]
-        rms, distortion, left = self.levels.value(samples.dtype)
+        rms, distortion, left, margin = self.levels.value(samples.dtype)
         energy = _energy(general(taps))
         if self.sees_samples:
             removed, log_left = self._from_samples(network, samples, taps, energy, symbols)
@@ -167,7 +179,8 @@ class NeuralCanceller(nn.Module):
         left = left * log_left.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp().mean(1)
         # The given variance holds the distortion, of which the share `left` stays.
         noise_var = noise_var - torch.minimum(energy * distortion, noise_var) * (1 - left)
-        return Cancellation((samples - removed * distortion.sqrt()) * (1 / rms), noise_var / rms**2)
+        cleaned = (samples - removed * distortion.sqrt()) * (1 / rms)
+        return Cancellation(cleaned, noise_var * (margin / rms**2))
 
     def _from_samples(
         self, network: nn.Module, samples: Tensor, taps: Taps, energy: Tensor, symbols: SoftSymbols

@@ -16,25 +16,33 @@ from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 from torchdfe.report import style
 from torchdfe.settings.train import TrainSettings
 from torchdfe.training.data import BlockSource
+from torchdfe.training.losses import Losses
 from torchdfe.training.task import RunTask, receivers_of
+
+# The likeliest variance leaves a DFE too sure of the outer points, which are distorted most.
+_MARGINS = (1.2, 1.45, 1.75)
 
 
 class _Graded(nn.Module):
     """Stands in a receiver for a canceller, and scores each of its outputs.
 
     No gradient passes through the equalizer, so a step is cheap, and the result suits any of them.
+    The noise counts only by its power. Soft symbols betray some of it, and a network that learned
+    to subtract that would tell the equalizer its own last guess.
     """
 
-    def __init__(self, canceller: NeuralCanceller, symbols: Tensor) -> None:
+    def __init__(self, canceller: NeuralCanceller, symbols: Tensor, noise: Tensor) -> None:
         super().__init__()
         self.canceller, self.symbols = canceller, symbols
+        self.noise = noise / squared(canceller.points).mean().sqrt()  # as in the output
         self.losses: list[Tensor] = []
 
     def forward(self, samples: Tensor, taps: Taps, *others: Any, **keywords: Any) -> Cancellation:
-        expected = convolve(self.symbols, taps)
+        noise = self.noise.view_as(samples)
+        expected = convolve(self.symbols, taps) + noise
         with torch.enable_grad():
             cleaned, noise_var = self.canceller(samples, taps, *others, **keywords)
-            left = squared(cleaned - expected).flatten(1).mean(1)
+            left = (squared(cleaned - expected) + squared(noise)).flatten(1).mean(1)
             self.losses.append((noise_var.log() + left / noise_var).mean())
         return Cancellation(cleaned.detach(), noise_var.detach())
 
@@ -55,14 +63,24 @@ class CancellerTask(RunTask):
 
     def training_step(self, *_: Any) -> Tensor:
         index, sent = self.source.training_batch(self.global_step, self.global_rank)
+        quiet = self.source.training_batch(self.global_step, self.global_rank, noiseless=True).sent
         own: Any = self._pick(self.learned, index, self.global_step)
         with torch.no_grad(), value_checks(False):
-            points = own.equalizer.constellation.points
-            graded = _Graded(self.canceller, place_points(own.frame, sent.bits, points))
+            symbols = place_points(own.frame, sent.bits, own.equalizer.constellation.points)
+            graded = _Graded(self.canceller, symbols, sent.samples - quiet.samples)
             options = {"iterations": own.iterations, "estimator": own.estimator}
             receiver = TurboReceiver(own.frame, own.equalizer, canceller=graded, **options)
             receiver(*arguments(receiver, sent))
         return self._logged(total=torch.stack(graded.losses).mean())
+
+    def validate(self) -> Losses:
+        """After the last step, wider margins compete too. Training itself goes on without one."""
+        found = [super().validate()]
+        for margin in _MARGINS if self.global_step == self.settings.steps else ():
+            self.canceller.margin = margin
+            found.append(super().validate())
+        self.canceller.margin = 1.0
+        return min(found, key=lambda losses: float(losses.cross_entropy))
 
     def save_best(self, folder: Path) -> None:
         FILE.write(folder / self.file, self.best.weights, self.canceller.description())

@@ -63,12 +63,14 @@ class Source(nn.Module):
         low, high = self.range
         return [low + (high - low) * (i + 0.5) / LEVELS for i in range(LEVELS)]
 
-    def training_batch(self, step: int, rank: int) -> Batch:
+    def training_batch(self, step: int, rank: int, noiseless: bool = False) -> Batch:
+        """Return a step's blocks; or the same bits through the same taps, but `noiseless`."""
         blocks, (low, high) = self.batch_size, self.range
         generator = self._stream(_TRAINING, step, rank)
         level = low + (high - low) * torch.rand(
             blocks, generator=generator, device=generator.device
         )
+        level = torch.full_like(level, _NOISELESS_DB) if noiseless else level
         return self._draw(step % len(self.frames), level, generator, step + rank)
 
     def validation_size(self) -> tuple[int, int]:

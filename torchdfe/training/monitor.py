@@ -37,9 +37,8 @@ class Monitor(Callback):
 
     def _validate(self, trainer: Trainer) -> None:
         task, step = self.task, trainer.global_step
-        losses = task.evaluate(task.learned)
+        losses = task.validate()
         loss = float(losses.total(task.variance_weight))
-        task.keep_if_best(loss)
         task.save_best(self.folder)
         log.info(
             "step %d of %d: validation loss %.4f, BER %.2e (%s %.2e)",

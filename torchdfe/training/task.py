@@ -124,10 +124,14 @@ class RunTask(ReceiverTask):
             results.append(losses._replace(error_rate=by_level))
         return Losses(*(torch.stack(values).mean(0) for values in zip(*results, strict=True)))
 
-    def keep_if_best(self, loss: float) -> None:
+    def validate(self) -> Losses:
+        """Evaluate the model, and keep its weights if they are the best yet."""
+        losses = self.evaluate(self.learned)
+        loss = float(losses.total(self.variance_weight))
         if loss < self.best.loss:
             start = self.best.start if self.global_step else loss
             self.best = Best(loss, self._weights(), self.global_step, start)
+        return losses
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Only the model: all else is rebuilt from the settings.
@@ -190,6 +194,6 @@ class CalibrationTask(RunTask):
         checkpoint["for_paper_receiver"] = self.calibration.for_paper_receiver
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_load_checkpoint(checkpoint)
         # Version 1 lacks the key. Its training goes on with the receiver that it began with.
         self.calibration.for_paper_receiver = checkpoint.get("for_paper_receiver", True)
+        super().on_load_checkpoint(checkpoint)
