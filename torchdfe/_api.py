@@ -3,6 +3,7 @@
 from torchdfe.analysis.exit_chart import ExitCurve, decoder_exit_curve, exit_curve, exit_trajectory
 from torchdfe.analysis.rates import Rates, achievable_rates, information_rate, matched_filter_bound
 from torchdfe.calibration.calibration import Calibration
+from torchdfe.cancellers.neural_canceller import Cancellation, NeuralCanceller
 from torchdfe.checks import value_checks
 from torchdfe.codes.codewords import Codewords
 from torchdfe.codes.convolutional_code import ConvolutionalCode
@@ -20,8 +21,10 @@ from torchdfe.errors import InputError
 from torchdfe.estimation.channel_estimator import ChannelEstimate, ChannelEstimator
 from torchdfe.estimation.channel_tracker import ChannelTracker
 from torchdfe.io.vectors import read_points, read_taps
+from torchdfe.link.amplifiers import RappAmplifier, SalehAmplifier
 from torchdfe.link.channel import Channel
 from torchdfe.link.constellation import Constellation
+from torchdfe.link.converter import Converter
 from torchdfe.link.demapper import Demapper
 from torchdfe.link.fading_channel import FadingChannel
 from torchdfe.link.frame import Frame
@@ -46,6 +49,7 @@ __all__ = [
     "BitPredictor",
     "BlockStatistics",
     "Calibration",
+    "Cancellation",
     "Canceller",
     "Channel",
     "ChannelEstimate",
@@ -55,6 +59,7 @@ __all__ = [
     "ClassicDFE",
     "Codewords",
     "Constellation",
+    "Converter",
     "ConvolutionalCode",
     "Decoded",
     "Decoder",
@@ -73,9 +78,12 @@ __all__ = [
     "MeasuredChannel",
     "Message",
     "Modem",
+    "NeuralCanceller",
     "NeuralPredictor",
+    "RappAmplifier",
     "Rates",
     "Reception",
+    "SalehAmplifier",
     "SoftMapper",
     "SoftSymbols",
     "SweepResult",

@@ -35,7 +35,7 @@ def _grid(points: int) -> list[float]:
 def without_code(link: Link) -> Link:
     """Return a link of bare blocks of the same points, over the same channel."""
     frame = Frame(link.frame.constellation, block_size=link.frame.block_size)
-    return Link(frame.to(link.frame.block_index.device), link.channel)
+    return Link(frame.to(link.frame.block_index.device), link.channel, **link.impairments)
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ from torchdfe.analysis.exit_chart import exit_curve, without_code
 from torchdfe.checks import check_module
 from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, as_blocks
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
-from torchdfe.errors import check_count
+from torchdfe.errors import InputError, check_count
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.link import Link
 from torchdfe.link.response import ChannelResponse, convolve
@@ -53,6 +53,8 @@ def information_rate(
     `MAPEqualizer` apply.
     """
     check_module("link", link, Link)
+    if link.impairments:
+        raise InputError("a trellis describes only a linear link; drop the amplifier and converter")
     constellation, size = link.frame.constellation, link.frame.block_size
     states = MAPEqualizer(constellation).states(link.channel.length, 1)
     uncoded, points = without_code(link), constellation.points
@@ -110,7 +112,7 @@ def matched_filter_bound(
     iterations: int = 4,
     generator: torch.Generator | None = None,
 ) -> float:
-    """Measure the BER with no interference: what turbo equalization can approach."""
+    """Measure the BER with no interference or distortion: what turbo equalization can approach."""
     check_module("link", link, Link)
     matched, frame, errors = without_interference(link), link.frame, 0
     receiver = TurboReceiver(frame, MAPEqualizer(frame.constellation), iterations=iterations)

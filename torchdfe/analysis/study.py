@@ -60,6 +60,8 @@ class Study:
         self.link = build_link(settings)
         self.receivers = build_receivers(settings.receiver, self.link.frame, settings)
         for receiver in self.receivers.values():
+            if receiver.canceller is not None:
+                raise InputError("--canceller does not apply to EXIT curves and rates")
             needed = devices.bytes_per_block(receiver, self.link.length)
             devices.fit_batch_size(needed, self.device, settings.blocks, "--blocks")
             receiver.to(self.device)

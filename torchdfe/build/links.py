@@ -39,6 +39,9 @@ _SHOWN = {
     "antennas": "{} antennas",
     "samples_per_symbol": "{} samples a symbol",
     "csi": "channel {}",
+    "amplifier": "amplifier {}",
+    "roll_off": "roll-off {:g}",
+    "adc_bits": "{}-bit converter",
 }
 
 

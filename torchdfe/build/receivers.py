@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from torchdfe.calibration.calibration import Calibration
+from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_tracker import ChannelTracker, check_pilots
 from torchdfe.link.constellation import Constellation
@@ -53,6 +54,10 @@ def _build(
     entry: Entry, frame: Frame, settings: ReceiverSettings, estimated: bool
 ) -> TurboReceiver:
     kind, options, points = EQUALIZERS[entry.name], entry.options(settings), frame.constellation
+    if options["canceller"]:
+        options["canceller"] = canceller = NeuralCanceller.load(options["canceller"])
+        canceller.check_sent(points)
+        points = canceller.constellation
     file, name = kind.equalizer.split(".")
     equalizer = getattr(importlib.import_module(f"torchdfe.equalizers.{file}"), name)
     arguments = {
@@ -60,7 +65,7 @@ def _build(
         for key in kind.options
         if (value := options[key]) not in (None, "")
     }
-    loop = {key: options[key] for key in LOOP_OPTIONS}
+    loop = {key: options[key] for key in LOOP_OPTIONS if options[key] != ""}
     tracker = ChannelTracker(reestimate=loop.pop("reestimate"))
     loop["estimator"] = tracker if estimated else None
     return TurboReceiver(frame, equalizer(points, **{**kind.fixed, **arguments}), **loop)

@@ -95,7 +95,8 @@ class Calibration(Weights):
                 f"the calibration was trained with {self.self_iterations} self-iterations, not "
                 f"{self_iterations}; leave self_iterations out, or train another"
             )
-        points = torch.tensor(_describe(constellation)["points"])
+        sent = getattr(constellation, "sent", constellation)  # before a canceller moved the points
+        points = torch.tensor(_describe(sent)["points"])
         for index, served in enumerate(self._served):
             known = torch.tensor(served["points"])
             if known.shape == points.shape and torch.allclose(known, points, atol=1e-4):
@@ -103,7 +104,7 @@ class Calibration(Weights):
         names = ", ".join(served["name"] for served in self._served)
         raise InputError(
             f"the calibration was trained for the modulation {names}, not for this "
-            f"{constellation.name}; use the calibration 'general', or train one"
+            f"{sent.name}; use the calibration 'general', or train one"
         )
 
     def bind_list(self) -> LearnedListTuning:

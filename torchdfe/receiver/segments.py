@@ -19,6 +19,7 @@ from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, Blocks, energy_of
 from torchdfe.equalizers.equalizer import Detection
 from torchdfe.errors import InputError
 from torchdfe.limits import MAX_BLOCK_SIZE
+from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.pilots import Pilots
 from torchdfe.link.response import convolve
@@ -63,7 +64,7 @@ class Segments:
     """The C segments of K symbols of a frame with pilots."""
 
     def __init__(self, frame: Frame, pilots: Pilots, length: int) -> None:
-        self.constellation, self.known = frame.constellation, pilots.known
+        self.known = pilots.known
         starts, stops = spans(frame, length)
         self.count, size = len(starts), int((stops - starts).max())
         positions, heard = pilots.data_positions.numpy(), np.arange(size + length - 1)
@@ -83,8 +84,8 @@ class Segments:
         self.is_own = placed(heard < (stops - starts)[:, None] + length - 1)
         self.is_filler = placed(sources[::width].reshape(self.count, size) == len(bit_places))
 
-    def cut(self, frames: Blocks) -> Blocks:
-        """Return B·C blocks."""
+    def cut(self, frames: Blocks, constellation: Constellation) -> Blocks:
+        """Return B·C blocks, for an equalizer that assumes these points."""
         count, like, taps = len(frames.samples), frames.samples, frames.taps
         known = self.known.value(like.dtype).expand(count, -1)
         samples = self._windows(like - convolve(known, frames.given_taps), like.dim() - 1)
@@ -98,7 +99,7 @@ class Segments:
         blocks = Blocks(samples, taps, noise_var, energy, torch.Size([len(samples)]), rotation)
         if self.is_full:
             return blocks
-        point = self.constellation.points_like(like)[0]
+        point = constellation.points_like(like)[0]
         fillers = convolve((point * self.is_filler).repeat(count, 1), blocks.given_taps)
         is_own = self.is_own.repeat(count, 1)
         samples = samples * (is_own if blocks.is_plain else is_own[:, None])
@@ -130,8 +131,10 @@ class Segments:
 class Framing:
     """Hands the frames of one reception to an equalizer, and takes its output back."""
 
-    def __init__(self, frame: Frame, length: int) -> None:
+    def __init__(self, frame: Frame, length: int, equalizer: Any) -> None:
         self.frame, self.segments = frame, None
+        own = getattr(equalizer, "constellation", None)  # a canceller may have moved the points
+        self._points = own if isinstance(own, Constellation) else frame.constellation
         self._cut: tuple[Blocks, Blocks] | None = None  # known taps are cut only once
         if pilots := frame.pilots:
             self.segments = kept_on_device(
@@ -147,7 +150,7 @@ class Framing:
         if self.segments is None:
             return rotated(self.frame, frames), prior_llr, last and last.detection
         if self._cut is None or self._cut[0] is not frames:
-            self._cut = frames, self.segments.cut(rotated(self.frame, frames))
+            self._cut = frames, self.segments.cut(rotated(self.frame, frames), self._points)
         previous = last and tree_map_only(Tensor, lambda x: x.flatten(0, 1), last.segments)
         return self._cut[1], self.segments.priors(prior_llr, frames.noise_var), previous
 

@@ -101,6 +101,8 @@ class TurboReceiver(nn.Module):
         self.llr_scale, self.early_stop = llr_scale, early_stop
         self.frame, self.equalizer, self.decoder = frame, equalizer, decoder
         self.estimator, self.canceller = estimator, canceller
+        if check_receiver := getattr(canceller, "check_receiver", None):
+            check_receiver(frame, equalizer)
         self.iterations = 0 if decoder is None and canceller is None else iterations
 
     def forward(
@@ -147,7 +149,7 @@ class TurboReceiver(nn.Module):
 
     def passes(self, blocks: Blocks) -> Iterator[Pass]:
         """Yield what the parts make of each pass over checked blocks."""
-        framing, last = Framing(self.frame, blocks.length), None
+        framing, last = Framing(self.frame, blocks.length, self.equalizer), None
         taken = () if self.decoder is None else keywords_of(self.decoder, unwrap=True)
         rule = self.early_stop if callable(self.early_stop) else has_converged
         for iteration in range(self.iterations + 1):

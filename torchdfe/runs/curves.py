@@ -12,6 +12,7 @@ from torch import nn
 from torchdfe.build.receivers import revision
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import SHIPPED, locate
+from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.errors import InputError
 from torchdfe.report.result import Result
 from torchdfe.runs.folder import RECORD, digest, read_json, write_json
@@ -20,7 +21,7 @@ from torchdfe.runs.results import results
 from torchdfe.runs.tally import Errors, Tally
 from torchdfe.settings.base import read_yaml
 from torchdfe.settings.entries import parse_entry, spell
-from torchdfe.settings.groups import ReceiverSettings
+from torchdfe.settings.groups import FILE_KEYS, ReceiverSettings
 
 PROGRESS, VERSION = "progress.json", 2
 
@@ -30,7 +31,7 @@ class Curve:
     entry: str  #: as typed
     label: str
     options: dict[str, Any]  #: all that apply; a calibration by its shipped name or its path
-    weights: str | None  #: the digest of its calibration
+    weights: str | None  #: the digest of its calibration; then any `+` and that of its canceller
     revision: int  #: of the receiver that counted
     min_ber: float = 0.0
     tallies: dict[float, Tally] = field(default_factory=dict)
@@ -44,8 +45,12 @@ class Curve:
         if options.get("calibration"):
             options["calibration"] = portable(options["calibration"])
         learned = [digest(part) for part in receiver.modules() if isinstance(part, Calibration)]
+        weights = next(iter(learned), None)
+        if isinstance(canceller := getattr(receiver, "canceller", None), NeuralCanceller):
+            options["canceller"] = absolute(options["canceller"])
+            weights = f"{weights or ''}+{digest(canceller)}"
         current = revision(entry.name, block.is_real)
-        return cls(text, entry.label(settings), options, next(iter(learned), None), current)
+        return cls(text, entry.label(settings), options, weights, current)
 
     @property
     def name(self) -> str:
@@ -53,19 +58,23 @@ class Curve:
 
     @property
     def portable_entry(self) -> str:
-        return parse_entry(self.entry).with_files(lambda _: self.options["calibration"])
+        entry = parse_entry(self.entry)
+        files = {x: self.options[key] for key, x in entry.own.items() if key in FILE_KEYS}
+        return entry.with_files(files.__getitem__)
 
     def differences(self, other: "Curve") -> list[str]:
         """Name the settings in which the two are different receivers."""
         if self.name != other.name:
             return ["receiver"]
         # An option that a later release adds is absent from older curves, which had its default.
-        keys = [key for key in self.options | other.options if key != "calibration"]
+        keys = [key for key in self.options | other.options if key not in FILE_KEYS]
         found = [key for key in keys if self._option(key) != other._option(key)]
         source = self._option("calibration")
         # A release may train a shipped calibration anew. That makes a revision, not a conflict.
         shipped = source and source == other._option("calibration") and Path(source).name == source
-        return found + ["calibration"] * (self.weights != other.weights and not shipped)
+        own, others = ((curve.weights or "").partition("+") for curve in (self, other))
+        found += ["calibration"] * (own[0] != others[0] and not shipped)
+        return found + ["canceller"] * (own[2] != others[2])
 
     def counts_like(self, other: "Curve") -> bool:
         return (self.revision, self.weights) == (other.revision, other.weights)
@@ -90,7 +99,11 @@ def portable(calibration: str) -> str:
     with contextlib.suppress(InputError):
         if (path := locate(calibration)).parent == SHIPPED:
             return path.stem
-    return str(Path(calibration).expanduser().absolute())
+    return absolute(calibration)
+
+
+def absolute(path: str) -> str:
+    return str(Path(path).expanduser().absolute())
 
 
 def save_curves(folder: Path, curves: list[Curve], set_aside: list[Curve]) -> None:

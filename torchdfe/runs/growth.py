@@ -15,7 +15,7 @@ from torchdfe.build.receivers import revision
 from torchdfe.errors import InputError
 from torchdfe.report.result import Result
 from torchdfe.report.tables import write_csv
-from torchdfe.runs.curves import Curve, load_curves, portable, save_curves
+from torchdfe.runs.curves import Curve, absolute, load_curves, portable, save_curves
 from torchdfe.runs.folder import ConflictError
 from torchdfe.runs.plan import Plan, as_points, last_point
 from torchdfe.settings.base import flag, read_yaml
@@ -123,9 +123,11 @@ class Growth:
 
     def config(self) -> EvalSettings:
         """Return the command, widened to the folder's receivers, SNRs and stop rule."""
-        source = self.settings.calibration
+        source, canceller = self.settings.calibration, self.settings.canceller
         settings = dataclasses.replace(
-            with_absolute_paths(self.settings), calibration=source and portable(source)
+            with_absolute_paths(self.settings),
+            calibration=source and portable(source),
+            canceller=canceller and absolute(canceller),
         )
         with contextlib.suppress(InputError, OSError):
             before = EvalSettings.parse(read_yaml(self.folder / "config.yaml"))

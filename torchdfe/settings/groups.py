@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 from torchdfe import limits
 from torchdfe.errors import InputError
+from torchdfe.settings.amplifier import AMPLIFIER_HELP, amplifier
 from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.values import count, number, one_of, several, sweep, switch, text
 
 # Keys that say one thing in two ways: a flag for one replaces a config file's other.
 ALTERNATIVES = [("esn0", "ebn0", "snr", "margin"), ("rate", "puncture")]
 # Keys whose value may be a file.
-FILE_KEYS = ("channel", "modulation", "calibration")
+FILE_KEYS = ("channel", "modulation", "calibration", "canceller")
 
 CHANNEL_HELP = (
     "awgn, proakis-a, proakis-b, proakis-c, rayleigh:L, watterson:DELAY_MS,SPREAD_HZ, hf-good, "
@@ -72,6 +73,9 @@ class LinkSettings(FrameSettings):
         count(1, limits.MAX_TAPS),
         "taps that the receiver allows for (default: the channel's; estimated, 16, 32, …)",
     )
+    amplifier: str | None = setting(None, amplifier, f"acts on the shaped pulse: {AMPLIFIER_HELP}")
+    roll_off: float = setting(0.2, number(0, 1), "of the pulse that --amplifier is given")
+    adc_bits: int | None = setting(None, count(1, 24), "clip and quantize the samples to this many")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +96,7 @@ class ReceiverSettings(Settings):
     calibration: str | None = setting(
         None, text, "for iv-dfe-ep or list-dfe: a trained file or a shipped name"
     )
+    canceller: str | None = setting(None, text, "the folder or file of train --model canceller")
     self_iterations: int | None = setting(
         None,
         count(0, limits.MAX_SELF_ITERATIONS),

@@ -16,7 +16,7 @@ class Kind(NamedTuple):
 
 
 #: Every receiver has these options. They go to `TurboReceiver` and its estimator.
-LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop", "reestimate")
+LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop", "reestimate", "canceller")
 _IV = ("stretch",)
 _PREDICTION = (*_IV, "beta", "predictor", "prediction_steps")
 _EP = (*_PREDICTION, "calibration", "self_iterations")
