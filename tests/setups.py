@@ -9,11 +9,12 @@ import torch
 
 import torchdfe as td
 from tests.helpers import TAPS
+from torchdfe.build.channels import build_link
+from torchdfe.build.receivers import build_receivers, is_estimated
 from torchdfe.cli.flags import parse
 from torchdfe.receiver.turbo_receiver import arguments
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.receivers import EQUALIZERS
-from torchdfe.simulation.evaluation import build_sweep
 
 SMALL = "--modulation qpsk --code 13,15 --block-size 16 --iterations 1 --channel 0.8,0.4-0.4j,0.2j"
 FADING = "--channel rayleigh:2 --doppler 1e-3"
@@ -32,9 +33,10 @@ FLAGS = {
 
 
 def _of_flags(flags):
-    line = shlex.split(f"{SMALL} --esn0 0 {flags}")
-    sweep = build_sweep(parse(EvalSettings, "eval", "", line), torch.device("cpu"))
-    return sweep.link, *sweep.receivers.values()
+    settings = parse(EvalSettings, "eval", "", shlex.split(f"{SMALL} --esn0 0 {flags}"))
+    link = build_link(settings)
+    estimated = is_estimated(settings, link.frame, link.length)
+    return link, *build_receivers(settings.receiver, link.frame, settings, estimated).values()
 
 
 def _trainable():
