@@ -100,3 +100,13 @@ def test_files_may_lie_beside_the_config(tmp_path):
 def test_bad_yaml(yaml, message, tmp_path):
     with pytest.raises(td.InputError, match=message):
         settings_of("", yaml, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("key", "spelled", "large"), [("max_blocks", "10.000", 10_000), ("symbol_rate", "2.400", 2400)]
+)
+def test_a_point_that_may_group_thousands_is_refused(key, spelled, large):
+    with pytest.raises(td.InputError, match=f"may be {float(spelled):g} or {large}"):
+        EvalSettings.parse({"esn0": "1", key: spelled})
+    plain = {"esn0": "10.000", "max_blocks": "10.0", "symbol_rate": "53.125", "llr_scale": "1.000"}
+    assert EvalSettings.parse(plain).max_blocks == 10

@@ -2,18 +2,21 @@
 
 import csv
 import io
+import logging
 import re
 from typing import NamedTuple
 
 import numpy as np
 
 from torchdfe.errors import InputError
-from torchdfe.io.column_names import are_units, is_unit, may_name_labels, role, roles
+from torchdfe.io.column_names import are_units, is_unit, may_name_labels, role, roles, words
 from torchdfe.io.headers import is_pandas_header, names
 from torchdfe.io.labels import label_order
 from torchdfe.io.spelling import COMMENT, MISSING, SPACED, parse_number, quote
 
 Record = tuple[int, list[str]]
+
+log = logging.getLogger("torchdfe")
 
 
 class Grid(NamedTuple):
@@ -24,7 +27,12 @@ class Grid(NamedTuple):
         return [cells[at] for _, cells in self.rows]
 
 
-def without_notes(text: str, labels: bool = False) -> str | None:
+class Rewritten(NamedTuple):
+    text: str
+    left_out: list[str]  #: the names of the columns that it lacks
+
+
+def without_notes(text: str, labels: bool = False) -> Rewritten | None:
     """Return the text without its columns of words and its empty ones; None if it has none."""
     grid = read_grid(text)
     if grid is None:
@@ -32,7 +40,8 @@ def without_notes(text: str, labels: bool = False) -> str | None:
     grid, columns = _naming_labels(grid) if labels else grid, range(len(grid.rows[0][1]))
     if grid.header:
         kinds = roles(grid.header)
-        if "polar" in kinds and "real" not in kinds and not any(grid.column(-1)):
+        may_be_split = kinds[-1] == "polar" or " ".join(grid.header[-2:]) in re.sub(" +", " ", text)
+        if "polar" in kinds and "real" not in kinds and may_be_split and not any(grid.column(-1)):
             return None  # `gain (dB)`, split at its space, has no empty column to leave out
         kept = [at for at in columns if not _is_note(grid.column(at), kinds[at], grid.header[at])]
     else:
@@ -45,7 +54,15 @@ def without_notes(text: str, labels: bool = False) -> str | None:
         kept = list(range(kept[0], kept[-1] + 1))
     header = [grid.header[at] for at in kept] if grid.header else []
     is_same = len(kept) == len(columns) and "label" not in roles(header)
-    return None if is_same or not kept else _write(grid, kept, header)
+    left_out = [name for at, name in enumerate(grid.header) if at not in kept]
+    return None if is_same or not kept else Rewritten(_write(grid, kept, header), left_out)
+
+
+def note_left_out(file: object, columns: list[str]) -> None:
+    """Warn of columns that were not read, unless they have no name or are named as notes."""
+    if named := [x for x in columns if role(x) != "note" and words(x) not in ([], ["unnamed"])]:
+        shown = quote(",".join(named), 80)
+        log.warning("%s: left out the column%s %s", file, "s" * (len(named) > 1), shown)
 
 
 def picked_columns(text: str, selector: str, labels: bool = False) -> str:

@@ -5,7 +5,8 @@ import re
 _DB = r"db(?:[cmrw]|fs|[muµμ]?v)?"
 # The first role that has one of a name's words is the name's.
 _ROLES = {
-    "polar": rf"mag(nitude)?|abs|phase|phi|theta|angle|arg|{_DB}|deg(rees)?|rad(ians)?|power|pdp",
+    "polar": rf"mag(nitude)?|abs|phase|phi|theta|angle|arg|{_DB}|deg(rees)?|rad(ians)?|power|pdp"
+    r"|att(en(uation)?)?|(path)?loss",
     "real": r"h?(re|real)|hr|realteil|realpart|r[ée]el(le)?|inphase|实部",
     "imaginary": r"h?im|h?imag(in\w+|part)?|quad(rature)?|虚部",
     "note": r"notes?|comments?|remarks?|description|names?|info|text",
@@ -62,6 +63,12 @@ def may_name_labels(name: str) -> bool:
 
 def is_unit(text: str) -> bool:
     return bool(re.fullmatch(_UNIT, text.strip("()[],;"), re.IGNORECASE))
+
+
+def is_time_unit(text: str) -> bool:
+    return bool(
+        re.fullmatch(r"[munµμpf]?s|(milli|micro|nano|[mun])?sec(ond)?s?", text.strip("()[]"))
+    )
 
 
 def are_units(fields: list[str]) -> bool:

@@ -51,9 +51,23 @@ def read_rows(text: str, points: bool = False) -> Table:
             raise InputError(
                 f"line {rows[0].line} has {amount} values than the header {','.join(fields)}"
             )
+    if explains(fields) and not header.may_be_remark and _are_names(fields, mark, lines[0]):
+        raise InputError(
+            f"line {rows[0].line} has {width} values, but the header {quote(header.text, 80)} has "
+            f"{len(fields)} columns; if that is a title, start it with #"
+        )
     if re.fullmatch(r"(?i)\D*(\bin |[(\[])db[a-z]{0,2}\W*", header.text):
         raise InputError(f"{quote(header.text)} says that the values are in dB; give linear ones")
     return Table([], rows)
+
+
+def _are_names(fields: list[str], mark: str | None, first: Line) -> bool:
+    """Whether the fields head columns, so that rows of another width have lost or gained one."""
+    if len(fields) < 2 or sum(map(bool, roles(fields))) < 2 - bool(mark):
+        return False
+    if mark:
+        return mark == delimiter(first.text) or all(roles(fields))
+    return sum(bool(re.search(r"[^\W\d_](_| ?[(\[])\w", name)) for name in fields) > 1
 
 
 def _pairs_as_complex(lines: list[Line], are_named: bool) -> list[Line]:

@@ -1,12 +1,22 @@
 """Decides what the columns of a text file mean. A header decides, where there is one."""
 
+import logging
 import re
 
 import numpy as np
 
 from torchdfe.errors import InputError, check_count
-from torchdfe.io.cells import filter_taps, picked_columns, without_notes
-from torchdfe.io.column_names import are_taps, is_numbering, may_name_labels, roles, words
+from torchdfe.io.cells import filter_taps, note_left_out, picked_columns, without_notes
+from torchdfe.io.column_names import (
+    are_taps,
+    are_units,
+    is_numbering,
+    is_time_unit,
+    may_name_labels,
+    roles,
+    words,
+)
+from torchdfe.io.headers import names
 from torchdfe.io.labels import check_index, counts, is_axis, label_order
 from torchdfe.io.number_rows import Row, read_rows
 from torchdfe.io.spelling import quote
@@ -17,6 +27,8 @@ _CURE = "name the columns in a header, such as re,im or k,h"
 _GROUPS = r"ch|chan(nel)?|link|reali[sz]ation|snapshot|trial|run|antenna|rx|tx|user|id"
 _DELAYS = r"k|l|lag|delay|tau|t|time|taps?"
 _SPECTRUM = r"(?i)\W*([kmg]?hz|subcarrier|tone)\W*"
+
+log = logging.getLogger("torchdfe")
 
 
 def parse_vectors(
@@ -33,17 +45,27 @@ def parse_vectors(
     try:
         return _parse(text, points, file)
     except InputError:
-        if not (numbers := filter_taps(text) or without_notes(text, points)):
+        if taps := filter_taps(text):
+            return _parse(taps, points, file)
+        if not (numbers := without_notes(text, points)):
             raise
-    return _parse(numbers, points, file)
+    values = _parse(numbers.text, points, file, text)
+    note_left_out(file, numbers.left_out)
+    return values
 
 
-def _parse(text: str, points: bool, file: str) -> np.ndarray:
+def _parse(text: str, points: bool, file: str, original: str = "") -> np.ndarray:
     header, rows = read_rows(text, points)
     table = np.array([row.values for row in rows], dtype=np.complex128)
     with np.errstate(all="ignore"):  # steps between huge values overflow
         if header:
-            return _Columns(header, table, rows, points, file).values()
+            columns = _Columns(header, table, rows, points, file)
+            values = columns.values()
+            if not points:
+                above = map(names, (original or text).split("\n", rows[0].line)[: rows[0].line - 1])
+                columns.check_delays([unit for line in above if are_units(line) for unit in line])
+            note_left_out(file, columns.left_out)
+            return values
         return _without_names(table, rows, points)
 
 
@@ -53,6 +75,7 @@ class _Columns:
     ) -> None:
         self.names, self.table, self.rows, self.points, self.file = names, table, rows, points, file
         self.is_complex = any(row.is_complex for row in rows)
+        self.left_out: list[str] = []
         self.roles = roles(names, plane=points)
         for at, name in enumerate(names):
             if are_taps([name]) and len(names) > 1 and self.roles[at] == "index":
@@ -76,6 +99,8 @@ class _Columns:
             raise self.refusal("names frequencies; give the response in time")
         if has_parts:
             self._check_beside_parts(real[0])
+            unused = self.having(None, "tap", "value", "polar", "frequency")
+            self.left_out = [self.names[at] for at in unused]
             values = self.table[:, real[0]] + 1j * self.table[:, imaginary[0]]
             return values[self._order()]
         kept = self._value_columns()
@@ -97,6 +122,26 @@ class _Columns:
         ):
             raise self.refusal("may be that of a channel in each column; put each on a line")
         return values[0] if len(values) == 1 else values
+
+    def check_delays(self, units: list[str]) -> None:
+        """Rows become taps one symbol apart, which a list of paths and their delays is not."""
+        given = {word for name in self.names for word in words(name)}
+        for at in self.having("index") if len(self.rows) > 1 else []:
+            parts, column = words(self.names[at]), self.table[:, at]
+            is_delay = bool({"delay", "tau"} & set(parts))
+            if not counts(column) or any(map(is_time_unit, parts + units * is_delay)):
+                if is_delay and (not is_axis(column) or given & {"gain", "path"}):
+                    raise self.refusal(
+                        "may be that of paths, which taps one symbol apart would misplace; a "
+                        "profile has the columns delay (or delay_ms, …) and power_db"
+                    )
+                if is_delay or not is_axis(column):
+                    log.warning(
+                        "%s: its rows are read as taps one symbol apart, whatever %s says",
+                        *(self.file, quote(self.names[at])),
+                    )
+            elif is_delay and self.width == 2 and self.roles[1 - at] is None:
+                log.warning("%s: %s is read as linear taps", self.file, quote(self.names[1 - at]))
 
     @property
     def width(self) -> int:

@@ -45,9 +45,18 @@ def _decimal(value: Any) -> Decimal:
     return parsed
 
 
+def _refuse_grouping(value: Any) -> None:
+    """In much of the world `10.000` is ten thousand, and no program prints ten that way."""
+    if re.fullmatch(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{2}0", spelled := plain(text(value))):
+        small, large = f"{float(spelled):g}", spelled.replace(".", "")
+        raise InputError(f"{spelled} may be {small} or {large}; write one of those")
+
+
 def number(low: float = -math.inf, high: float = math.inf) -> Callable[[Any], float]:
     def read(value: Any) -> float:
         parsed = float(_decimal(value))
+        if 1000 < high < math.inf:  # rates and frequencies
+            _refuse_grouping(value)
         if not low <= parsed <= high:
             bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
             raise InputError(f"expected a number that is {bounds}, got {text(value)}")
@@ -61,6 +70,7 @@ def count(low: int, high: int = 2**62) -> Callable[[Any], int]:
         parsed = _decimal(value)
         if parsed != parsed.to_integral_value():
             raise InputError(f"expected a whole number, got {text(value)}")
+        _refuse_grouping(value)
         return check_count("the value", int(parsed), low, high)
 
     return read
