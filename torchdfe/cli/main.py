@@ -1,13 +1,15 @@
 """The entry point. It imports a command only to run it, so that `--help` is quick."""
 
+import contextlib
 import errno
 import gc
 import importlib
 import logging
 import re
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torchdfe
@@ -61,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _failed_writes_of_threads():
             warnings.showwarning = _show_warning
             _run(choose("command", argv[0], COMMANDS), argv[1:])
     except KeyboardInterrupt:
@@ -94,6 +96,30 @@ def program() -> int:
         return main()
     finally:
         gc.freeze()
+
+
+@contextlib.contextmanager
+def _failed_writes_of_threads() -> Iterator[None]:
+    """TensorBoard writes on a thread, whose full disk is an error of the command like any other."""
+    usual = threading.excepthook
+    failures: list[OSError] = []
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        if isinstance(failure.exc_value, OSError):
+            failures.append(failure.exc_value)
+        else:
+            usual(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        for thread in threading.enumerate():  # one that has failed may not have said so yet
+            if isinstance(getattr(thread, "exception", None), OSError):
+                thread.join(1)
+        threading.excepthook = usual
+    if failures:
+        raise failures[0]
 
 
 def _run(name: str, argv: Sequence[str]) -> None:
