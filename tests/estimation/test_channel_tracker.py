@@ -145,3 +145,64 @@ def test_ones_own_estimator_sees_only_samples_and_soft_symbols():
 def test_bad_input(inputs, message):
     with pytest.raises(td.InputError, match=message):
         estimating(make_link(pilots=4).frame)(*inputs)
+
+
+def harmed(kind, start, count, sent):
+    samples = sent.samples.clone()
+    noise = complex_normal(seeded(1), *samples.shape).to(samples)[..., start : start + count]
+    hit = samples[..., start : start + count]
+    hit[:] = {"zeros": 0, "noise": 0.1 * noise, "spike": hit + 4, "crash": 1e6 * noise}[kind]
+    return samples
+
+
+@pytest.mark.parametrize(
+    ("kind", "start", "count"),
+    [
+        *[("zeros", 0, 28), ("zeros", 9000, 1100), ("zeros", 12_000, 300), ("zeros", 5000, 3)],
+        *[("noise", 0, 28), ("noise", 4000, 500), ("noise", 9900, 200)],
+        *[("spike", 9990, 1), ("crash", 17, 1), ("crash", 9950, 100), ("crash", 15_000, 40)],
+    ],
+)
+@torch.no_grad()
+def test_a_dropout_or_a_spike_costs_only_the_symbols_that_it_hits(kind, start, count):
+    frame = td.Frame("4pam", None, block_size=8000, pilots=10_000, pilot_positions=range(10_000))
+    sent = td.Link(frame, td.Channel([1, 0.4, 0.1]))(1, 23.0, seeded())
+    receiver = td.TurboReceiver(frame, td.ListDFE("4pam"), estimator=td.ChannelTracker())
+    received = receiver(harmed(kind, start, count, sent))
+    wrong = 10_000 + (received.bits != sent.bits)[0, frame.codeword_index].nonzero()[:, 0] // 2
+    assert [x for x in wrong.tolist() if not start - 4 <= x < start + count + 4] == []
+    assert received.estimates[0].doppler_spread < 2e-5
+    assert received.estimates[0].noise_floor.item() == pytest.approx(10**-2.3, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["zeros", "noise", "crash"])
+@torch.no_grad()
+def test_the_code_fills_in_what_is_erased_from_a_fading_channel(kind):
+    frame = make_link(block_size=32, blocks=60, pilots=16).frame
+    sent = td.Link(frame, td.FadingChannel.watterson(2.5, 1.0), length=8)(2, 22.0, seeded())
+    received = estimating(frame)(harmed(kind, 1000, 150, sent))
+    assert torch.equal(received.bits, sent.bits)
+    last = received.estimates[-1]
+    is_erased = last.noise_var[:, 0] > 100
+    assert is_erased[:, 1000:1150].float().mean() > 0.8
+    assert is_erased.sum(1).max() < 180
+    assert 2400 * last.doppler_spread.max() < 2.5
+
+
+@torch.no_grad()
+def test_the_zeros_of_a_channel_without_noise_are_not_erased():
+    frame = td.Frame("bpsk", None, block_size=400, pilots=40)
+    sent = td.Link(frame, td.Channel([1, 1]))(1, torch.inf, seeded())
+    symbols = td.SoftSymbols(sent.symbols, torch.zeros(1, 480))
+    assert td.ChannelTracker()(sent.samples[:, None], symbols).noise_var.max() < 1e-3
+
+
+@torch.no_grad()
+def test_no_spread_declares_a_static_channel():
+    frame = make_link(block_size=32, blocks=20, pilots=16).frame
+    sent = td.Link(frame, td.FadingChannel([0, -3], doppler=2e-4))(2, 30.0, seeded())
+    free, static = (estimating(frame, max_spread=x)(sent.samples).estimates[-1] for x in (1e-2, 0))
+    assert free.doppler_spread.all()
+    assert not static.doppler_spread.any()
+    taps = static.taps.taps
+    torch.testing.assert_close(taps, taps[:, :, :1].expand_as(taps))

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdfe import ops
+from torchdfe.estimation.erasures import ERASED
 from torchdfe.estimation.soft_pilots import SoftPilots, better_noise, in_chunks
 from torchdfe.ops.definitions.metrics import squared
 
@@ -37,12 +38,19 @@ class Snapshots:
 
     def __init__(self, pilots: SoftPilots, most: int | None = None) -> None:
         self.pilots, windows = pilots, pilots.windows(_SNAPSHOT).detach()
-        energies = squared(windows).sum((0, 2))
+        energies, first, stop = squared(windows).sum(2), 0, windows.shape[1]
+        if pilots.erased is not None:
+            kept = energies * in_chunks(~pilots.erased, _SNAPSHOT).sum(2) / _SNAPSHOT
+            if kept.any():
+                energies, (first, last) = kept, kept.any(0).nonzero()[[0, -1], 0].tolist()
+                stop = last + 1
+        energies = energies.sum(0)
         self.heard = energies.nonzero()[:, 0]
         self.are_few = most is not None and len(self.heard) > most
         if most and self.are_few:
-            parts = in_chunks(energies[None], -(-len(energies) // most))[0]
-            best = parts.argmax(1) + parts.shape[1] * torch.arange(len(parts), device=parts.device)
+            parts = in_chunks(energies[None, first:stop], -((first - stop) // most))[0]
+            starts = first + parts.shape[1] * torch.arange(len(parts), device=parts.device)
+            best = starts + parts.argmax(1)
             self.heard = best[energies[best] > 0]
         self.symbols = windows[:, self.heard]
         self.samples = self._chunks(pilots.samples)
@@ -77,7 +85,8 @@ class Snapshots:
         strengths, vectors = torch.linalg.eigh(covariance)
         least = _SIGNIFICANT * resolution
         if self.are_few:
-            least = _SIGNIFICANT_IN_FEW / precisions.median(1).values
+            unerased = precisions.where(precisions * resolution[:, None] > 1e-6, torch.nan)
+            least = _SIGNIFICANT_IN_FEW / unerased.nanmedian(1).values
         is_kept = strengths > least[:, None] / trust[:, 0]
         is_kept[:, -1] = True
         factor = vectors * (strengths.clamp(min=_LEAST_POWER).sqrt() * is_kept)[:, None]
@@ -85,13 +94,15 @@ class Snapshots:
         return powers, factor[..., -int(is_kept.sum(1).max()) :]
 
     def _weights(self, noise_var: Tensor, powers: Tensor) -> Tensor:
-        """`SoftPilots.weights` of the snapshots alone, for powers [rows, L]."""
+        """The weights of the snapshots alone, for powers [rows, L]."""
         reach, count = powers.shape[1] - 1, self.pilots.samples.shape[1]
         variances = pad(self.pilots.variances, (reach, reach), value=float(self.pilots.surrounded))
         times = self.heard[:, None] * _SNAPSHOT + torch.arange(_SNAPSHOT, device=powers.device)
         near = variances.unfold(1, reach + 1, 1)[:, times.clamp(max=count - 1).flatten()]
         unknown = (near.to(powers.dtype) @ powers.flip(1)[..., None]).view(-1, *times.shape)
-        return (times < count) / (noise_var[:, None, None] + unknown)
+        weights = (times < count) / (noise_var[:, None, None] + unknown)
+        erased = self.pilots.erased
+        return weights if erased is None else weights.masked_fill(self._chunks(erased), 1 / ERASED)
 
     def _chunks(self, values: Tensor) -> Tensor:
         return in_chunks(values.detach(), _SNAPSHOT)[:, self.heard]

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdfe import ops
+from torchdfe.estimation.erasures import ERASED
 from torchdfe.ops.definitions.metrics import squared
 
 # Relative to the samples' power.
@@ -23,6 +24,7 @@ class SoftPilots(NamedTuple):
     means: Tensor  #: of the symbols, with L-1 zeros on each side, [rows, n+L-1]
     variances: Tensor  #: of the symbols, in any precision, [rows, n-L+1]
     surrounded: bool = False  #: whether unknown symbols of unit power lie past the ends, or zeros
+    erased: Tensor | None = None  #: the samples that say nothing, [rows, n]
 
     @classmethod
     def of(cls, samples: Tensor, means: Tensor, variances: Tensor) -> "SoftPilots":
@@ -47,10 +49,18 @@ class SoftPilots(NamedTuple):
         heard = self.windows(chunk).unfold(2, size + length - 1, size).flatten(1, 2)
         return (heard @ banded).view(len(heard), -1, chunk, directions.shape[2])
 
-    def weights(self, noise_var: Tensor, powers: Tensor) -> Tensor:
-        """Return 1/(σ² + Σ_l E|h[n, l]|²·variances[n-l]), for powers [rows, 1 or n, L]."""
+    def without(self, erased: Tensor) -> "SoftPilots":
+        return self._replace(erased=erased if self.erased is None else erased | self.erased)
+
+    def weigh(self, sample_var: Tensor) -> Tensor:
+        """Return the weights of samples with these variances."""
+        weights = sample_var.reciprocal()
+        return weights if self.erased is None else weights.masked_fill(self.erased, 1 / ERASED)
+
+    def sample_var(self, noise_var: Tensor, powers: Tensor) -> Tensor:
+        """Return σ² + Σ_l E|h[n, l]|²·variances[n-l], for powers [rows, 1 or n, L]."""
         unknown = ops.convolve(self.variances, powers[:, None].to(self.variances.dtype))[:, 0]
-        return (noise_var[:, None] + unknown + self.from_outside(powers)).reciprocal()
+        return noise_var[:, None] + unknown + self.from_outside(powers)
 
     def from_outside(self, powers: Tensor) -> Tensor | float:
         """Return the power [rows, n] of the symbols past the ends."""
