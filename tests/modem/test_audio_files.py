@@ -1,18 +1,20 @@
 """`transmit` and `decode` with a sample rate."""
 
 import json
+import struct
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from scipy.io import wavfile
-from scipy.signal import resample
+from scipy.signal import hilbert, resample
 
 import torchdfe as td
 from tests.helpers import read_rows
 from tests.modem.audio import FOX, impaired, payload
 from torchdfe.modem.files.recordings import open_recording
+from torchdfe.runs.folder import lock_folder
 
 SEND = "transmit a.txt --waveform mil-110c:4800-us"
 
@@ -108,6 +110,65 @@ def test_an_unfinished_wav_of_any_depth(tmp_path, subtype):
     at = whole.find(b"data") + 4
     path.write_bytes(whole[:at] + bytes(4) + whole[at + 4 :])
     assert np.array_equal(np.concatenate(list(open_recording(str(path)).chunks(20))), expected)
+
+
+def kiwi_wav(columns, sizes):
+    """The recorder writes the format, and then a time and a chunk of samples in turn."""
+    body = b"WAVEfmt " + struct.pack("<IHHIIHH", 16, 1, 2, 12_000, 48_000, 4, 16)
+    for second, chunk in enumerate(np.split(columns.astype("<i2"), sizes)):
+        body += struct.pack("<4sIBBII4sI", b"kiwi", 10, 3, 0, second, 0, b"data", chunk.nbytes)
+        body += chunk.tobytes()
+    return b"RIFF" + struct.pack("<I", len(body)) + body
+
+
+def test_all_chunks_of_a_kiwisdr_file_are_read(cli):
+    iq = hilbert(td.Modem("mil-110c:4800-us").transmit(FOX, sample_rate=12_000)) * 2e4
+    Path("a.wav").write_bytes(kiwi_wav(np.c_[iq.real, iq.imag], range(512, len(iq), 512)))
+    assert not cli("decode a.wav --waveform mil-110c").err
+    assert decoded() == FOX
+
+    columns = np.random.default_rng(0).integers(-(2**15), 2**15, (150_000, 2))
+    whole = kiwi_wav(columns, [512, 700, 700, *range(1024, 149_000, 512)])
+    for data, size in [(whole, 150_000), (whole[:-402], 149_899), (whole + bytes(99), 150_000)]:
+        Path("b.wav").write_bytes(data)
+        found = np.concatenate(list(open_recording("b.wav").chunks(33_333)))
+        assert np.array_equal(found, columns[:size] @ [1, 1j] / 2**15)
+
+
+def test_the_advice_for_a_damaged_header_works(cli, letter):
+    cli(f"{SEND} --out a.wav --sample-rate 8000")
+    whole = Path("a.wav").read_bytes()
+    Path("a.wav").write_bytes(whole[:12] + bytes(32) + whole[44:])
+    assert "name it .raw, and give --sample-format" in cli("decode a.wav", 2).err
+    Path("a.wav").rename("a.raw")
+    cli("decode a.raw --waveform mil-110c --sample-format ri16_le --sample-rate 8000")
+    assert decoded() == FOX
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.flac"])
+@pytest.mark.parametrize("room", [0, 5000])
+def test_a_sound_file_that_cannot_grow_says_why(cli, letter, name, room):
+    resource = pytest.importorskip("resource")
+    cli(f"{SEND} --out {name}")
+    before, limits = Path(name).read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        done = cli(f"{SEND} --out {name}", 2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert f"{name} cannot be written: File too large" in done.err
+    assert Path(name).read_bytes() == before
+    assert len(list(Path().iterdir())) == 2
+
+
+@pytest.mark.parametrize("waveform", ["", "--waveform mil-110c:4800-us"])
+def test_a_folder_takes_one_decode_at_a_time(cli, letter, waveform):
+    cli(f"transmit a.txt {waveform} --out a.wav --sample-rate 8000")
+    with lock_folder(Path("runs/decode")):
+        assert "another run is writing" in cli(f"decode a.wav {waveform}", 2).err
+        assert not Path("runs/decode/payload.bin").exists()
+    cli(f"decode a.wav {waveform}")
+    assert decoded() == FOX
 
 
 def test_several_messages_are_reported_and_drawn(cli):

@@ -1,6 +1,8 @@
 """`torchdfe decode`."""
 
 import logging
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from pathlib import Path
 
 from torchdfe.errors import InputError, RunError
@@ -10,24 +12,30 @@ log = logging.getLogger("torchdfe")
 
 
 def run(settings: Settings) -> None:
-    if settings.waveform:
-        from torchdfe.cli import decode_waveform
+    from torchdfe.cli import decode_waveform
+    from torchdfe.runs.folder import lock_folder
 
-        decode_waveform.run(settings)
-    else:
-        _run_on_bursts(settings)
+    with ExitStack() as held:
+
+        def claim(recording: Path, files: Iterable[str]) -> Path:
+            """Return the folder, which is this run's until it ends."""
+            folder = Path(settings.out).expanduser()
+            if recording.resolve() in [(folder / name).resolve() for name in files]:
+                raise InputError(f"--out {folder} would overwrite the recording")
+            held.enter_context(lock_folder(folder))
+            return folder
+
+        (decode_waveform.run if settings.waveform else _run_on_bursts)(settings, claim)
 
 
-def _run_on_bursts(settings: Settings) -> None:
+def _run_on_bursts(settings: Settings, claim: Callable[[Path, Iterable[str]], Path]) -> None:
     from torchdfe.modem.burst.decoded_files import FILES, draw_constellation, write_decoded
     from torchdfe.modem.burst.decoding import BurstReceiver
     from torchdfe.ops.backend import use_backend
     from torchdfe.report.progress import progress_bar
 
-    decoding, folder = BurstReceiver(settings), Path(settings.out).expanduser()
-    if decoding.recording.path.resolve() in [(folder / name).resolve() for name in FILES]:
-        raise InputError(f"--out {folder} would overwrite the recording")
-    folder.mkdir(parents=True, exist_ok=True)
+    decoding = BurstReceiver(settings)
+    folder = claim(decoding.recording.path, FILES)
     with progress_bar("decoding") as show, use_backend(settings.backend):
         summary = write_decoded(decoding.frames(show), folder, settings.raw, decoding.burst.size)
     log.info("Decoded %d bits in %d frames, into %s", summary.bits, summary.frames, folder)

@@ -1,7 +1,7 @@
 """`torchdfe decode --waveform`."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -22,15 +22,10 @@ from torchdfe.settings.recording import DecodeSettings
 log = logging.getLogger("torchdfe")
 
 
-def run(settings: DecodeSettings) -> None:
+def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) -> None:
     waveform, mode = find_waveform(settings.waveform or "")
     recording = open_recording(settings.input, settings.sample_format, settings.sample_rate)
-    band, folder = (
-        band_to_read(recording, waveform, settings.carrier),
-        Path(settings.out).expanduser(),
-    )
-    if recording.path.resolve() in [(folder / name).resolve() for name in FILES]:
-        raise InputError(f"--out {folder} would overwrite the recording")
+    band = band_to_read(recording, waveform, settings.carrier)
     build = partial(stream_receiver, settings.receiver, settings)
     device, taps = choose_device(settings), settings.channel_length
     listener = StreamReceiver(waveform, build, device, taps, settings.plot)
@@ -73,7 +68,7 @@ def run(settings: DecodeSettings) -> None:
         if one.doubtful:
             faults.append(f"{name}: {one.doubtful} of {one.blocks} blocks probably have wrong bits")
 
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = claim(recording.path, FILES)
     with progress_bar("decoding") as show, use_backend(settings.backend):
         write_messages(parts(show), folder, tell)
     log.info("Wrote payload.bin and blocks.csv to %s", folder)

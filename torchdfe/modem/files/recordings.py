@@ -74,10 +74,11 @@ def _format(path: Path, sample_format: str | None = None) -> str:
     return "raw"
 
 
-def is_sound(path: Path) -> bool:
+def is_sound(path: Path, sample_format: str | None = None) -> bool:
+    """A WAV under another name is one too, unless it is named `.raw` and given a format."""
     suffix = path.suffix.lower()
-    may_be = suffix not in (*_SIGMF, *_ARRAYS) and path.is_file()
-    return suffix in SOUND_SUFFIXES or (may_be and is_wav(path))
+    is_other = suffix in (*_SIGMF, *_ARRAYS) or (suffix == ".raw" and sample_format)
+    return suffix in SOUND_SUFFIXES or (not is_other and path.is_file() and is_wav(path))
 
 
 def files_of(path: Path) -> list[Path]:
@@ -92,9 +93,9 @@ def open_recording(
     """A `sample_rate` overrides the file's own."""
     path, variable = split_variable(source)
     given = SampleFormat.parse(sample_format) if sample_format else None
-    if not is_sound(path) and path.suffix.lower() not in (*_SIGMF, *_ARRAYS) and path.is_file():
-        refuse_known_format(path)
-    kind = "sound" if is_sound(path) else _format(path, sample_format)
+    if path.suffix.lower() not in (*_SIGMF, *_ARRAYS, *SOUND_SUFFIXES) and path.is_file():
+        refuse_known_format(path, but="WAV")
+    kind = "sound" if is_sound(path, sample_format) else _format(path, sample_format)
     if variable and kind in ("sound", "raw"):
         raise InputError(f"{path} holds only samples; leave out :{variable}")
     if kind == "sound":

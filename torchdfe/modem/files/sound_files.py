@@ -13,6 +13,7 @@ from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
 from torchdfe.io.formats import refuse_known_format
 from torchdfe.io.npy_stream import Append
+from torchdfe.modem.files.kiwi_files import is_kiwi, open_kiwi
 from torchdfe.modem.files.sample_formats import SampleFormat
 from torchdfe.modem.files.sample_span import Read, glimpses
 
@@ -42,23 +43,9 @@ def is_wav(path: Path) -> bool:
 
 def open_sound(path: Path, parts: int | None) -> Sound:
     """`parts` is 2 for I/Q, 1 for audio, or None to tell them apart by the samples."""
-    with _opened(path) as file:
-        size, channels, rate = file.frames, file.channels, file.samplerate
-        notes, subtype = file.extra_info.splitlines(), file.subtype
-
-    def columns(start: int, count: int) -> np.ndarray:
-        if bare:
-            return bare.read(start, count)
-        with _opened(path) as file:
-            file.seek(start)
-            return file.read(count, always_2d=True, fill_value=0)
-
-    bare = None if size else _after_header(path, subtype, channels, rate)
-    size = bare.size if bare else size
+    size, columns, channels, rate = open_kiwi(path) if is_kiwi(path) else _open_columns(path)
     if size >= _UNKNOWN_LENGTH or not size:
         raise InputError(f"{path} holds no samples, or its header does not say how many")
-    if bare or any(line.startswith("data") and "should be" in line for line in notes):
-        log.warning("%s is not as long as its header says; all that it holds is read", path)
     if parts == 2 and channels != 2:
         raise InputError(f"{path} has {channels} channel(s), and I/Q takes two")
 
@@ -74,6 +61,24 @@ def open_sound(path: Path, parts: int | None) -> Sound:
     if parts == 2:
         return Sound(size, lambda *span: columns(*span).view(np.complex128)[:, 0], rate)
     return Sound(size, lambda *span: columns(*span)[:, loudest], rate)
+
+
+def _open_columns(path: Path) -> tuple[int, Read, int, int]:
+    """Return the number of samples, a reader of their columns, the channels and the rate."""
+    with _opened(path) as file:
+        size, channels, rate = file.frames, file.channels, file.samplerate
+        notes, subtype = file.extra_info.splitlines(), file.subtype
+
+    def columns(start: int, count: int) -> np.ndarray:
+        with _opened(path) as file:
+            file.seek(start)
+            return np.asarray(file.read(count, always_2d=True, fill_value=0))
+
+    bare = None if size else _after_header(path, subtype, channels, rate)
+    size = bare.size if bare else size
+    if size and (bare or any(line.startswith("data") and "should be" in line for line in notes)):
+        log.warning("%s is not as long as its header says; all that it holds is read", path)
+    return size, bare.read if bare else columns, channels, rate
 
 
 def _after_header(path: Path, subtype: str, channels: int, rate: int) -> Sound | None:
@@ -133,5 +138,18 @@ def write_sound(path: Path, sample_rate: float, kind: SampleFormat) -> Iterator[
                     file.write(kind.columns(samples))
 
                 yield write
-        except soundfile.LibsndfileError as error:
-            raise InputError(f"{path} cannot be written ({error.error_string})") from None
+        # soundfile only asserts that a write was whole, and libsndfile hides the system's reason.
+        except (soundfile.LibsndfileError, AssertionError) as error:
+            raise InputError(
+                f"{path} cannot be written: {_write_fault(scratch) or error}"
+            ) from None
+
+
+def _write_fault(path: Path) -> str | None:
+    """Return why the file cannot grow, such as a full disk."""
+    try:
+        with path.open("ab") as file:
+            file.write(bytes(1 << 20))
+    except OSError as error:
+        return error.strerror
+    return None
