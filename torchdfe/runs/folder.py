@@ -87,8 +87,8 @@ def stored_run(folder: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def claim_folder(folder: Path, run: Mapping[str, Any]) -> Iterator[None]:
-    """Hold `folder` for the run with the identity `run`, or refuse if another has used it."""
+def lock_folder(folder: Path) -> Iterator[None]:
+    """Make `folder` and keep other runs out of it, or refuse if one is there."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out {folder} is a file; give a folder")
     folder.mkdir(parents=True, exist_ok=True)
@@ -98,6 +98,15 @@ def claim_folder(folder: Path, run: Mapping[str, Any]) -> Iterator[None]:
     except Timeout:
         raise InputError(f"another run is writing to {folder}; wait, or change --out") from None
     try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def claim_folder(folder: Path, run: Mapping[str, Any]) -> Iterator[None]:
+    """Hold `folder` for the run with the identity `run`, or refuse if another has used it."""
+    with lock_folder(folder):
         if stored := stored_run(folder):
             _compare(stored, run, folder)
         else:
@@ -106,8 +115,6 @@ def claim_folder(folder: Path, run: Mapping[str, Any]) -> Iterator[None]:
         for leftover in folder.glob(".*.partial*"):
             leftover.unlink()
         yield
-    finally:
-        lock.release()
 
 
 @contextmanager
