@@ -312,7 +312,7 @@ CASES = [
 # The operations that have Triton kernels.
 ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
     case[0].__name__ for case in CASES
-}
+} | {"stretched_feedback"}  # which has the kernels of `feedback`
 
 # With the position of the argument that holds LLRs.
 WITH_LLRS = [

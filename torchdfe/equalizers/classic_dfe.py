@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, PassInput
-from torchdfe.equalizers.filters.design import FilterDesign, Window
+from torchdfe.equalizers.filters.design import FilterDesign
 from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
 from torchdfe.link.constellation import Constellation
 
@@ -30,7 +30,9 @@ class ClassicDFE(MMSEEqualizer):
         widely_linear: bool = True,
         stretch: int = STRETCH,
     ) -> None:
-        super().__init__(constellation, demapper, widely_linear, Window(), stretch)
+        super().__init__(
+            constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
+        )
         self.hard = hard
 
     def feedback_var(

@@ -71,7 +71,7 @@ class IVDFE(MMSEEqualizer):
         stretch: int = STRETCH,
     ) -> None:
         super().__init__(
-            constellation, demapper, widely_linear, Window(window_before, window_after), stretch
+            constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
         )
         constellation = self.constellation
         self.feedback = choose("feedback", feedback, ["ep", "app"])
@@ -91,9 +91,9 @@ class IVDFE(MMSEEqualizer):
             self.tuning = learned = calibration.bind(constellation, self_iterations)
             self.self_iterations = calibration.self_iterations
             predictor = learned.predictor if predictor is None else predictor
-        if beta is None or calibration is not None:
-            widening = window_widening(float(constellation.spacing()))
-            self.window = Window(window_before, window_after, widening)
+        adapts = beta is None or calibration is not None
+        widening = window_widening(float(constellation.spacing())) if adapts else 1
+        self.window = Window(window_before, window_after, widening)
         self.predictor = SymbolPredictor(constellation) if predictor is None else predictor
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:

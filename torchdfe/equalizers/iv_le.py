@@ -1,12 +1,8 @@
 """The linear equalizer with static filters."""
 
-from torch import nn
-
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, PassInput
-from torchdfe.equalizers.filters.design import Window
-from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
-from torchdfe.link.constellation import Constellation
+from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
 
 
 class IVLE(MMSEEqualizer):
@@ -20,20 +16,6 @@ class IVLE(MMSEEqualizer):
         widely_linear: Make use of it if the points are real.
         stretch: Where the taps change, the symbols for which one set of filters serves.
     """
-
-    def __init__(
-        self,
-        constellation: Constellation | str,
-        *,
-        window_before: int | None = None,
-        window_after: int | None = None,
-        demapper: nn.Module | None = None,
-        widely_linear: bool = True,
-        stretch: int = STRETCH,
-    ) -> None:
-        super().__init__(
-            constellation, demapper, widely_linear, Window(window_before, window_after), stretch
-        )
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         means, prior_var = self.soft_map(given.prior_llr)

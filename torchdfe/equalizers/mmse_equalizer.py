@@ -19,13 +19,15 @@ class MMSEEqualizer(BlockEqualizer):
     def __init__(
         self,
         constellation: Constellation | str,
-        demapper: nn.Module | None,
-        widely_linear: bool,
-        window: Window,
+        *,
+        window_before: int | None = None,
+        window_after: int | None = None,
+        demapper: nn.Module | None = None,
+        widely_linear: bool = True,
         stretch: int = STRETCH,
     ) -> None:
         super().__init__(constellation, demapper)
-        self.widely_linear, self.window = widely_linear, window
+        self.widely_linear, self.window = widely_linear, Window(window_before, window_after)
         self.stretch = check_count("stretch", stretch, 1)
 
     def view(self) -> tuple[Window, complex | None]:

@@ -40,9 +40,8 @@ class TVEqualizer(MMSEEqualizer):
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
     ) -> None:
-        super().__init__(
-            constellation, demapper, widely_linear, Window(window_before, window_after)
-        )
+        super().__init__(constellation, demapper=demapper, widely_linear=widely_linear)
+        self.window = Window(window_before, window_after)
         self.feedback = choose("feedback", feedback, FEEDBACKS)
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:

@@ -39,65 +39,43 @@ from torchdfe.ops.registry import fuse
 
 _CPU, _GPU, _BOTH = ("numba",), ("triton",), ("numba", "triton")
 
-bcjr = fuse(_bcjr.bcjr, _bcjr.outputs, _BOTH, ["llr"])
-cancel = fuse(_cancel.cancel, _cancel.outputs, _GPU, ["samples", "forward", "means", "taps"])
-correlate = fuse(_correlate.correlate, _correlate.outputs, _BOTH, ["signal", "weights"])
-demap = fuse(_demap.demap, _demap.outputs, _BOTH, ["symbols", "variance", "prior_llr"])
-ep_gain = fuse(
-    _ep_gain.ep_gain, _ep_gain.outputs, _GPU, ["predicted", "floored", "equalized_var", "cancel"]
-)
-feedback = fuse(
-    _feedback.feedback,
-    _feedback.outputs,
-    _BOTH,
-    ["filtered", "causal", "variance", "gain", "prior_llr"],
-)
-filters = fuse(
-    _filters.filters, _filters.outputs, _BOTH, ["taps", "noise_var", "causal_var", "anticausal_var"]
-)
+bcjr = fuse(_bcjr.bcjr, _BOTH, "llr")
+cancel = fuse(_cancel.cancel, _GPU, "samples forward means taps")
+correlate = fuse(_correlate.correlate, _BOTH, "signal weights")
+demap = fuse(_demap.demap, _BOTH, "symbols variance prior_llr")
+ep_gain = fuse(_ep_gain.ep_gain, _GPU, "predicted floored equalized_var cancel")
+feedback = fuse(_feedback.feedback, _BOTH, "filtered causal variance gain prior_llr")
+filters = fuse(_filters.filters, _BOTH, "taps noise_var causal_var anticausal_var")
 list_search = fuse(
-    _list_search.list_search,
-    _list_search.outputs,
-    _BOTH,
-    ["filtered", "causal", "precision", "means", "variances", "prior_llr", "pruned"],
+    _list_search.list_search, _BOTH, "filtered causal precision means variances prior_llr pruned"
 )
-mean_square = fuse(_mean_square.mean_square, _mean_square.outputs, _BOTH, ["values"])
+mean_square = fuse(_mean_square.mean_square, _BOTH, "values")
 perceptron = fuse(
-    _perceptron.perceptron,
-    _perceptron.outputs,
-    _BOTH,
-    ["statistics", "hidden_weight", "hidden_bias", "output_weight", "output_bias"],
+    _perceptron.perceptron, _BOTH, "statistics hidden_weight hidden_bias output_weight output_bias"
 )
-rearrange = fuse(_rearrange.rearrange, _rearrange.outputs, _BOTH, ["values"])
-scale = fuse(_scale.scale, _scale.outputs, _CPU, ["values", "factor"])
-soft_map = fuse(_soft_map.soft_map, _soft_map.outputs, _BOTH, ["prior_llr"])
-squash = fuse(_squash.squash, _squash.outputs, _GPU, ["output"])
+rearrange = fuse(_rearrange.rearrange, _BOTH, "values")
+scale = fuse(_scale.scale, _CPU, "values factor")
+soft_map = fuse(_soft_map.soft_map, _BOTH, "prior_llr")
+squash = fuse(_squash.squash, _GPU, "output")
 stretched_feedback = fuse(
     _stretched_feedback.stretched_feedback,
-    _feedback.outputs,
     _BOTH,
-    ["filtered", "causal", "variance", "gain", "prior_llr"],
+    "filtered causal variance gain prior_llr",
+    "feedback",
 )
 error_ratio = fuse(
-    _error_ratio.error_ratio,
-    _error_ratio.outputs,
-    _BOTH,
-    ["symbols", "feedback", "posterior_var", "equalized_var", "feedback_var"],
+    _error_ratio.error_ratio, _BOTH, "symbols feedback posterior_var equalized_var feedback_var"
 )
-tail_biting = fuse(_tail_biting.tail_biting, _tail_biting.outputs, _CPU, ["llr"])
-scale_priors = fuse(
-    _scale_priors.scale_priors, _scale_priors.outputs, _BOTH, ["llr", "heard", "scale", "echo"]
-)
-whiten = fuse(
-    _whiten.whiten, _whiten.outputs, _BOTH, ["samples", "taps", "noise_var", "means", "variances"]
-)
+tail_biting = fuse(_tail_biting.tail_biting, _CPU, "llr")
+scale_priors = fuse(_scale_priors.scale_priors, _BOTH, "llr heard scale echo")
+whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 
 # These have no backward kernels: their gradients come from the definitions.
-channel_trellis = fuse(_channel_trellis.channel_trellis, _channel_trellis.outputs, _CPU, [])
-convolve = fuse(_convolve.convolve, _convolve.outputs, _BOTH, [])
-unsafe_feedback = fuse(_unsafe_feedback.unsafe_feedback, _unsafe_feedback.outputs, _BOTH, [])
-line_equations = fuse(_line_equations.line_equations, _line_equations.outputs, _CPU, [])
-line_residual = fuse(_line_residual.line_residual, _line_residual.outputs, _CPU, [])
-prediction = fuse(_prediction.prediction, _prediction.outputs, _BOTH, [])
-snapshot = fuse(_snapshot.snapshot, _snapshot.outputs, _CPU, [])
-time_varying = fuse(_time_varying.time_varying, _time_varying.outputs, _CPU, [])
+channel_trellis = fuse(_channel_trellis.channel_trellis, _CPU)
+convolve = fuse(_convolve.convolve, _BOTH)
+unsafe_feedback = fuse(_unsafe_feedback.unsafe_feedback, _BOTH)
+line_equations = fuse(_line_equations.line_equations, _CPU)
+line_residual = fuse(_line_residual.line_residual, _CPU)
+prediction = fuse(_prediction.prediction, _BOTH)
+snapshot = fuse(_snapshot.snapshot, _CPU)
+time_varying = fuse(_time_varying.time_varying, _CPU)

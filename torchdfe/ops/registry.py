@@ -33,30 +33,28 @@ _library = torch.library.Library("torchdfe", "FRAGMENT")
 
 
 def fuse(
-    definition: Definition,
-    outputs: Callable[..., Any],
-    backends: Sequence[str],
-    differentiable: Sequence[str],
+    definition: Definition, backends: Sequence[str], differentiable: str = "", kernels: str = ""
 ) -> Definition:
     """Register `definition` as an operator, and return a function that picks its backend.
 
     Args:
         definition: The PyTorch code that defines the answer. Its arguments are positional.
-        outputs: Allocates empty outputs for the same arguments.
+            The function `outputs` of its module allocates empty outputs for the same arguments.
         backends: Those that have kernels for it.
-        differentiable: The arguments whose gradients the backward kernels return. Any other
-            gradient, and any second derivative, comes from the definition.
+        differentiable: The arguments, between spaces, whose gradients the backward kernels return.
+            Any other gradient, and any second derivative, comes from the definition.
+        kernels: Their module's name, if it is not the operation's.
     """
-    name = definition.__name__
+    name, outputs = definition.__name__, definition.__globals__["outputs"]
     parameters = list(inspect.signature(definition).parameters)
-    positions = [parameters.index(argument) for argument in differentiable]
+    positions = [parameters.index(argument) for argument in differentiable.split()]
     arguments, returns = torch.library.infer_schema(definition, mutates_args=()).split(" -> ")
     arguments = f"str backend, {arguments[1:-1]}"
 
     def run_forward(backend: str, *inputs: Any) -> Any:
         return or_definition(
             backend,
-            lambda: _kernels(backend, name).forward(*_plain(inputs)),
+            lambda: _kernels(backend, kernels or name).forward(*_plain(inputs)),
             lambda: definition(*inputs),
         )
 
@@ -66,7 +64,7 @@ def fuse(
         saved = _plain(gradients), _plain(results), *_plain(inputs)
         return or_definition(
             backend,
-            lambda: list(_kernels(backend, name).backward(*saved)),
+            lambda: list(_kernels(backend, kernels or name).backward(*saved)),
             lambda: list(_definition_gradients(definition, inputs, positions, gradients).values()),
         )
 

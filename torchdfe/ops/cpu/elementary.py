@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
-from torchdfe.ops.cpu.lanes import WIDTH, Lanes, Vector, lanewise
+from torchdfe.ops.cpu.lanes import WIDTH, Vector, lanewise
 
 _LN2 = math.log(2)
 
@@ -45,8 +45,8 @@ def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     return total
 
 
-def _exp(x: Vector, bits: int | None = None, lift: int = 0) -> Vector:
-    """exp(x)·2^lift, as accurate as a float of `bits` bits."""
+def _exp(x: Vector, lift: int = 0) -> Vector:
+    """exp(x)·2^lift."""
     info = _format(x)
     bias = info.maxexp - 1 + lift
     power = (x * (1 / _LN2)).at_least(-float(bias))
@@ -56,15 +56,15 @@ def _exp(x: Vector, bits: int | None = None, lift: int = 0) -> Vector:
     rounded = power + magic
     rest = power - (rounded - magic)
     scale = _as_float(_as_integer(rounded).apply("shl", info.nmant), x)
-    return (_polynomial(rest, _EXP[bits or info.bits]) * rest + 1.0) * scale
+    return (_polynomial(rest, _EXP[info.bits]) * rest + 1.0) * scale
 
 
 def _twice_atanh(z: Vector) -> Vector:
     return z * _polynomial(z * z, _LOG[_format(z).bits])
 
 
-def _log_ratio(a: Vector, b: Vector, narrow: bool = False) -> Vector:
-    """ln(a/b), also where a/b would overflow; with `narrow`, in single precision."""
+def _log_ratio(a: Vector, b: Vector) -> Vector:
+    """ln(a/b), also where a/b would overflow."""
     builder, places = a.builder, _format(a).nmant
     # A float's bits are nearly its log, so this is the power of two that brings b close to a.
     gap = _as_integer(a).apply("sub", _as_integer(b)).apply("add", 1 << (places - 1))
@@ -73,8 +73,6 @@ def _log_ratio(a: Vector, b: Vector, narrow: bool = False) -> Vector:
     if places > 32:  # AVX2 shifts and converts only 32-bit integers
         top = builder.trunc(gap.apply("lshr", 32).value, ir.VectorType(ir.IntType(32), WIDTH))
         gap, places = Vector(builder, top), places - 32
-    if narrow:
-        z = Vector(builder, builder.fptrunc(z.value, Lanes(32).vector))
     whole = Vector(builder, builder.sitofp(gap.apply("ashr", places).value, z.value.type))
     return whole * _LN2 + _twice_atanh(z)
 
@@ -92,6 +90,3 @@ lifted_exp = lanewise(1)(lambda x: [_exp(x[0], lift=110)])
 #: For positive, normal arguments.
 log_ratio = lanewise(1)(lambda a, b: [_log_ratio(a[0], b[0])])
 logaddexp = lanewise(1)(lambda a, b: [_logaddexp(a[0], b[0])])
-#: For doubles that stand in for singles only because of their range.
-rough_exp = lanewise(1)(lambda x: [_exp(x[0], bits=32)])
-rough_log_ratio = lanewise(1, bits=32)(lambda a, b: [_log_ratio(a[0], b[0], narrow=True)])

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdfe import ops
+from torchdfe.ops.definitions.feedback import outputs as outputs
 
 
 def stretched_feedback(
