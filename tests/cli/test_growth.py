@@ -194,3 +194,9 @@ def test_real_points_have_a_revision_of_their_own_in_all_but_map():
     rotated, square = (td.Constellation(x).is_real for x in ([1 + 1j, -1 - 1j], "qpsk"))
     assert revision("tv-le", rotated) > revision("tv-le", square)
     assert revision("map", rotated) == revision("map", square)
+
+
+def test_counts_on_fading_and_estimated_links_have_revisions_of_their_own():
+    assert revision("iv-le", False, varies=True) > revision("iv-le", False)
+    assert revision("map", False, varies=True) == revision("map", False)
+    assert revision("map", False, is_estimated=True) > revision("map", False)

@@ -152,6 +152,37 @@ def test_antennas_that_share_a_null_leave_no_floor():
     )
 
 
+@pytest.mark.parametrize(
+    ("modulation", "low", "first_pass"), [("16qam", 25, 3e-4), ("64qam", 30, 4e-3)]
+)
+@pytest.mark.parametrize("stretch", [32, 8, 1])
+def test_under_doppler_neither_a_high_snr_nor_short_stretches_do_harm(
+    modulation, low, first_pass, stretch
+):
+    frame = make_link(modulation, "133,171", block_size=256, rate="3/4").frame
+    link = td.Link(frame, td.FadingChannel([0] * 5, doppler=1e-3))
+    receiver = td.TurboReceiver(frame, td.IVDFE(modulation, stretch=stretch), iterations=2)
+    for esn0 in (low, 45, 60):
+        sent = link(96, esn0, seeded(1))
+        with torch.no_grad():
+            first, _, last = block_error_rates(receive(receiver, sent), sent).mean(0)
+        assert first < (first_pass if esn0 == low else 2e-4)
+        assert last == 0
+
+
+@pytest.mark.parametrize("kind", [td.IVDFE, td.IVLE])
+def test_an_erased_sample_costs_only_the_symbols_that_it_holds(kind):
+    """Wherever it lies among the samples from which a stretch takes its taps."""
+    link = make_link("4pam", None, [1, 0.4, 0.1], 96)
+    sent = link(40, 26.0, seeded())
+    noise_var = sent.noise_var[:, None, None].repeat(1, 1, 98)
+    noise_var[torch.arange(40), 0, torch.arange(30, 70)] = 1e8
+    response = td.ChannelResponse(sent.taps.expand(40, 1, 98, 3))
+    wrong = (kind("4pam")(sent.samples[:, None], response, noise_var).llr < 0) != sent.bits
+    away = (torch.arange(192) // 2 - torch.arange(30, 70)[:, None]).abs() > 3
+    assert not wrong[away].any()
+
+
 def test_shorter_stretches_follow_fast_fading_better():
     frame = make_link("16qam", None, block_size=128).frame
     sent = td.Link(frame, td.FadingChannel([0, -3], doppler=5e-3))(64, 30.0, seeded())

@@ -135,7 +135,8 @@ class IVDFE(MMSEEqualizer):
         if self.beta is not None:
             return predicted, floored
         spacing = as_tensor("spacing", self.constellation.spacing(), predicted)
-        unsafe = design.judge(lambda some, _: unsafe_feedback(some, spacing), rows)
+        # A stretch is fed by the one before, so it can trust its past only if all of them can.
+        unsafe = design.worst(design.judge(lambda some, _: unsafe_feedback(some, spacing), rows))
         return unsafe * predicted, unsafe * floored
 
     def _gain(

@@ -6,11 +6,13 @@ from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import BlockEqualizer
 from torchdfe.equalizers.filters.design import FilterDesign, Window
 from torchdfe.equalizers.filters.rotated import RotatedDesign
+from torchdfe.equalizers.filters.safeguards import window_widening
 from torchdfe.equalizers.filters.stretched import StretchedDesign
 from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
 
 STRETCH = 32
+_DENSE_STRETCH = 8  # dense points notice a smaller mismatch
 
 
 class MMSEEqualizer(BlockEqualizer):
@@ -29,6 +31,8 @@ class MMSEEqualizer(BlockEqualizer):
         super().__init__(constellation, demapper)
         self.widely_linear, self.window = widely_linear, Window(window_before, window_after)
         self.stretch = check_count("stretch", stretch, 1)
+        if window_widening(float(self.constellation.spacing())) > 1:
+            self.stretch = min(self.stretch, _DENSE_STRETCH)
 
     def view(self) -> tuple[Window, complex | None]:
         """Return the filters' window, and the axis of the points if they count as real."""

@@ -9,7 +9,6 @@ from typing import Any
 
 from torch import nn
 
-from torchdfe.build.receivers import revision
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import SHIPPED, locate
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
@@ -49,7 +48,7 @@ class Curve:
         if isinstance(canceller := getattr(receiver, "canceller", None), NeuralCanceller):
             options["canceller"] = absolute(options["canceller"])
             weights = f"{weights or ''}+{digest(canceller)}"
-        current = revision(entry.name, block.is_real)
+        current = block.revision(entry.name)
         return cls(text, entry.label(settings), options, weights, current)
 
     @property

@@ -11,7 +11,6 @@ from pathlib import Path
 from torch import nn
 
 from torchdfe.build.links import with_absolute_paths
-from torchdfe.build.receivers import revision
 from torchdfe.errors import InputError
 from torchdfe.report.result import Result
 from torchdfe.report.tables import write_csv
@@ -71,7 +70,7 @@ class Growth:
             if last < as_points(self.plan.esn0_db)[0]:
                 log.info("%s is below --min-ber at Es/N0 = %g dB already", curve.label, last)
         for curve in self.others:
-            if curve.revision != revision(curve.name, self.block.is_real):
+            if curve.revision != self.block.revision(curve.name):
                 _note_age(curve)
 
     def _take_up(self, curve: Curve, stored: Curve) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from torchdfe.build.receivers import revision
 from torchdfe.runs.tally import Tally
 
 
@@ -14,6 +15,11 @@ class BlockFormat(NamedTuple):
     info_bits: int
     symbols: float
     is_real: bool  #: whether the points lie on a line
+    varies: bool  #: whether the taps may change within a block, or have several branches
+    is_estimated: bool
+
+    def revision(self, receiver: str) -> int:
+        return revision(receiver, self.is_real, self.varies, self.is_estimated)
 
     def ebn0_db(self, esn0_db: float) -> float:
         return esn0_db - 10 * math.log10(self.info_bits / self.symbols)

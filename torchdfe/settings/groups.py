@@ -105,7 +105,7 @@ class ReceiverSettings(Settings):
     survivors: int | None = setting(
         None, count(1, limits.MAX_SURVIVORS), "for list-dfe (default: one a point, from 8 to 128)"
     )
-    stretch: int = setting(32, count(1), "symbols for which IV filters serve, where taps change")
+    stretch: int = setting(32, count(1), "most symbols that IV filters serve where taps change")
     reestimate: bool = setting(
         True, switch, "estimate the channel again from the decoder's symbols"
     )

@@ -42,7 +42,9 @@ class AudioTrial:
         self.receivers: Mapping[str, nn.Module]
         self.receivers = build_receivers(settings.receiver, frame, settings, True)
         symbols = len(layout.known) / layout.blocks
-        self.block = BlockFormat(layout.block_bits, symbols, frame.constellation.is_real)
+        self.block = BlockFormat(
+            layout.block_bits, symbols, frame.constellation.is_real, True, True
+        )
 
         @functools.cache
         def listener(name: str) -> StreamReceiver:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchdfe.build import devices
 from torchdfe.checks import shape, value_checks
 from torchdfe.errors import InputError
+from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.link import Link, Transmission, random_stream
 from torchdfe.link.response import ChannelResponse
 from torchdfe.receiver.estimation import estimate_error
@@ -39,7 +40,12 @@ class LinkTrial:
 
     def __init__(self, link: Link, receivers: Mapping[str, nn.Module], seed: int) -> None:
         self.link, self.receivers, self.seed, frame = link, receivers, seed, link.frame
-        self.block = BlockFormat(frame.info_bits, frame.size, frame.constellation.is_real)
+        varies = (
+            isinstance(link.channel, ChangingChannel) or getattr(link.channel, "branches", 1) > 1
+        )
+        estimates = any(getattr(one, "estimator", None) is not None for one in receivers.values())
+        is_real = frame.constellation.is_real
+        self.block = BlockFormat(frame.info_bits, frame.size, is_real, varies, estimates)
         self._drawn: dict[tuple[int, float, int], Transmission] = {}
 
     def identity(self) -> dict[str, Any]:

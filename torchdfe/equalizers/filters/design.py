@@ -103,6 +103,10 @@ class FilterDesign:
         """Return a verdict on the feedback of each row."""
         return verdict(self, statistics)
 
+    def worst(self, values: Tensor) -> Tensor:
+        """Give each row the largest of its block's values."""
+        return values
+
     def of_blocks(self, values: Tensor) -> Tensor:
         """Return the mean [B] of the rows' values."""
         return values

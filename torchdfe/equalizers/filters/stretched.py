@@ -12,9 +12,14 @@ from torch.utils._pytree import tree_map_only
 from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks, energy_of
 from torchdfe.equalizers.filters.design import FilterDesign, StaticFilters, Verdict, Window
+from torchdfe.ops.definitions.metrics import squared
 from torchdfe.prediction.predictor import BlockStatistics
 
 _TAPS_A_STRETCH = 4
+# A filter hears samples well outside its stretch, so the mismatch never counts for less than the
+# change over this many symbols and half the taps.
+_LEAST_REACH = 10
+_ERASED = 1e-4  # a sample's energy, relative to the block's
 
 
 class StretchedDesign(FilterDesign):
@@ -35,14 +40,17 @@ class StretchedDesign(FilterDesign):
         samples, self.changing = blocks.one_branch()
         self.size, self.count = blocks.size, -(-blocks.size // stretch)
         self.stretch = -(-self.size // self.count)
-        reach, last = (self.stretch + blocks.length) // 2, samples.shape[1] - 1
-        middles = torch.arange(self.count, device=samples.device) * self.stretch + reach - 1
-        early, taps, late = (
-            self.changing.index_select(1, (middles + shift).clamp(0, last)).flatten(0, 1)
-            for shift in (-reach, 0, reach)
-        )
+        middle, last = (self.stretch + blocks.length) // 2, samples.shape[1] - 1
+        reach = max(middle, blocks.length // 2 + _LEAST_REACH)
+        middles = torch.arange(self.count, device=samples.device) * self.stretch + middle - 1
+        places = torch.stack([middles, middles - reach, middles + reach], dim=1).clamp(0, last)
+        seen = self.changing.index_select(1, places.flatten()).view(-1, 3, blocks.length)
+        # An erased sample has taps of nearly zero, which say nothing of its neighbours.
+        is_heard = squared(seen).sum(2) > self.rows(_ERASED * blocks.energy)[:, None]
+        taps = seen.take_along_dim(is_heard.byte().argmax(1)[:, None, None], dim=1)
         # Along a straight line, the mean square of the change is a third of that at the ends.
-        drift = (energy_of(early - taps) + energy_of(late - taps)) / 6
+        drift = (squared(seen - taps).sum(2) * is_heard).sum(1) / 6
+        taps = taps[:, 0]
         noise_var = self.rows(blocks.noise_var) + drift * self.rows(unknown_var)
         # Filters cannot be designed for taps that have faded to nothing.
         least = self.rows(1e-12 * blocks.energy)
@@ -80,6 +88,9 @@ class StretchedDesign(FilterDesign):
         )
         found = verdict(few, statistics).view(*rows.shape, 1).expand(-1, -1, group)
         return found.flatten(1)[:, : self.count].flatten()
+
+    def worst(self, values: Tensor) -> Tensor:
+        return self.rows(self._by_block(values).amax(1))
 
     def of_blocks(self, values: Tensor) -> Tensor:
         return self._by_block(values).mean(1)
