@@ -8,7 +8,7 @@ import shlex
 import torch
 
 import torchdfe as td
-from tests.helpers import TAPS
+from tests.helpers import TAPS, seeded
 from torchdfe.build.channels import build_link
 from torchdfe.build.receivers import build_receivers, is_estimated
 from torchdfe.cli.flags import parse
@@ -28,6 +28,7 @@ FLAGS = {
     "calibrated list": "--receiver list-dfe --calibration list-general",
     "fading": f"{FADING} --antennas 2 --rician-k 1 --stretch 8",
     "oversampled": "--channel watterson:1,2 --samples-per-symbol 2 --receiver list-dfe",
+    "impaired": "--amplifier saleh:3 --adc-bits 8",
     "estimated": f"{FADING} --csi estimated --channel-length 3 --codeword-blocks 2",
 }
 
@@ -58,7 +59,17 @@ def _rotated():
     return link, td.TurboReceiver(frame, td.IVLE("qpsk"), iterations=1)
 
 
-BUILDERS = {"trainable": _trainable, "rotated": _rotated}
+def _cancelling():
+    link, _ = _of_flags("--amplifier rapp:3,2")
+    canceller, generator = td.NeuralCanceller("qpsk", sees_samples=True, width=4), seeded()
+    canceller.fit_points(link.frame, link(16, 30.0, generator))
+    for weight in canceller.parameters():  # a new one would change nothing
+        torch.nn.init.normal_(weight, std=0.1, generator=generator)
+    equalizer = td.IVLE(canceller.constellation)
+    return link, td.TurboReceiver(link.frame, equalizer, iterations=1, canceller=canceller)
+
+
+BUILDERS = {"trainable": _trainable, "rotated": _rotated, "cancelling": _cancelling}
 NAMES = [*FLAGS, *BUILDERS]
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from safetensors.torch import load_file
 
 import torchdfe as td
 from tests import setups
@@ -41,6 +42,10 @@ LINES = {
         f"{TRAIN} --receiver list-dfe --channel random",
         "calibration.safetensors",
     ],
+    "train a canceller": [
+        f"{TRAIN} --model canceller --amplifier saleh:3 --esn0 9",
+        "canceller.safetensors",
+    ],
     "decode": [
         f"transmit message {BURST} --out sent.cf32",
         f"decode sent.cf32 {BURST} --channel-length 2 --iterations 1 --plot",
@@ -52,7 +57,7 @@ LINES = {
         "payload.bin",
     ],
 }
-# `make gpu` runs `bench` itself, and the others take no device.
+# Two have tests of their own, and two take no device.
 ELSEWHERE = {"reproduce", "bench", "plot", "transmit"}
 
 TINY = {"modulation": "qpsk", "block_size": 16, "esn0": 4, "iterations": 1}
@@ -143,7 +148,7 @@ def test_functions(name, gpu):
 
 def numbers(path):
     if path.suffix == ".safetensors":
-        return torch.nn.utils.parameters_to_vector(td.Calibration.load(path).parameters()).tolist()
+        return [x for _, one in sorted(load_file(path).items()) for x in one.flatten().tolist()]
     if path.suffix != ".csv":
         return list(path.read_bytes())
     found = []
@@ -185,6 +190,13 @@ def test_experiments(kind, gpu, cli):
     if gpu is simulated_gpu and kind not in ("complexity", "trade-off"):  # which measure time
         cli("reproduce own.yaml --device cpu --backend torch --out cpu")
         assert found == pytest.approx(numbers(Path("cpu/own.csv")), rel=1e-3, abs=1e-5, nan_ok=True)
+
+
+@pytest.mark.thorough
+def test_bench(gpu, cli):
+    with gpu():
+        done = cli("bench --device cuda --only ops --batch-size 2 --block-size 16 --seconds 0")
+    assert "GPU" in done.out or gpu is not simulated_gpu
 
 
 def test_no_command_is_left_out():
