@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, silu
 
+from torchdfe.checks import without_autocast
+
 # On a CPU, this many positions of every layer stay in the cache, which is several times quicker.
 _CACHED = 8192
 
@@ -45,4 +47,5 @@ class Network(nn.Module):
 
     def _layer(self, index: int, values: Tensor) -> Tensor:
         weight, bias = self.weights[index].to(values.dtype), self.biases[index].to(values.dtype)
-        return conv2d(values, weight[:, :, None], bias, padding=(0, weight.shape[2] // 2))
+        with without_autocast(values.device):
+            return conv2d(values, weight[:, :, None], bias, padding=(0, weight.shape[2] // 2))
