@@ -1,39 +1,86 @@
 """The codes by name. A new code is one new file and one line in `CODES`."""
 
+import logging
+import re
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from torch import nn
 
 from torchdfe.codes.convolutional_code import ConvolutionalCode
-from torchdfe.errors import InputError
-from torchdfe.settings.groups import FrameSettings
+from torchdfe.codes.ldpc_code import LDPCCode
+from torchdfe.errors import InputError, check_count
+from torchdfe.io.text import plain
+from torchdfe.limits import MAX_LDPC_BITS
+from torchdfe.settings.groups import FrameSettings, names_matrix
+
+log = logging.getLogger("torchdfe")
 
 
 class CodeKind(NamedTuple):
     """How to build a code from `--code`."""
 
     takes: Callable[[str], bool]  #: whether the flag's value, in lower case, is of this kind
-    build: Callable[[FrameSettings, str], nn.Module | None]  #: from the settings and termination
+    #: From the settings, the termination, and the bits that a frame holds.
+    build: Callable[[FrameSettings, str, int], nn.Module | None]
 
 
-def _uncoded(_: Any, termination: str) -> None:
+def _uncoded(_settings: Any, termination: str, _capacity: int) -> None:
     if termination != "zero":
         raise InputError("--termination applies only with a code")
 
 
-def _convolutional(settings: FrameSettings, termination: str) -> nn.Module:
+def _convolutional(settings: FrameSettings, termination: str, _capacity: int) -> nn.Module:
     name = settings.code.lower()
     generators = name.removeprefix("rsc:")
+    if re.search(r"[/\\]|^(?!0o)[0-9]*[a-z][^,]*$|\.[a-z]", generators):
+        raise InputError(
+            f"--code {settings.code}: give octal generators such as 133,171; or, for an LDPC code, "
+            "5g or a file that ends in .alist or .qc"
+        )
     return ConvolutionalCode(generators, recursive=generators != name, termination=termination)
+
+
+def _nr(settings: FrameSettings, termination: str, capacity: int) -> nn.Module:
+    _refuse_trellis(settings, termination)
+    check_count("the number of bits in a frame of --code 5g", capacity, 2, MAX_LDPC_BITS)
+    typed = re.sub(r"\s", "", plain(settings.rate or "1/2"))
+    is_number = re.fullmatch(r"[0-9]{1,9}/0*[1-9][0-9]{0,8}|0?\.[0-9]{1,20}", typed)
+    info_bits = round(Fraction(typed) * capacity) if is_number else 0
+    if not 0 < info_bits < capacity:
+        raise InputError(
+            f"--rate {settings.rate}: give a fraction between 0 and 1, such as 3/4 or 0.75, that "
+            f"leaves both information and parity among the frame's {capacity:,} bits"
+        )
+    return LDPCCode.nr(info_bits, capacity)
+
+
+def _from_matrix(settings: FrameSettings, termination: str, _capacity: int) -> nn.Module:
+    _refuse_trellis(settings, termination)
+    if settings.rate:
+        raise InputError("--rate does not apply to a code from a file, whose matrix sets it")
+    code = LDPCCode(settings.code)
+    log.info("Read a code of %d in %d bits from %s", code.info_bits, code.coded_bits, settings.code)
+    return code
+
+
+def _refuse_trellis(settings: FrameSettings, termination: str) -> None:
+    if settings.puncture or termination != "zero":
+        raise InputError("--puncture and --termination apply only to a convolutional code")
 
 
 CODES = [
     CodeKind(lambda name: name in ("none", "uncoded"), _uncoded),
+    CodeKind(lambda name: name == "5g", _nr),
+    CodeKind(names_matrix, _from_matrix),
     CodeKind(lambda _: True, _convolutional),  # last: its errors say what generators look like
 ]
 
 
-def build_code(settings: FrameSettings, termination: str = "zero") -> nn.Module | None:
+def build_code(
+    settings: FrameSettings, termination: str = "zero", capacity: int = 0
+) -> nn.Module | None:
+    """Only the 5G code needs the `capacity` of the frame, in bits."""
     kind = next(kind for kind in CODES if kind.takes(settings.code.lower()))
-    return kind.build(settings, termination)
+    return kind.build(settings, termination, capacity)

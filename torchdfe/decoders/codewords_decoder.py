@@ -3,7 +3,9 @@
 from torch import Tensor, nn
 
 from torchdfe.codes.codewords import Codewords
+from torchdfe.codes.ldpc_code import LDPCCode
 from torchdfe.decoders.bcjr import BCJR, Decoded
+from torchdfe.decoders.ldpc_decoder import LDPCDecoder
 
 
 class CodewordsDecoder(nn.Module):
@@ -20,4 +22,6 @@ class CodewordsDecoder(nn.Module):
 
 
 def default_decoder(code: nn.Module) -> nn.Module:
+    if isinstance(code, LDPCCode):
+        return LDPCDecoder(code)
     return CodewordsDecoder(code) if isinstance(code, Codewords) else BCJR(code)  # type: ignore[arg-type]

@@ -1,0 +1,131 @@
+"""A systematic encoder for any parity-check matrix, after Richardson and Urbanke (2001).
+
+Most parity bits follow one by one, each from a check in which it is the last unknown. Where no
+such check is left, a bit is set aside as if it were known. The checks that stay unused, the gap,
+then fix those bits through a small dense system.
+"""
+
+import heapq
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdfe import ops
+from torchdfe.codes.ldpc_layers import Checks, ordered_layers
+from torchdfe.constant import Constant
+from torchdfe.errors import InputError
+from torchdfe.limits import MAX_LDPC_GAP
+
+_ROWS_AT_ONCE = 1024
+
+
+class Encoder(nn.Module):
+    """Maps bits [B, k] to words [size, B], which have them in the places `info`.
+
+    Those are the first k places wherever the matrix allows it.
+    """
+
+    def __init__(self, checks: Checks, size: int) -> None:
+        super().__init__()
+        steps, unused = _triangulate(checks, size)
+        if len(unused) > MAX_LDPC_GAP:
+            raise InputError(
+                f"the matrix is too dense to encode: {len(unused):,} of its checks have no "
+                f"triangular form, past the limit of {MAX_LDPC_GAP:,}"
+            )
+        free = sorted(set(range(size)) - {step[0] for step in steps})
+        solved, inverse = _solve_gap(steps, unused, free, size)
+        self.size, self.gap = size, len(unused) if solved else 0
+        # Each unused check leaves its sum in a further place, after the word.
+        steps += [[size + i, *check] for i, check in enumerate(unused[: self.gap])]
+        self.layers = ordered_layers(steps, size + self.gap)
+        self.info, self.solved, self.inverse = (
+            Constant(torch.from_numpy(np.array(values, np.int64)), persistent=False)
+            for values in (sorted(set(free) - set(solved)), solved, inverse)
+        )
+
+    def forward(self, bits: Tensor) -> Tensor:
+        words = bits.new_zeros(self.size + self.gap, len(bits))
+        words = self._substitute(words.index_copy(0, self.info.value(), bits.T.contiguous()))
+        if self.gap:
+            solution = self._solution(words[self.size :])
+            words = self._substitute(words.index_copy(0, self.solved.value(), solution))
+        return words[: self.size]
+
+    def _substitute(self, words: Tensor) -> Tensor:
+        return ops.ldpc_encode(words, self.layers.edges.value(), self.layers.shapes)
+
+    def _solution(self, syndrome: Tensor) -> Tensor:
+        # In double precision, which no autocast rounds.
+        shifts, sums = torch.arange(8, device=syndrome.device).byte(), syndrome.double()
+        parts = [
+            (rows.byte()[..., None] >> shifts & 1).flatten(1)[:, : self.gap].double() @ sums
+            for rows in self.inverse.value().split(_ROWS_AT_ONCE)
+        ]
+        return (torch.cat(parts).int() & 1).byte()
+
+
+def _triangulate(checks: Checks, size: int) -> tuple[Checks, Checks]:
+    """Return the checks that each give a bit, in order and with that bit first; and the others."""
+    given = max(size - len(checks), 0)
+    unknown = [{bit for bit in check if bit >= given} for check in checks]
+    checks_with: Checks = [[] for _ in range(size)]
+    for index, bits in enumerate(unknown):
+        for bit in bits:
+            checks_with[bit].append(index)
+    queue = sorted((len(bits), index) for index, bits in enumerate(unknown) if bits)
+    steps, unused = [], dict(enumerate(checks))
+    while queue:
+        count, index = heapq.heappop(queue)
+        if count != len(unknown[index]):
+            continue
+        # Its other unknowns are set aside, and those in many checks help the most.
+        first = min(unknown[index], key=lambda bit: (len(checks_with[bit]), -bit))
+        steps.append([first, *(bit for bit in unused.pop(index) if bit != first)])
+        for bit in list(unknown[index]):
+            for other in checks_with[bit]:
+                unknown[other].remove(bit)
+                if unknown[other]:
+                    heapq.heappush(queue, (len(unknown[other]), other))
+    return steps, list(unused.values())
+
+
+def _solve_gap(
+    steps: Checks, unused: Checks, free: list[int], size: int
+) -> tuple[list[int], np.ndarray]:
+    """Choose the last `free` bits that can satisfy the `unused` checks.
+
+    Returns them, and the matrix that gives them from the syndrome that zeros in their place leave,
+    with its rows packed into bytes. Vectors over GF(2) are Python's integers.
+    """
+    gap, effect = len(unused), [0] * size  # the unused checks that a change of each bit upsets
+    for index, check in enumerate(unused):
+        for bit in check:
+            effect[bit] ^= 1 << index
+    for first, *others in reversed(steps):
+        for bit in others:
+            effect[bit] ^= effect[first]
+
+    # Gaussian elimination. Below its effect, each vector notes the chosen bits that it sums.
+    solved: list[int] = []
+    basis = [0] * (2 * gap + 1)  # by the length of the vector
+    for bit in reversed(free):
+        if len(solved) == gap:
+            break
+        vector = effect[bit] << gap | 1 << len(solved)
+        while pivot := basis[vector.bit_length()]:
+            vector ^= pivot
+        if vector >> gap:
+            basis[vector.bit_length()] = vector
+            solved.append(bit)
+    leading = sum(1 << place for place in range(2 * gap) if basis[place + 1])
+    for length in range(gap + 1, 2 * gap + 1):
+        while basis[length] and (lower := (basis[length] & leading) ^ 1 << length - 1):
+            basis[length] ^= basis[lower.bit_length()]
+
+    width = -(-gap // 8)
+    packed = b"".join((x % (1 << gap)).to_bytes(width, "little") for x in basis[gap + 1 :])
+    columns = np.frombuffer(packed, np.uint8).reshape(gap, width)
+    inverse = np.unpackbits(columns, axis=1, count=len(solved), bitorder="little").T
+    return solved, np.packbits(inverse, axis=1, bitorder="little")
