@@ -7,7 +7,9 @@ from torchdfe.cancellers.neural_canceller import Cancellation, NeuralCanceller
 from torchdfe.checks import value_checks
 from torchdfe.codes.codewords import Codewords
 from torchdfe.codes.convolutional_code import ConvolutionalCode
+from torchdfe.codes.ldpc_code import LDPCCode
 from torchdfe.decoders.bcjr import BCJR, Decoded
+from torchdfe.decoders.ldpc_decoder import LDPCDecoded, LDPCDecoder
 from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import Detection
 from torchdfe.equalizers.iv_dfe import IVDFE
@@ -71,6 +73,9 @@ __all__ = [
     "FadingChannel",
     "Frame",
     "InputError",
+    "LDPCCode",
+    "LDPCDecoded",
+    "LDPCDecoder",
     "Link",
     "ListDFE",
     "LouDFE",

@@ -7,6 +7,7 @@ import torch
 
 import torchdfe as td
 from tests.helpers import complex_normal, normal, seeded
+from tests.ops import ldpc_cases
 from torchdfe import ops
 
 
@@ -208,6 +209,7 @@ def mean_square(g, dtype, blocks, count):
 
 
 CASES = [
+    *ldpc_cases.CASES,
     (soft_map, 1, 1, 1),
     (soft_map, 65, 9, 3),
     (soft_map, 2, 3, 8),

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchdfe as td
 from tests.helpers import make_link, receive, seeded
-from tests.ops import cases
+from tests.ops import cases, ldpc_cases
 from torchdfe.ops import fallback, registry
 from torchdfe.runs.tally import block_errors
 
@@ -43,6 +43,8 @@ SMALL = [
     (cases.line_residual, 2, 3, 2),
     (cases.scale, 2, 3),
     (cases.whiten, 2, 2, 2),
+    (ldpc_cases.ldpc, 2, 1),
+    (ldpc_cases.ldpc_encode, 2),
     (cases.list_search, 2, 2, 1, 2, 1),
 ]
 

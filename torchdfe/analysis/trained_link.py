@@ -11,15 +11,17 @@ from torchdfe.build.links import build_constellation, is_file
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import locate
 from torchdfe.errors import InputError, squash
+from torchdfe.io.ldpc_files import read_matrix
 from torchdfe.link.constellation import CONSTELLATIONS
 from torchdfe.settings.analysis import CompareSettings
 from torchdfe.settings.base import flag, read_yaml
-from torchdfe.settings.groups import ALTERNATIVES, LinkSettings
+from torchdfe.settings.groups import ALTERNATIVES, LinkSettings, names_matrix
 from torchdfe.settings.values import interval, text, words
 
 _BUILDERS: dict[str, Callable[[str], object]] = {
     "channel": lambda spec: build_any_channel(LinkSettings(channel=spec)),
     "modulation": build_constellation,
+    "code": lambda spec: names_matrix(spec) and read_matrix(Path(spec)),
 }
 _ALWAYS_SHOWN = ("channel", "modulation", "code", "block_size", "interleaver_seed")
 
@@ -41,6 +43,8 @@ def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
         decided |= set(group) if decided & set(group) else set()
     if text(given.get("code", "")).lower() in ("none", "uncoded"):
         decided |= {"rate", "puncture"}
+    if names_matrix(text(given.get("code", ""))):
+        decided |= {"rate", "puncture", "block_size"}
 
     taken, unknown = {}, []
     for key in (key for key in LinkSettings().as_mapping() if key not in decided):

@@ -8,6 +8,7 @@ from torch import nn
 
 from torchdfe.codes.codewords import Codewords
 from torchdfe.codes.convolutional_code import ConvolutionalCode
+from torchdfe.codes.ldpc_code import LDPCCode
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.equalizers.tv_equalizer import TVEqualizer
@@ -78,7 +79,7 @@ def bytes_per_block(receiver: TurboReceiver, taps: int) -> int:
 def frame_bytes(frame: Frame, taps: int) -> int:
     """Return the part of `bytes_per_block` that every receiver needs."""
     points = 2**frame.constellation.bits_per_symbol
-    floats = frame.size * (5 * points + 30) + frame.block_bits * 10
+    floats = frame.size * (5 * points + 30) + frame.block_bits * 10 + 8 * code_edges(frame)
     return 4 * (floats + frame.info_bits * 14 * _code_states(frame) + 16 * (4 * taps) ** 2)
 
 
@@ -130,7 +131,13 @@ def blocks_per_call(receiver: nn.Module, frame: Frame, taps: int, device: torch.
     work = frame.size * points * (4 + 4 * _channel_states(receiver, frame, taps))
     work += filters * (frame.size if varying else 4) + frame.info_bits * _code_states(frame)
     work += 32 * _list_size(receiver, frame, taps)
+    work += code_edges(frame) * sum(getattr(part, "rounds", 0) for part in receiver.children())
     return min(fitting, max(_power_of_two(_PROMPT_WORK // work), _LANES) * torch.get_num_threads())
+
+
+def code_edges(frame: Frame) -> int:
+    """Return the number of an LDPC decoder's messages."""
+    return frame.code.layers.edges.shape[0] if isinstance(frame.code, LDPCCode) else 0
 
 
 def _code_states(frame: Frame) -> int:

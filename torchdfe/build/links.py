@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torchdfe.build.codes import build_code
+from torchdfe.codes.ldpc_code import LDPCCode
 from torchdfe.errors import InputError, printable, squash
 from torchdfe.io.arrays import split_variable
 from torchdfe.io.spelling import parse_number
@@ -21,13 +22,19 @@ from torchdfe.link.constellation import CONSTELLATIONS, Constellation
 from torchdfe.link.fading_channel import HF_CONDITIONS
 from torchdfe.link.frame import Frame
 from torchdfe.settings.base import Settings
-from torchdfe.settings.groups import FILE_KEYS, FrameSettings, LinkSettings, SweepSettings
+from torchdfe.settings.groups import (
+    FILE_KEYS,
+    FrameSettings,
+    LinkSettings,
+    SweepSettings,
+    names_matrix,
+)
 
 AnySettings = TypeVar("AnySettings", bound=Settings)
 
 log = logging.getLogger("torchdfe")
 
-_NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS, *HF_CONDITIONS]}
+_NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS, *HF_CONDITIONS, "5g", "none"]}
 
 _SHOWN = {
     "termination": "termination {}",
@@ -90,13 +97,28 @@ def build_constellation(spec: str) -> Constellation:
     return Constellation(spec if points is None else points)
 
 
-def build_frame(settings: FrameSettings, termination: str = "zero", **layout: Any) -> Frame:
+def build_frame(
+    settings: FrameSettings,
+    termination: str = "zero",
+    points: Constellation | None = None,
+    **layout: Any,
+) -> Frame:
+    points, size = points or build_constellation(settings.modulation), settings.block_size
+    if not (size or names_matrix(settings.code)):
+        raise InputError("--block-size must be at least 1, unless --code is a file")
+    across = points.bits_per_symbol * layout.get("blocks", 1)
+    code = build_code(settings, termination, size * across)
+    if isinstance(code, LDPCCode):
+        settings, size = (
+            dataclasses.replace(settings, rate=None),
+            size or -(-code.coded_bits // across),
+        )
     return Frame(
-        build_constellation(settings.modulation),
-        build_code(settings, termination),
+        points,
+        code,
         rate=settings.rate,
         puncture=settings.puncture,
-        block_size=settings.block_size,
+        block_size=size,
         seed=settings.interleaver_seed,
         **layout,
     )
@@ -111,10 +133,10 @@ def title(settings: LinkSettings) -> str:
     if waveform := getattr(settings, "waveform", None):  # which has its own frame
         return printable(f"{waveform}, {settings.channel}")
     channel, modulation = (Path(spec).name[:40] for spec in (settings.channel, settings.modulation))
-    parts = [channel, modulation, f"code {settings.code}"]
+    parts = [channel, modulation, f"code {Path(settings.code).name[:40]}"]
     parts += [f"rate {settings.rate}"] * bool(settings.rate)
     parts += [f"punctured {settings.puncture}"] * bool(settings.puncture)
-    parts += [f"K = {settings.block_size}"]
+    parts += [f"K = {settings.block_size}"] * bool(settings.block_size)
     for name, shown in _SHOWN.items():
         if (value := getattr(settings, name)) != getattr(LinkSettings, name):
             parts.append(shown.format(value))

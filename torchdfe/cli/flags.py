@@ -12,7 +12,7 @@ from torchdfe.errors import InputError, choose
 from torchdfe.io.text import plain
 from torchdfe.settings.base import Settings, flag, read_yaml
 from torchdfe.settings.entries import entries, parse_entry
-from torchdfe.settings.groups import ALTERNATIVES, FILE_KEYS
+from torchdfe.settings.groups import ALTERNATIVES, FILE_KEYS, names_matrix
 from torchdfe.settings.values import paths, switch, text
 
 AnySettings = TypeVar("AnySettings", bound=Settings)
@@ -64,7 +64,7 @@ def parse(
     for group in ALTERNATIVES:
         if given.keys() & set(group):
             values = {name: value for name, value in values.items() if name not in group}
-    if text(given.get("code", "")).lower() == "none":
+    if text(given.get("code", "")).lower() == "none" or names_matrix(given.get("code", "")):
         values = {name: x for name, x in values.items() if name not in ("rate", "puncture")}
     return kind.parse(complete(values | given))
 

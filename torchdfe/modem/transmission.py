@@ -112,7 +112,9 @@ def _marking_last(chunks: Iterator[np.ndarray], source: Path) -> Message:
 
 def _description(settings: TransmitSettings) -> str:
     """The flags that decode the recording."""
-    values = settings.as_mapping() | {"modulation": Path(settings.modulation).name}
+    values = settings.as_mapping() | {
+        key: Path(getattr(settings, key)).name for key in ("modulation", "code")
+    }
     left_out = {"input", "bits", "out", "raw", "sample_format"}
     if settings.waveform:
         left_out = values.keys() - {"waveform", "carrier"}

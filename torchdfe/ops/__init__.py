@@ -18,6 +18,8 @@ from torchdfe.ops.definitions import ep_gain as _ep_gain
 from torchdfe.ops.definitions import error_ratio as _error_ratio
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
+from torchdfe.ops.definitions import ldpc as _ldpc
+from torchdfe.ops.definitions import ldpc_encode as _ldpc_encode
 from torchdfe.ops.definitions import line_equations as _line_equations
 from torchdfe.ops.definitions import line_residual as _line_residual
 from torchdfe.ops.definitions import list_search as _list_search
@@ -39,6 +41,7 @@ from torchdfe.ops.registry import fuse
 
 _CPU, _GPU, _BOTH = ("numba",), ("triton",), ("numba", "triton")
 
+ldpc = fuse(_ldpc.ldpc, _BOTH, "llr messages weights")
 bcjr = fuse(_bcjr.bcjr, _BOTH, "llr")
 cancel = fuse(_cancel.cancel, _GPU, "samples forward means taps")
 correlate = fuse(_correlate.correlate, _BOTH, "signal weights")

@@ -17,7 +17,7 @@ from torchdfe.build.former_rates import with_former_rates
 from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.errors import InputError
 from torchdfe.settings.base import Settings, flag
-from torchdfe.settings.groups import LinkSettings
+from torchdfe.settings.groups import LinkSettings, names_matrix
 
 VERSION = 2
 RECORD = "run.json"
@@ -51,6 +51,11 @@ def identity(
     """
     left_out = {*_FREE, *growing}
     values = {name: x for name, x in settings.as_mapping().items() if name not in left_out}
+    if (
+        names_matrix(code := values.get("code") or "")
+        and (path := Path(code).expanduser()).is_file()
+    ):
+        values["code"] = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
     return json.loads(json.dumps({"command": command, **values, **actual}))
 
 

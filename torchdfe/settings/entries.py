@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torchdfe.errors import InputError, choose, squash
 from torchdfe.io.text import plain
 from torchdfe.settings.groups import FILE_KEYS, ReceiverSettings
-from torchdfe.settings.receivers import EQUALIZERS, LOOP_OPTIONS
+from torchdfe.settings.receivers import EQUALIZERS, LDPC_OPTIONS, LOOP_OPTIONS
 from torchdfe.settings.values import switch, text
 
 _FIELDS = {field.name: field for field in dataclasses.fields(ReceiverSettings)}
@@ -43,7 +43,7 @@ class Entry(NamedTuple):
 
 
 def option_names(name: str) -> tuple[str, ...]:
-    return (*EQUALIZERS[name].options, *LOOP_OPTIONS)
+    return (*EQUALIZERS[name].options, *LOOP_OPTIONS, *LDPC_OPTIONS)
 
 
 def spell(name: str, options: Mapping[str, Any]) -> str:

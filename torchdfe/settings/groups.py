@@ -1,6 +1,8 @@
 """Settings that several commands share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
 from torchdfe import limits
 from torchdfe.errors import InputError
@@ -11,7 +13,7 @@ from torchdfe.settings.values import count, number, one_of, several, sweep, swit
 # Keys that say one thing in two ways: a flag for one replaces a config file's other.
 ALTERNATIVES = [("esn0", "ebn0", "snr", "margin"), ("rate", "puncture")]
 # Keys whose value may be a file.
-FILE_KEYS = ("channel", "modulation", "calibration", "canceller")
+FILE_KEYS = ("channel", "modulation", "code", "calibration", "canceller")
 
 CHANNEL_HELP = (
     "awgn, proakis-a, proakis-b, proakis-c, rayleigh:L, watterson:DELAY_MS,SPREAD_HZ, hf-good, "
@@ -19,16 +21,33 @@ CHANNEL_HELP = (
 )
 
 
+def names_matrix(code: str) -> bool:
+    return code.lower().endswith((".alist", ".qc"))
+
+
 @dataclass(frozen=True, kw_only=True)
 class FrameSettings(Settings):
     modulation: str = setting(
         "8psk", text, "bpsk, qpsk, 8psk, 16psk, 16qam, 64qam, 256qam, 4pam, or a file of points"
     )
-    code: str = setting("7,5", text, "octal generators, rsc:23,33 for a recursive code, or none")
-    rate: str | None = setting(None, text, "1/2, 2/3, 3/4 or 5/6 (default: not punctured)")
+    code: str = setting(
+        "7,5", text, "octal generators, rsc:23,33 (recursive), 5g, an .alist or .qc file, or none"
+    )
+    rate: str | None = setting(
+        None, text, "1/2, 2/3, 3/4 or 5/6 (default: not punctured); for 5g, any fraction (1/2)"
+    )
     puncture: str | None = setting(None, text, "a pattern, with a row for each generator: '11;01'")
-    block_size: int = setting(256, count(1, limits.MAX_BLOCK_SIZE), "symbols in a block")
+    block_size: int = setting(
+        256,
+        count(0, limits.MAX_BLOCK_SIZE),
+        "symbols in a block; a code from a file makes the default 0: as many as it fills",
+    )
     interleaver_seed: int = setting(0, count(0), "chooses the interleaver")
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        fitted = {"block_size": 0} if names_matrix(str(values.get("code")).strip()) else {}
+        return super().parse({**fitted, **values})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +129,12 @@ class ReceiverSettings(Settings):
         True, switch, "estimate the channel again from the decoder's symbols"
     )
     llr_scale: float = setting(1.0, number(1e-3, 1e3), "a factor on the equalizer's extrinsic LLRs")
+    rounds: int = setting(20, count(1, limits.MAX_ROUNDS), "of an LDPC decoder, in each pass")
+    check_rule: str = setting(
+        "sum-product",
+        one_of("sum-product", "min-sum"),
+        "of an LDPC decoder: sum-product or min-sum",
+    )
     early_stop: bool = setting(False, switch, "stop iterating on blocks that have converged")
 
 

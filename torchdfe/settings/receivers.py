@@ -17,6 +17,8 @@ class Kind(NamedTuple):
 
 #: Every receiver has these options. They go to `TurboReceiver` and its estimator.
 LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop", "reestimate", "canceller")
+#: These too. They go to the decoder of an LDPC code.
+LDPC_OPTIONS = ("rounds", "check_rule")
 _IV = ("stretch",)
 _PREDICTION = (*_IV, "beta", "predictor", "prediction_steps")
 _EP = (*_PREDICTION, "calibration", "self_iterations")

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchdfe.build.devices import trellis_bytes
+from torchdfe.build.devices import code_edges, trellis_bytes
 from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 
@@ -23,6 +23,14 @@ def step_bytes(
     else:
         # This also refuses a search that is too large.
         calls, fused, plain = 1, 64 * frame.size * taps, 8 * trellis_bytes(receiver, frame, taps)
+    # An LDPC decoder keeps its messages. Its definition keeps 16 values an edge for each round, and
+    # a GPU's kernel one, for one pass at a time.
+    edges, rounds = code_edges(frame), getattr(receiver.decoder, "rounds", 0)
+    kept += (
+        4
+        * edges
+        * (16 * rounds if backend == "torch" else 3 + rounds // sweeps * (device.type == "cuda"))
+    )
     if backend == "torch":
         return sweeps * (kept + calls * plain)
     # A kernel keeps only the filters. On a GPU, one at a time needs scratch for the whole batch,

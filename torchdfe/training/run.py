@@ -149,7 +149,7 @@ def _notes(settings: TrainSettings) -> dict[str, Any]:
     notes = {
         name: x for name, x in settings.as_mapping().items() if x is not None and name != "out"
     }
-    for name in ("channel", "modulation"):
+    for name in ("channel", "modulation", "code"):
         notes[name] = Path(notes[name]).name
     return notes
 

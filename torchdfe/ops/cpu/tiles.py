@@ -184,7 +184,7 @@ def _transposition(is_load: bool) -> Any:
     return intrinsic(typed)
 
 
-_load_eight, _store_eight = _transposition(True), _transposition(False)
+load_eight, store_eight = _transposition(True), _transposition(False)
 
 
 @subroutine
@@ -192,7 +192,7 @@ def _load(lanes: Any, array: Any, start: int, width: int, end: int) -> None:
     if width >= _SIDE and start + WIDTH * width <= end:
         for i in range(0, width, _SIDE):
             at = min(i, width - _SIDE)
-            _load_eight(lanes, at * WIDTH, array, start + at, width)
+            load_eight(lanes, at * WIDTH, array, start + at, width)
         return
     for i in range(width):
         for lane in range(WIDTH):
@@ -207,7 +207,7 @@ def _store(lanes: Any, array: Any, start: int, width: int, end: int) -> None:
     if width >= _SIDE and start + WIDTH * width <= end:
         for i in range(0, width, _SIDE):
             at = min(i, width - _SIDE)
-            _store_eight(lanes, at * WIDTH, array, start + at, width)
+            store_eight(lanes, at * WIDTH, array, start + at, width)
         return
     for lane in range(WIDTH):
         at = start + lane * width

@@ -76,6 +76,7 @@ def examples(
         "ep_gain": (one, one, one, pairs(blocks, 4 * taps + 1), 2 * taps, 1),
         "feedback": (symbols, pairs(blocks, 2 * taps), one, one, llr, points, False),
         "filters": (h, one, one, one, *window),
+        "ldpc": (each, each, one, *[reals(32).long()] * 3, [8, 4], 32, max_log, True),
         "list_search": (*whitened, symbols, each, llr, one, points, size, 40.0),
         "mean_square": (each, 30.0),
         "perceptron": (reals(5, blocks), *layers),
