@@ -22,6 +22,7 @@ class LDPCDecoded(NamedTuple):
     info_llr: Tensor  #: posterior LLRs of the information bits, [..., info_bits]
     extrinsic_llr: Tensor  #: extrinsic LLRs of the coded bits, [..., coded_bits]
     converged: Tensor  #: whether the decisions satisfy every check, [...]
+    unsatisfied: Tensor  #: the number of checks that they fail, [...]
     rounds: Tensor  #: how many this call took, [...]
     messages: Tensor  #: from the checks to the bits, one for each 1 of the matrix
 
@@ -73,10 +74,7 @@ class LDPCDecoder(nn.Module):
     def forward(
         self, llr: Tensor, *, iteration: int = 0, previous: LDPCDecoded | None = None
     ) -> LDPCDecoded:
-        """Decode LLRs [..., coded_bits], going on from the messages of `previous`.
-
-        A word that had converged there, and now does not, keeps its earlier LLRs.
-        """
+        """Decode LLRs [..., coded_bits], going on from the messages of `previous`."""
         code, edges = self.code, self.code.layers.edges.value()
         llr = as_llr("llr", llr, length=code.coded_bits)
         batch, flat = llr.shape[:-1], llr.reshape(-1, code.coded_bits)
@@ -88,20 +86,14 @@ class LDPCDecoder(nn.Module):
             messages = as_real("previous", previous.messages, llr).reshape(-1, len(edges))
         else:
             raise wrong_type("previous", "this decoder's output for as many words", previous)
-        info, extrinsic, messages, rounds, valid = (
+        info, extrinsic, messages, rounds, failed = (
             x.view((*batch, *x.shape[1:]))
             for x in ops.ldpc(
                 *(flat, messages, self._weights(llr), code.sent_columns, code.info_columns),
                 *(edges, code.layers.shapes, code.size, self.rule == "min-sum", self.early_stop),
             )
         )
-        converged = valid > 0
-        if previous is not None:
-            lost = (previous.converged & ~converged)[..., None]
-            info = torch.where(lost, previous.info_llr, info)
-            extrinsic = torch.where(lost, previous.extrinsic_llr, extrinsic)
-            converged = converged | previous.converged
-        return LDPCDecoded(info, extrinsic, converged, rounds.long(), messages)
+        return LDPCDecoded(info, extrinsic, failed == 0, failed.long(), rounds.long(), messages)
 
     def _weights(self, like: Tensor) -> Tensor:
         given = self.weights

@@ -11,9 +11,9 @@ from torchdfe.ops.cpu import ldpc_circulants
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.denormals import flush_denormals, restore
-from torchdfe.ops.cpu.lanes import WIDTH, any_lane, splat, where
+from torchdfe.ops.cpu.lanes import WIDTH, any_lane, minimum, splat, where
 from torchdfe.ops.cpu.ldpc_backward import through_rounds
-from torchdfe.ops.cpu.ldpc_checks import add_messages, run_round, satisfied
+from torchdfe.ops.cpu.ldpc_checks import add_messages, run_round, unsatisfied
 from torchdfe.ops.cpu.ldpc_places import unchecked
 from torchdfe.ops.cpu.metrics import clip
 from torchdfe.ops.cpu.threads import launch
@@ -48,14 +48,14 @@ def _forward(
         else:
             clear(messages, len(offsets))
 
-        rounds = valid = splat(channel[0], 0.0)
+        rounds, failed = splat(channel[0], 0.0), splat(channel[0], 1.0)
         for turn in range(len(weights)):
-            active = valid < 0.5
-            run_round(state, layers, splat(valid, weights[turn]), active, min_sum)
+            active, is_last = failed > 0.5, turn == len(weights) - 1
+            run_round(state, layers, splat(failed, weights[turn]), active, min_sum)
             rounds = where(active, rounds + 1.0, rounds)
-            if early_stop or turn == len(weights) - 1:
-                valid += satisfied(lanes, layers, 1.0 - valid, False)
-                if not any_lane(valid < 0.5):
+            if early_stop or is_last:
+                failed = unsatisfied(lanes, layers, minimum(failed, 1.0), is_last, False)
+                if not any_lane(failed > 0.5):
                     break
 
         heard = posterior
@@ -69,7 +69,7 @@ def _forward(
         for i in range(len(info)):  # they are never more than the bits that are sent
             observed[i] = clip(channel[info[i]] + heard[info[i]], OUTPUT_LIMIT)
         store(observed, outs[0], first, len(info))
-        observed[0], channel[0] = rounds, valid
+        observed[0], channel[0] = rounds, failed
         store(observed, outs[3], first, 1)
         store(channel, outs[4], first, 1)
     restore(setting)

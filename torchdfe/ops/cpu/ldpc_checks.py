@@ -132,19 +132,21 @@ def add_messages(posterior: Any, messages: Any, count: int) -> None:
 
 
 @inline
-def satisfied(posterior: Any, layers: Any, wanted: Any, one_word: bool) -> Any:
-    """Return 1 in the lanes that are 1 in `wanted` and satisfy their checks, and 0 in the others.
+def unsatisfied(posterior: Any, layers: Any, wanted: Any, count_all: bool, one_word: bool) -> Any:
+    """Count the checks that fail, in the lanes that are 1 in `wanted`.
 
-    If the lanes are all of `one_word`, the first 0 ends the search.
+    Unless it is to `count_all`, it stops once each word is known to fail one.
     """
-    at = 0
+    at, count = 0, splat(wanted, 0.0)
     for layer in range(0, len(layers), 2):
         for _ in range(layers[layer]):
+            parity = wanted
             for edge in range(at, at + layers[layer + 1]):
                 x = read(posterior, edge)
-                wanted = where(magnitude(x) > ERASED, flip(wanted, x), 0.0)
-            wanted = maximum(wanted, 0.0)
-            if any_lane(wanted < 0.5) if one_word else not any_lane(wanted > 0.5):
-                return wanted
+                parity = where(magnitude(x) > ERASED, flip(parity, x), 0.0)
+            count += where(parity > 0.5, 0.0, wanted)
+            is_known = any_lane(count > 0.5) if one_word else not any_lane(count < wanted)
+            if is_known and not count_all:
+                return count
             at += layers[layer + 1]
-    return wanted
+    return count

@@ -15,7 +15,7 @@ from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.denormals import flush_denormals, restore
 from torchdfe.ops.cpu.lanes import WIDTH, any_lane, splat
-from torchdfe.ops.cpu.ldpc_checks import add_messages, run_round, satisfied
+from torchdfe.ops.cpu.ldpc_checks import add_messages, run_round, unsatisfied
 from torchdfe.ops.cpu.ldpc_places import (
     checks_side_by_side,
     load_lanes,
@@ -111,12 +111,12 @@ def _forward(
         else:
             clear(messages, len(places))
 
-        rounds, valid = 0, False
-        while rounds < len(weights) and not valid:
+        rounds, failed = 0, zero + 1.0
+        while rounds < len(weights) and any_lane(failed > 0.5):
             run_round(state, groups, splat(zero, weights[rounds]), zero < 1.0, min_sum)
             rounds += 1
             if early_stop or rounds == len(weights):
-                valid = not any_lane(satisfied(posterior, groups, zero + 1.0, True) < 0.5)
+                failed = unsatisfied(posterior, groups, zero + 1.0, rounds == len(weights), True)
 
         clear(sums, vectors)
         add_messages(posterior, messages, len(places))
@@ -133,7 +133,9 @@ def _forward(
             found = load_lanes(inputs, bit, mask, zero)
             found += load_lanes(heard, bit, mask, zero)
             store_lanes(decided, at, mask, clip(found, OUTPUT_LIMIT))
-        outs[3][word], outs[4][word] = rounds, valid
+        sums[0], outs[3][word], outs[4][word] = failed, rounds, 0
+        for lane in range(WIDTH):
+            outs[4][word] += heard[lane]
     restore(setting)
 
 

@@ -54,7 +54,7 @@ def _join(a, b, MIN_SUM: tl.constexpr):
 
 
 @triton.jit
-def _is_codeword(posterior, edges, spans, length, wanted):
+def _unsatisfied(posterior, edges, spans, length, wanted):
     failed = tl.zeros([wanted.shape[0], SPAN], tl.int32)
     for span in range(length):
         at, degree, on = _checks(spans, span, wanted)
@@ -62,13 +62,13 @@ def _is_codeword(posterior, edges, spans, length, wanted):
         for j in range(degree):
             x = tl.load(posterior + tl.load(edges + at + j + 0 * failed, on, 0), on, 1.0)
             parity = tl.where(tl.abs(x) > tl.full([], ERASED, x.dtype), _signed(parity, x), 0.0)
-        failed |= (parity < 0.5).to(tl.int32)
-    return wanted & (tl.sum(failed, 1) == 0)
+        failed += (parity < 0.5).to(tl.int32)
+    return tl.sum(failed, 1)
 
 
 @triton.jit
 def _forward(
-    count, posteriors, messages, inputs, befores, rounds, valid, weights, edges, spans,
+    count, posteriors, messages, inputs, befores, rounds, unsatisfied, weights, edges, spans,
     size, ones, length, turns,
     ROWS: tl.constexpr, MIN_SUM: tl.constexpr, EARLY_STOP: tl.constexpr, REPLAY: tl.constexpr,
 ):  # fmt: skip
@@ -77,9 +77,9 @@ def _forward(
     posterior, own = posteriors + rows[:, None] * size, rows[:, None] * ones
     START: tl.constexpr = MIN_SUM_LIMIT if MIN_SUM else LEAST_ERROR
     taken = tl.load(rounds + rows).to(tl.int32) if REPLAY else tl.zeros([ROWS], tl.int32)
-    done = rows < 0
+    failed = tl.full([ROWS], 1, tl.int32)
     for turn in range(turns):
-        active = live & (turn < taken) if REPLAY else live & ~done
+        active = live & (turn < taken) if REPLAY else live & (failed > 0)
         noted = inputs + (own * turns + (turn + 0 * own) * ones if REPLAY else own)
         weight = tl.load(weights + turn)
         for span in range(length * tl.max(active.to(tl.int32), 0)):
@@ -105,11 +105,11 @@ def _forward(
         if not REPLAY:
             taken += active.to(tl.int32)
             if (tl.max(active.to(tl.int32), 0) > 0) & ((turn == turns - 1) | EARLY_STOP):
-                done |= _is_codeword(posterior, edges, spans, length, active)
+                failed = _unsatisfied(posterior, edges, spans, length, active)
             tl.debug_barrier()
     if not REPLAY:
         tl.store(rounds + rows, taken.to(rounds.dtype.element_ty), live)
-        tl.store(valid + rows, tl.where(done, 1.0, 0.0), live)
+        tl.store(unsatisfied + rows, failed.to(rounds.dtype.element_ty), live)
 
 
 @triton.jit

@@ -44,21 +44,21 @@ def ldpc(
     by its entry of `weights`. With `early_stop` a word rests once it satisfies all checks.
 
     Returns the posterior LLRs of the bits `info`, the extrinsic LLRs [B, n], the messages, the
-    rounds that each word took [B], and 1 or 0 for whether it satisfies all checks [B].
+    rounds that each word took [B], and the number of checks that it fails [B].
     """
     messages = first_messages(messages, edges)
     posterior = combine(llr, sent, size).index_add(1, edges, messages)
-    rounds, valid = llr.new_zeros(len(llr)), llr.new_zeros(len(llr), dtype=torch.bool)
+    rounds, failed = llr.new_zeros(len(llr)), llr.new_ones(len(llr))
     for weight in weights:
-        resting, answers = valid & early_stop, []
+        resting, answers = (failed == 0) & early_stop, []
         for bits, old in zip(by_layer(edges, layers), by_layer(messages, layers), strict=True):
             x = posterior[:, bits] - old
             new = torch.where(resting[:, None, None], old, weight * _answer(x, min_sum))
             posterior = posterior.index_copy(1, bits.flatten(), (x + new).flatten(1))
             answers.append(new.flatten(1))
         messages, rounds = torch.cat(answers, 1), rounds + ~resting
-        valid = resting | _is_codeword(posterior, edges, layers)
-    return *read_out(llr, messages, sent, info, edges, size), messages, rounds, valid.to(llr.dtype)
+        failed = _unsatisfied(posterior, edges, layers) * ~resting
+    return *read_out(llr, messages, sent, info, edges, size), messages, rounds, failed
 
 
 def first_messages(messages: Tensor, edges: Tensor) -> Tensor:
@@ -93,9 +93,11 @@ def _of_others(values: Tensor, join: Callable[[Tensor, Tensor], Tensor], start: 
     return join(torch.stack(before, -1), torch.stack(after[::-1], -1))
 
 
-def _is_codeword(posterior: Tensor, edges: Tensor, layers: Sequence[int]) -> Tensor:
+def _unsatisfied(posterior: Tensor, edges: Tensor, layers: Sequence[int]) -> Tensor:
     signs = (posterior.detach().sign() * (posterior.abs() > ERASED))[:, edges]
-    return torch.cat([piece.prod(-1) > 0 for piece in by_layer(signs, layers)], 1).all(1)
+    return torch.cat([x.prod(-1) <= 0 for x in by_layer(signs, layers)], 1).sum(
+        1, dtype=signs.dtype
+    )
 
 
 def combine(llr: Tensor, sent: Tensor, size: int) -> Tensor:
