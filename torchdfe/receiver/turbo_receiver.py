@@ -21,6 +21,7 @@ from torchdfe.link.response import Taps
 from torchdfe.ops import eager
 from torchdfe.receiver.early_stopping import Pass, StopRule, has_converged, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, cancel, estimate_channel, soft_symbols
+from torchdfe.receiver.ldpc_safeguards import tempered, with_best_bits
 from torchdfe.receiver.protocols import as_decoded, check_output, check_part, keywords_of
 from torchdfe.receiver.segments import Framing
 
@@ -189,10 +190,12 @@ class TurboReceiver(nn.Module):
         if self.decoder is None:
             decoded = Decoded(frame.to_bits(llr), torch.zeros_like(llr))
         else:
-            llr = frame.to_decoder(llr)
-            offered = {"iteration": iteration, "previous": last and last.decoded}
+            before = last and last.decoded
+            llr = tempered(frame.to_decoder(llr), frame, iteration, before)
+            offered = {"iteration": iteration, "previous": before}
             keywords = {name: offered[name] for name in taken}
             decoded = as_decoded(self.decoder(llr, **keywords), llr, frame.info_bits)
+            decoded = with_best_bits(decoded, before)
         return Pass(detection, decoded, estimate, cancelled, segments)
 
     def _priors(self, frames: Blocks, last: Pass | None) -> Tensor | None:
