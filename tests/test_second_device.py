@@ -34,6 +34,7 @@ LINES = {
     ],
     "exit": [f"exit {ANALYSIS}", "exit.csv"],
     "exit with fading": [f"exit {ANALYSIS} {setups.FADING} --antennas 2 --pilots 2", "exit.csv"],
+    "exit with LDPC": [f"exit {ANALYSIS} --code 5g --rate 1/2 --block-size 48", "exit.csv"],
     "rates": [f"rates {ANALYSIS} --bound-blocks 8", "rates.csv"],
     "rates with fading": [f"rates {ANALYSIS} {setups.FADING} --bound-blocks 8", "rates.csv"],
     "compare": [f"compare {setups.SMALL} --esn0 3 --max-blocks 8 --batch-size 8", "prediction.csv"],
