@@ -1,0 +1,1 @@
+"""Recorded samples with known symbols: reading, alignment, the front end and scores."""

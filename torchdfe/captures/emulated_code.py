@@ -1,0 +1,49 @@
+"""Any code on an uncoded capture: the sent bits are a codeword plus a scrambler that is known."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchdfe.link.frame import Frame
+from torchdfe.receiver.protocols import as_decoded, keywords_of
+
+
+class Descrambled(NamedTuple):
+    info_llr: Tensor
+    extrinsic_llr: Tensor
+    converged: Tensor | None
+    signs: Tensor  #: the scrambler of each block
+    inner: Any  #: the real decoder's output
+
+
+class EmulatedCode(nn.Module):
+    """The code and the decoder of a block that has one codeword between two margins.
+
+    The margins belong to other codewords, so it tells the equalizer nothing about them.
+    """
+
+    def __init__(self, frame: Frame, decoder: nn.Module, margin: int) -> None:
+        super().__init__()
+        self.frame, self.decoder = frame, decoder
+        self.margin = margin * frame.constellation.bits_per_symbol
+        self.info_bits, self.coded_bits = frame.info_bits, frame.block_bits + 2 * self.margin
+        self.signs = torch.ones(())
+
+    def draw(self, sent_bits: Tensor, generator: torch.Generator) -> Tensor:
+        """Return messages [B, info_bits], and take the scramblers that make them `sent_bits`."""
+        shape = len(sent_bits), self.info_bits
+        messages = torch.randint(2, shape, generator=generator, dtype=torch.uint8)
+        self.signs = 1.0 - 2.0 * (self.frame.encode(messages.to(sent_bits.device)) ^ sent_bits)
+        return messages
+
+    def forward(self, llr: Tensor, *, iteration: int, previous: Descrambled | None) -> Descrambled:
+        # Stopping early leaves blocks out, so the scramblers travel with the state.
+        signs = self.signs if previous is None else previous.signs
+        coded = self.frame.to_decoder(llr[:, self.margin : -self.margin] * signs)
+        offered = {"iteration": iteration, "previous": previous and previous.inner}
+        keywords = {name: offered[name] for name in keywords_of(self.decoder, unwrap=True)}
+        inner = as_decoded(self.decoder(coded, **keywords), coded, self.info_bits)
+        news = pad(self.frame.to_equalizer(inner.extrinsic_llr) * signs, (self.margin,) * 2)
+        return Descrambled(inner.info_llr, news, getattr(inner, "converged", None), signs, inner)

@@ -1,0 +1,119 @@
+"""The file of a capture's fit."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdfe.calibration.weights_file import WeightsFile
+from torchdfe.cancellers.neural_canceller import NeuralCanceller
+from torchdfe.captures.alignment import CONTEXT, Alignment
+from torchdfe.captures.capture import EARLIER, Capture
+from torchdfe.captures.front_end import FrontEnd
+from torchdfe.captures.least_squares import Response
+from torchdfe.errors import InputError, check_count, printable
+from torchdfe.limits import MAX_TAPS
+from torchdfe.link.constellation import CONSTELLATIONS, Constellation
+
+FILE = WeightsFile("fit", 1)
+FIT = "fit.safetensors"
+
+
+class Fitted(NamedTuple):
+    #: "full"; "short", for the MAP equalizer; "baseline"; and with a canceller, "learned".
+    front_ends: nn.ModuleDict
+    canceller: NeuralCanceller | None
+    response: Response  #: to which another capture is matched
+    validation: Capture  #: on which the scale of any receiver's LLRs is chosen
+    guards: tuple[
+        int, int
+    ]  #: the symbols at a capture's ends that lack neighbours, and are not scored
+
+
+def write(folder: str | os.PathLike[str], fitted: Fitted) -> None:
+    part, response, canceller = fitted.validation, fitted.response, fitted.canceller
+    tensors = {
+        "points": part.constellation.table.value(torch.float64),
+        "response.taps": torch.tensor(response.taps),
+        "response.offset": torch.tensor(response.offset),
+        "validation.samples": torch.tensor(part.stream),
+        "validation.labels": torch.tensor(part.labels),
+        **fitted.front_ends.state_dict(prefix="front_ends."),
+    }
+    if canceller is not None:
+        tensors |= canceller.state_dict(prefix="canceller.")
+    offset = complex(part.alignment.offset)
+    description = {
+        "modulation": part.constellation.name,
+        "samples_per_symbol": part.samples_per_symbol,
+        "alignment": part.alignment._asdict() | {"offset": [offset.real, offset.imag]},
+        "canceller": None if canceller is None else canceller.description()["options"],
+        "guards": fitted.guards,
+        "complex": [name for name, x in tensors.items() if x.is_complex()],
+    }
+    real = {k: torch.view_as_real(x) if x.is_complex() else x.clone() for k, x in tensors.items()}
+    Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
+    FILE.write(Path(folder).expanduser() / FIT, real, description)
+
+
+def read(source: str | os.PathLike[str]) -> Fitted:
+    path = Path(source).expanduser()
+    path = path / FIT if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"there is no fit at {path}; give the --out folder of torchdfe capture")
+    tensors, description, _ = FILE.read(path)
+    try:
+        tensors |= {name: torch.view_as_complex(tensors[name]) for name in description["complex"]}
+        part = _validation(tensors, description)
+        first, last = (check_count("a guard", x, 0) for x in description["guards"])
+        canceller = None
+        if description["canceller"] is not None:
+            canceller = NeuralCanceller(part.constellation, **description["canceller"])
+            canceller.requires_grad_(False).load_state_dict(_under("canceller.", tensors))
+        names = ["full", "short", "baseline", *["learned"] * (canceller is not None)]
+        front_ends = nn.ModuleDict({name: _front_end(tensors, name, part) for name in names})
+        taps, offset = (tensors[f"response.{name}"].numpy() for name in ("taps", "offset"))
+        if taps.shape[1:] != part.stream.shape[1:] or not 0 < len(taps) <= MAX_TAPS:
+            raise ValueError("its response does not fit its samples")
+    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+        cause = printable(" ".join(str(error).split())[:200])
+        raise InputError(f"the fit {path} is damaged: {cause}") from None
+    return Fitted(front_ends, canceller, Response(taps, offset, 1.0), part, (first, last))
+
+
+def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {key.removeprefix(prefix): x for key, x in tensors.items() if key.startswith(prefix)}
+
+
+def _validation(tensors: dict[str, Tensor], description: dict[str, Any]) -> Capture:
+    part, name, found = (
+        Capture.__new__(Capture),
+        description["modulation"],
+        description["alignment"],
+    )
+    part.constellation = Constellation(name if name in CONSTELLATIONS else tensors["points"])
+    part.samples_per_symbol = float(description["samples_per_symbol"])
+    part.alignment = Alignment(**found | {"offset": complex(*found["offset"])})
+    part.stream, part.labels = (tensors[f"validation.{x}"].numpy() for x in ("samples", "labels"))
+    part.earlier = np.full(EARLIER, -1, np.int16)
+    part.start, part.matched_to = 0, part.alignment
+    fits = part.stream.shape in [(len(part) + 2 * CONTEXT, rate) for rate in (1, 2)]
+    is_known = np.isin(part.labels, np.arange(len(part.constellation.points))).all()
+    types = part.stream.dtype in (np.float32, np.complex64) and part.labels.dtype == np.int16
+    if not (fits and is_known and types and part.labels.ndim == 1 and len(part)):
+        raise ValueError("its samples and labels do not fit each other")
+    return part
+
+
+def _front_end(tensors: dict[str, Tensor], name: str, part: Capture) -> FrontEnd:
+    front_end = FrontEnd(**_under(f"front_ends.{name}.", tensors))
+    check_count("the length of a target", len(front_end.target), 1, MAX_TAPS)
+    check_count("the reach of a filter", int(front_end.behind), 0, CONTEXT)
+    parts, channels = len(front_end.bias), part.stream.view(np.float32).shape[1]
+    shapes = front_end.weight.shape[:-1], front_end.target.shape[1:], front_end.bias.dim()
+    if shapes != ((parts, channels), (parts,), 1) or parts > 2 or float(front_end.noise_var) <= 0:
+        raise ValueError(f"its front end {name} does not fit its samples")
+    return front_end

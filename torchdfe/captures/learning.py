@@ -1,0 +1,133 @@
+"""Trains the points, the front end and a canceller on a capture, through the list DFE."""
+
+import copy
+import logging
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+
+from torchdfe.cancellers.neural_canceller import NeuralCanceller
+from torchdfe.captures.capture import Capture
+from torchdfe.captures.loader import KnownBlocks
+from torchdfe.captures.model import Model
+from torchdfe.captures.regression import Regression
+from torchdfe.captures.scoring import GROUP, best_scale, receive, uncoded_receiver
+from torchdfe.checks import value_checks
+from torchdfe.equalizers.list_dfe import ListDFE
+from torchdfe.link.frame import Frame
+
+MOST_STEPS = 6000
+_LEAST_SYMBOLS = 4096  # distinct ones
+_MOST_VALIDATION = 1 << 17
+_PASSES = 3
+_BLOCKS, _SIZE = 16, 256  # in a step
+_MARGIN = 12
+_EPOCHS = 40
+_RATE, _FRONT_END_RATE = 0.01, 0.001
+_EARLY_PASSES = 0.2  # their weight in the loss
+_CHECKS, _PATIENCE = 20, 6
+_SLACK = 0.03  # of the linear error, given up for a short target
+
+log = logging.getLogger("torchdfe")
+
+
+def learn(
+    training: Capture, linear: Model, steps: int | None, seed: int, show: Callable[[float], None]
+) -> Model | None:
+    """Return what was learned, if it does clearly better than `linear` on a validation part."""
+    if training.distinct < _LEAST_SYMBOLS:
+        log.info(
+            "Kept the linear receiver: learning needs %s distinct symbols, and there are %s",
+            *(f"{_LEAST_SYMBOLS:,}", f"{training.distinct:,}"),
+        )
+        return None
+    held = min(training.distinct // 5, _MOST_VALIDATION)
+    rest, validation = training.split(len(training) - held)
+    starts = torch.arange(len(rest) - _SIZE)
+    if period := training.alignment.period:  # the validation's symbols must be new to the network
+        starts = starts[(starts - len(rest) - held) % period < period - held - _SIZE]
+    steps = steps or min(max(_EPOCHS * len(starts) // (_BLOCKS * _SIZE), 200), MOST_STEPS)
+    learner = _Learner(rest, linear)
+    generator = torch.Generator().manual_seed(seed)
+    best, lowest, done = learner.model(), _losses(learner.model(), validation), 0
+    waited = 0
+    for done in range(1, steps + 1):
+        rate = min(20 * done / steps, 1) * (1 + math.cos(math.pi * (done - 1) / steps)) / 2
+        learner.step(starts[torch.randint(len(starts), (_BLOCKS,), generator=generator)], rate)
+        show(done / steps)
+        if done * _CHECKS // steps > (done - 1) * _CHECKS // steps:
+            model, waited = learner.model(), waited + 1
+            if (losses := _losses(model, validation)).mean() < lowest.mean():
+                best, lowest, waited = model, losses, 0
+            log.debug("step %d: %.6f", done, losses.mean())
+            if waited == _PATIENCE:
+                break
+    before = _losses(linear, validation)
+    gains = before - lowest
+    helps = gains.mean() > max(2 * gains.std() / len(gains) ** 0.5, 0.01 * before.mean(), 1e-6)
+    width = training.constellation.bits_per_symbol
+    log.info(
+        "%s: after %s steps, the GMI of %s validation symbols is %.4f learned and %.4f linear",
+        "Learning helps" if helps else "Kept the linear receiver",
+        *(f"{done:,}", f"{held:,}", width * (1 - lowest.mean()), width * (1 - before.mean())),
+    )
+    if helps and period:
+        log.warning(
+            "the test repeats the pattern that was learned on, so it may flatter the network; try "
+            "the fit on a capture of other symbols"
+        )
+    return best if helps else None
+
+
+class _Learner:
+    def __init__(self, part: Capture, linear: Model) -> None:
+        device = linear.front_end.weight.device
+        front_end = Regression(part).front_end(linear.length, _SLACK)
+        is_real = front_end.target.shape[1] == 1
+        canceller = NeuralCanceller(
+            part.constellation, sees_samples=True, real=is_real, passes=_PASSES
+        )
+        known = KnownBlocks(front_end, part, _SIZE)
+        frame = Frame(part.constellation, block_size=_SIZE)
+        canceller.fit_points(frame, known(list(known.starts[:256])))
+        self.trained = nn.ModuleList([front_end.requires_grad_(), canceller]).to(device)
+        self.averaged = AveragedModel(self.trained, multi_avg_fn=get_ema_multi_avg_fn(0.99))
+        self.part, self.bits = part, part.bits
+        self.own = Model(front_end, linear.baseline, canceller)
+        equalizer = ListDFE(canceller.constellation)
+        self.receiver = uncoded_receiver(self.own, part, equalizer, _SIZE + 2 * _MARGIN)
+        self.decided = torch.cat([torch.from_numpy(x) for x in (part.earlier, part.labels)])
+        groups = [{"params": x.parameters()} for x in self.trained]
+        self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0, fused=True)
+
+    @torch.enable_grad()
+    def step(self, starts: Tensor, rate: float) -> None:
+        blocks = self.own.blocks(self.part, starts - _MARGIN, _SIZE + 2 * _MARGIN, self.decided)
+        with value_checks(False):
+            llr = self.receiver(*blocks).llr.unflatten(2, (_SIZE + 2 * _MARGIN, -1))
+        signs = 2.0 * self.bits[starts[:, None] + torch.arange(_SIZE)].to(llr.device) - 1
+        losses = softplus(llr[:, :, _MARGIN:-_MARGIN] * signs[:, None]).mean((0, 2, 3))
+        self.optimizer.zero_grad()
+        (losses[-1] + _EARLY_PASSES * losses[:-1].sum()).backward()
+        if not nn.utils.clip_grad_norm_(self.trained.parameters(), 1.0).isfinite():
+            return
+        for group, peak in zip(self.optimizer.param_groups, (_FRONT_END_RATE, _RATE), strict=True):
+            group["lr"] = peak * rate
+        self.optimizer.step()
+        self.averaged.update_parameters(self.trained)
+
+    def model(self) -> Model:
+        front_end, canceller = copy.deepcopy(self.averaged.module).requires_grad_(False)
+        return Model(front_end, self.own.baseline, canceller)
+
+
+def _losses(model: Model, part: Capture) -> Tensor:
+    """Return the cross-entropy of each group of symbols, in bits a bit."""
+    points = part.constellation if model.canceller is None else model.canceller.constellation
+    llr, bits = receive(model, part, ListDFE(points)).llr, part.bits
+    losses = softplus(best_scale(llr, bits) * llr * (2.0 * bits - 1)).mean(1) / math.log(2)
+    return losses.unfold(0, GROUP // 4, GROUP // 4).mean(1)

@@ -1,0 +1,172 @@
+"""Receives a capture block by block, and counts what went wrong."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad, softplus
+
+from torchdfe.build.devices import bytes_per_block
+from torchdfe.captures.capture import EARLIER, Capture
+from torchdfe.captures.emulated_code import EmulatedCode
+from torchdfe.captures.model import Model
+from torchdfe.errors import InputError
+from torchdfe.link.frame import Frame
+from torchdfe.receiver.turbo_receiver import TurboReceiver
+from torchdfe.report.result import Errors, ber_interval
+
+GROUP = 256  # symbols whose errors count as one draw, since errors come in bursts
+_BLOCK = 1024
+_OVERLAP = 12  # symbols on which two blocks are compared
+_EAGER_TURNS = 2
+_BATCH_BYTES, _BATCH_SYMBOLS = 1 << 29, 1 << 16
+_SHOWN = 1 << 15  # equalized symbols that are kept
+_CHUNK = 1 << 20
+
+
+class Score(NamedTuple):
+    """How a receiver did. With a code, bits and LLRs are those of the information."""
+
+    bits: int
+    bit_errors: int
+    ber: float
+    ber_low: float  #: the ends of a 95 % interval
+    ber_high: float
+    gmi: float | None  #: in bits a symbol; None with a code
+    llr: Tensor  #: [bits]
+    sent_bits: Tensor  #: uint8 [bits]
+    start: int  #: the first symbol that counts, in the whole capture
+    symbols: Tensor | None  #: the first equalized ones, if the equalizer has such
+
+
+def uncoded_receiver(model: Model, part: Capture, equalizer: nn.Module, size: int) -> TurboReceiver:
+    frame = Frame(part.constellation, block_size=size)
+    iterations = 0 if model.canceller is None else len(model.canceller.networks) - 1
+    receiver = TurboReceiver(frame, equalizer, iterations=iterations, canceller=model.canceller)
+    return receiver.to(model.front_end.weight.device)
+
+
+class Received(NamedTuple):
+    llr: Tensor  #: [symbols, Q]
+    decided: Tensor  #: the labels, after the `EARLIER` ones that were known
+    symbols: Tensor | None  #: the first equalized ones
+
+
+@torch.no_grad()
+def receive(model: Model, part: Capture, equalizer: nn.Module) -> Received:
+    """Equalize blocks that overlap, side by side.
+
+    On a severe channel, a search that starts among unknown symbols may never find its way. A block
+    that enters its own part at odds with the block before is run again, from that one's decisions.
+    """
+    own, margin = min(_BLOCK, len(part)), model.margin()
+    receiver = uncoded_receiver(model, part, equalizer, own + 2 * margin)
+    count, width = -(-len(part) // own), part.constellation.bits_per_symbol
+    llr, shown = torch.empty(count, own, width), dict[int, Tensor]()
+    decided = pad(torch.from_numpy(part.earlier), (0, count * own), value=-1)
+    entries = torch.empty(count, _OVERLAP, dtype=torch.int16)
+    due, weights = torch.arange(count), 2 ** torch.arange(width).flip(0)
+    is_stale = torch.ones(count, dtype=torch.bool)  # whether the block before has news for it
+    for turn in itertools.count():
+        for some in _batches(receiver, model, due):
+            starts = some * own - margin
+            is_stale[some] = turn == 0
+            received = receiver(*model.blocks(part, starts, own + 2 * margin, decided))
+            found = received.llr[:, -1].unflatten(1, (-1, width)).cpu()
+            labels = ((found < 0) * weights).sum(2).short()
+            llr[some], entries[some] = (
+                found[:, margin:-margin],
+                labels[:, margin - _OVERLAP : margin],
+            )
+            decided[EARLIER:].view(count, own)[some] = labels[:, margin:-margin]
+            is_stale[some[some < count - 1] + 1] = True
+            symbols = getattr(received.detection, "symbols", None)
+            for row, block in enumerate(some[some * own < _SHOWN].tolist()):
+                if symbols is not None:
+                    shown[block] = symbols[row, margin:-margin].cpu()
+        exits = decided[EARLIER - _OVERLAP :].unfold(0, _OVERLAP, own)[:count]
+        is_due = is_stale & ((entries != exits).sum(1) > _OVERLAP // 4)
+        is_due[0] = False
+        if turn >= _EAGER_TURNS:  # from here on, each waits for the one before
+            is_due[1:] &= ~is_due[:-1].clone()
+        if model.length == 1 or not len(due := is_due.nonzero()[:, 0]):
+            break
+    symbols = torch.cat(list(shown.values()))[: min(len(part), _SHOWN)] if shown else None
+    return Received(llr.flatten(0, 1)[: len(part)], decided, symbols)
+
+
+def score_uncoded(model: Model, part: Capture, equalizer: nn.Module, scale: float) -> Score:
+    (llr, _, symbols), bits = receive(model, part, equalizer), part.bits
+    width = bits.shape[1]
+    gmi = width * (1 - cross_entropy(llr.mul_(scale), bits))
+    counts = _counts(llr.flatten(), bits.flatten(), GROUP * width)
+    return Score(*counts, gmi, llr.flatten(), bits.flatten(), part.start, symbols)
+
+
+@torch.no_grad()
+def score_coded(model: Model, part: Capture, given: TurboReceiver, scale: float) -> Score:
+    frame, margin, device = given.frame, model.margin(), model.front_end.weight.device
+    own, count = frame.size, len(part) // frame.size
+    if not count:
+        raise InputError(f"a codeword takes {own:,} symbols, and only {len(part):,} are tested")
+    assert given.decoder is not None
+    code = EmulatedCode(frame, given.decoder, margin)
+    order = torch.arange(code.coded_bits)
+    receiver = TurboReceiver(
+        Frame(part.constellation, code, block_size=own + 2 * margin, interleaver=order),
+        given.equalizer,
+        code,
+        iterations=given.iterations,
+        llr_scale=scale,
+        early_stop=given.early_stop,
+        canceller=model.canceller,
+    ).to(device)
+    sent, generator = part.bits[: count * own].view(count, -1), torch.Generator().manual_seed(0)
+    llr = torch.empty(count, frame.info_bits)
+    bits = torch.empty_like(llr, dtype=torch.uint8)
+    decided = receive(model, part, given.equalizer).decided if model.length > 1 else None
+    for some in _batches(given, model, torch.arange(count)):
+        bits[some] = code.draw(sent[some].to(device), generator)
+        blocks = model.blocks(part, some * own - margin, own + 2 * margin, decided)
+        llr[some] = receiver(*blocks).llr[:, -1].cpu()
+    counts = _counts(llr.flatten(), bits.flatten(), frame.info_bits)
+    return Score(*counts, None, llr.flatten(), bits.flatten(), part.start, None)
+
+
+def _batches(receiver: TurboReceiver, model: Model, blocks: Tensor) -> Sequence[Tensor]:
+    fitting = _BATCH_BYTES // bytes_per_block(receiver, model.length)
+    most = min(fitting, max(_BATCH_SYMBOLS // receiver.frame.size, 16))
+    return blocks.split(1 << max(most, 1).bit_length() - 1)
+
+
+def cross_entropy(llr: Tensor, bits: Tensor) -> float:
+    """Return the mean of log2(1 + exp(-s·llr)), where s = ±1 is the sent bit's sign."""
+    pieces = zip(llr.flatten().split(_CHUNK), bits.flatten().split(_CHUNK), strict=True)
+    total = sum(float(softplus(x * (2.0 * b - 1)).sum(dtype=torch.float64)) for x, b in pieces)
+    return total / bits.numel() / math.log(2)
+
+
+def best_scale(llr: Tensor, bits: Tensor) -> float:
+    """Return the factor on the LLRs that gives the highest GMI. Without errors it stays near 1."""
+    from scipy.optimize import minimize_scalar
+
+    def cost(log_scale: float) -> float:
+        return cross_entropy(math.exp(log_scale) * llr, bits) * bits.numel() + 10 * log_scale**2
+
+    return math.exp(minimize_scalar(cost, bounds=(-4, 1), options={"xatol": 1e-3}).x)
+
+
+def group_errors(llr: Tensor, bits: Tensor, size: int) -> Tensor:
+    """Count the wrong decisions among each `size` bits."""
+    wrong = pad((llr < 0).view(torch.uint8) ^ bits, (0, -len(bits) % size)).view(-1, size)
+    return torch.cat([x.sum(1) for x in wrong.split(max(_CHUNK // size, 1))])
+
+
+def _counts(llr: Tensor, bits: Tensor, size: int) -> tuple[int, int, float, float, float]:
+    errors = group_errors(llr, bits, size)
+    tally = Errors(int(errors.sum()), int((errors > 0).sum()), int(errors.square().sum()))
+    interval = ber_interval(tally, len(errors), len(bits) / len(errors))
+    return len(bits), tally.bits, tally.bits / len(bits), *interval
