@@ -85,7 +85,7 @@ class Capture:
         return len(self.labels)
 
     def split(self, count: int) -> tuple["Capture", "Capture"]:
-        """Return the first `count` symbols and the rest. The first part knows nothing of the rest."""
+        """Return the first `count` symbols, and the rest."""
         if check_count("count", count, 0) >= len(self):
             raise InputError(
                 f"the capture has {len(self):,} symbols, so the first {count:,} leave none to test"

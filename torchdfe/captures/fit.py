@@ -133,9 +133,9 @@ class CaptureFit:
     def loader(
         self, part: Capture, block_size: int = 256, batch_size: int = 16, *, seed: int | None = 0
     ) -> DataLoader:
-        """Return the part's blocks behind the linear front end, as `Transmission`s for `ReceiverTask`.
+        """Return a part's blocks behind the linear front end, for `ReceiverTask`.
 
-        They suit an uncoded `Frame` of `block_size`. With `seed=None` they are not shuffled.
+        They are `Transmission`s of an uncoded `Frame`. With `seed=None` they are not shuffled.
         """
         size = check_count("block_size", block_size, 1, MAX_BLOCK_SIZE)
         blocks = KnownBlocks(self.linear.model().front_end, self._usable(part), size)

@@ -4,6 +4,7 @@ import copy
 import logging
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +30,7 @@ _MARGIN = 12
 _EPOCHS = 40
 _RATE, _FRONT_END_RATE = 0.01, 0.001
 _EARLY_PASSES = 0.2  # their weight in the loss
+_AVERAGED = 0.07  # the share of the steps over which weights are averaged
 _CHECKS, _PATIENCE = 20, 6
 _SLACK = 0.03  # of the linear error, given up for a short target
 
@@ -51,15 +53,15 @@ def learn(
     if period := training.alignment.period:  # the validation's symbols must be new to the network
         starts = starts[(starts - len(rest) - held) % period < period - held - _SIZE]
     steps = steps or min(max(_EPOCHS * len(starts) // (_BLOCKS * _SIZE), 200), MOST_STEPS)
-    learner = _Learner(rest, linear)
+    learner = _Learner(rest, linear, steps)
     generator = torch.Generator().manual_seed(seed)
     best, lowest, done = learner.model(), _losses(learner.model(), validation), 0
-    waited = 0
+    waited, every = 0, max(steps // _CHECKS, 20)
     for done in range(1, steps + 1):
         rate = min(20 * done / steps, 1) * (1 + math.cos(math.pi * (done - 1) / steps)) / 2
         learner.step(starts[torch.randint(len(starts), (_BLOCKS,), generator=generator)], rate)
         show(done / steps)
-        if done * _CHECKS // steps > (done - 1) * _CHECKS // steps:
+        if (steps - done) % every == 0:
             model, waited = learner.model(), waited + 1
             if (losses := _losses(model, validation)).mean() < lowest.mean():
                 best, lowest, waited = model, losses, 0
@@ -84,7 +86,7 @@ def learn(
 
 
 class _Learner:
-    def __init__(self, part: Capture, linear: Model) -> None:
+    def __init__(self, part: Capture, linear: Model, steps: int) -> None:
         device = linear.front_end.weight.device
         front_end = Regression(part).front_end(linear.length, _SLACK)
         is_real = front_end.target.shape[1] == 1
@@ -95,7 +97,9 @@ class _Learner:
         frame = Frame(part.constellation, block_size=_SIZE)
         canceller.fit_points(frame, known(list(known.starts[:256])))
         self.trained = nn.ModuleList([front_end.requires_grad_(), canceller]).to(device)
-        self.averaged = AveragedModel(self.trained, multi_avg_fn=get_ema_multi_avg_fn(0.99))
+        # Few symbols are in doubt, so each step is noisy. What counts is the weights' recent mean.
+        decay = 1 - 1 / max(_AVERAGED * steps, 1)
+        self.averaged = AveragedModel(self.trained, multi_avg_fn=get_ema_multi_avg_fn(decay))
         self.part, self.bits = part, part.bits
         self.own = Model(front_end, linear.baseline, canceller)
         equalizer = ListDFE(canceller.constellation)
@@ -121,8 +125,8 @@ class _Learner:
         self.averaged.update_parameters(self.trained)
 
     def model(self) -> Model:
-        front_end, canceller = copy.deepcopy(self.averaged.module).requires_grad_(False)
-        return Model(front_end, self.own.baseline, canceller)
+        parts: Any = copy.deepcopy(self.averaged.module).requires_grad_(False)
+        return Model(parts[0], self.own.baseline, parts[1])
 
 
 def _losses(model: Model, part: Capture) -> Tensor:

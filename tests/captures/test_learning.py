@@ -1,0 +1,56 @@
+import logging
+
+import numpy as np
+import pytest
+import torch
+
+import torchdfe as td
+from tests.captures.simulated import simulate
+from tests.helpers import read_rows
+from tests.simulated_gpu import simulated_gpu
+
+COMMAND = "capture a.npz:rx --sent a.npz:tx --samples-per-symbol 2 --train-symbols 6000"
+
+
+def squared_link(count=9000, seed=0):
+    """A photodiode behind the channel."""
+    made = simulate(count=count, esn0_db=100, taps=(0.25, 0.9, 0.35), seed=seed)
+    noise = np.random.default_rng(seed).standard_normal(len(made.samples))
+    return {"rx": (made.samples + 2.2) ** 2 + 0.4 * noise, "tx": made.symbols}
+
+
+def rates(folder):
+    return {row["receiver"]: float(row["ber"]) for row in read_rows(f"{folder}/results.csv")}
+
+
+def test_learning_undoes_a_photodiode_and_the_stored_fit_does_so_on_another_capture(cli):
+    np.savez("a.npz", **squared_link())
+    assert "Learning helps" in cli(f"{COMMAND} --learn --learn-steps 60 --out a").out
+    np.savez("a.npz", **squared_link(seed=1))
+    cli(f"{COMMAND} --fitted a --out b")
+    for found in map(rates, "ab"):
+        assert found["list-dfe"] < found["list-dfe linear"] / 3
+
+
+@pytest.mark.parametrize(
+    ("train", "reason"), [(2000, "distinct symbols"), (6000, "after 20 steps")]
+)
+def test_where_learning_does_not_help_the_linear_fit_stays(train, reason, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("torchdfe"), "propagate", True)
+    caplog.set_level(logging.INFO, "torchdfe")
+    made = simulate(count=8000, esn0_db=13)
+    training, test = td.Capture(made.samples, made.symbols, samples_per_symbol=2).split(train)
+    fit = td.CaptureFit(training)
+    assert torch.equal(fit.learn(training, steps=20).score(test).llr, fit.score(test).llr)
+    assert "Kept the linear receiver" in caplog.text
+    assert reason in caplog.text
+
+
+@pytest.mark.thorough
+def test_a_stored_learned_fit_and_a_code_run_on_a_second_device(cli):
+    np.savez("a.npz", **squared_link(6600))
+    flags = "--code 7,5 --block-size 64 --iterations 1 --receiver iv-le"
+    cli(f"{COMMAND} --learn --learn-steps 20 {flags} --out here")
+    with simulated_gpu():
+        cli(f"{COMMAND} --fitted here {flags} --device cuda --out there")
+    assert rates("there") == pytest.approx(rates("here"), abs=2e-3)
