@@ -58,8 +58,8 @@ LINES = {
         "payload.bin",
     ],
 }
-# Two have tests of their own, and two take no device.
-ELSEWHERE = {"reproduce", "bench", "plot", "transmit"}
+# Three have tests of their own, and two take no device.
+ELSEWHERE = {"reproduce", "bench", "capture", "plot", "transmit"}
 
 TINY = {"modulation": "qpsk", "block_size": 16, "esn0": 4, "iterations": 1}
 SWEPT = {"settings": TINY | {"max_blocks": 8, "batch_size": 8}, "curves": [{"label": "one"}]}

@@ -4,6 +4,9 @@ from torchdfe.analysis.exit_chart import ExitCurve, decoder_exit_curve, exit_cur
 from torchdfe.analysis.rates import Rates, achievable_rates, information_rate, matched_filter_bound
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.cancellers.neural_canceller import Cancellation, NeuralCanceller
+from torchdfe.captures.capture import Capture
+from torchdfe.captures.fit import CaptureFit
+from torchdfe.captures.scoring import Score
 from torchdfe.checks import value_checks
 from torchdfe.codes.codewords import Codewords
 from torchdfe.codes.convolutional_code import ConvolutionalCode
@@ -53,6 +56,8 @@ __all__ = [
     "Calibration",
     "Cancellation",
     "Canceller",
+    "Capture",
+    "CaptureFit",
     "Channel",
     "ChannelEstimate",
     "ChannelEstimator",
@@ -89,6 +94,7 @@ __all__ = [
     "Rates",
     "Reception",
     "SalehAmplifier",
+    "Score",
     "SoftMapper",
     "SoftSymbols",
     "SweepResult",

@@ -7,9 +7,10 @@ from tests.helpers import block_error_rates, make_link, receive
 from torchdfe.atomic import atomic_path
 from torchdfe.build import devices
 from torchdfe.errors import RunError
+from torchdfe.report.result import Errors, ber_interval
 from torchdfe.report.tables import write_csv
 from torchdfe.runs.plan import Plan, StopRule
-from torchdfe.runs.tally import Errors, Tally, ber_interval
+from torchdfe.runs.tally import Tally
 from torchdfe.simulation.link_trial import LinkTrial, draw_batch
 from torchdfe.simulation.sweep import run_sweep
 from torchdfe.simulation.team import Team

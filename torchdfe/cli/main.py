@@ -27,6 +27,7 @@ COMMANDS = {
     "reproduce": "remake the paper's results",
     "transmit": "turn bits or a file into samples",
     "decode": "turn recorded samples into bits, bytes and LLRs",
+    "capture": "find BER and GMI on a lab's recording of known symbols",
     "bench": "time each operation on every backend, and against other toolkits",
 }
 

@@ -8,6 +8,14 @@ from torchdfe.errors import InputError
 TAIL = 0.025  # of a 95 % interval
 
 
+class Errors(NamedTuple):
+    """The counts of one turbo iteration."""
+
+    bits: int
+    blocks: int
+    squares: int  #: the sum over blocks of the squared number of bit errors
+
+
 class Result(NamedTuple):
     """A row of `results.csv`."""
 
@@ -58,3 +66,25 @@ def at_iteration(curve: Sequence[Result], iteration: int | None) -> list[Result]
     reached = [row.iteration for row in curve if iteration is None or row.iteration <= iteration]
     shown = max(reached, default=curve[0].iteration)
     return sorted((row for row in curve if row.iteration == shown), key=lambda row: row.esn0_db)
+
+
+def ber_interval(errors: Errors, blocks: int, block_bits: float) -> tuple[float, float]:
+    """Return a 95 % interval of the BER, with blocks as the independent draws.
+
+    The total of the errors is taken as a gamma variable with the measured mean and variance
+    (Fay and Feuer's interval for weighted counts). The upper end allows for one more bad block
+    of the usual size; with no errors seen, for one in which half the bits are wrong.
+    """
+    from scipy.special import gammaincinv
+
+    def quantile(mean: float, variance: float, level: float) -> float:
+        if not variance:
+            return mean
+        return float(gammaincinv(mean**2 / variance, level)) * variance / mean
+
+    total = errors.bits
+    variance = (blocks * errors.squares - total**2) / (blocks - 1) if blocks > 1 else total**2
+    burst = errors.squares / total if total else max(block_bits / 2, 1)
+    low = quantile(total, variance, TAIL)
+    high = quantile(total + burst, variance + burst**2, 1 - TAIL)
+    return low / (blocks * block_bits), min(high / (blocks * block_bits), 1.0)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 
-from torchdfe.report.result import Result
+from torchdfe.report.result import Result, ber_interval
 from torchdfe.runs.plan import BlockFormat, last_point
-from torchdfe.runs.tally import Tally, ber_interval
+from torchdfe.runs.tally import Tally
 
 
 def results(

@@ -1,4 +1,4 @@
-"""Error counts of one receiver at one SNR, and their confidence intervals."""
+"""Error counts of one receiver at one SNR."""
 
 from itertools import zip_longest
 from typing import NamedTuple
@@ -7,15 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdfe.errors import InputError
-from torchdfe.report.result import TAIL
-
-
-class Errors(NamedTuple):
-    """The counts of one turbo iteration."""
-
-    bits: int
-    blocks: int
-    squares: int  #: the sum over blocks of the squared number of bit errors
+from torchdfe.report.result import Errors
 
 
 class Tally(NamedTuple):
@@ -74,25 +66,3 @@ def block_errors(llr: Tensor, bits: Tensor) -> Tensor:
 def summarize(errors: Tensor) -> Tensor:
     """Turn the bit errors of each pass and block [I, B] into the fields of `Errors`, [I, 3]."""
     return torch.stack([errors.sum(1), (errors > 0).sum(1), errors.square().sum(1)], dim=1)
-
-
-def ber_interval(errors: Errors, blocks: int, block_bits: int) -> tuple[float, float]:
-    """Return a 95 % interval of the BER, with blocks as the independent draws.
-
-    The total of the errors is taken as a gamma variable with the measured mean and variance
-    (Fay and Feuer's interval for weighted counts). The upper end allows for one more bad block
-    of the usual size; with no errors seen, for one in which half the bits are wrong.
-    """
-    from scipy.special import gammaincinv
-
-    def quantile(mean: float, variance: float, level: float) -> float:
-        if not variance:
-            return mean
-        return float(gammaincinv(mean**2 / variance, level)) * variance / mean
-
-    total = errors.bits
-    variance = (blocks * errors.squares - total**2) / (blocks - 1) if blocks > 1 else total**2
-    burst = errors.squares / total if total else max(block_bits / 2, 1)
-    low = quantile(total, variance, TAIL)
-    high = quantile(total + burst, variance + burst**2, 1 - TAIL)
-    return low / (blocks * block_bits), min(high / (blocks * block_bits), 1.0)
