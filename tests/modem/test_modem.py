@@ -6,7 +6,6 @@ from scipy.signal import hilbert, resample
 
 import torchdfe as td
 from tests.modem.audio import impaired, payload
-from torchdfe.modem.front_end import Band, Stream, to_baseband
 from torchdfe.modem.serial_tone.end_mark import find_mark
 
 RATE = 8000
@@ -102,8 +101,7 @@ def test_noise_tones_silence_and_the_other_waveform_are_no_message(modems):
 
 def test_the_probes_of_a_missed_transmission_are_no_preamble(modems):
     audio = modems["c"].transmit(payload(12_000), "9600-vl", sample_rate=9600)[3000:]
-    stream = Stream(to_baseband([audio[: 10 * 9600]], Band(9600, 2400, 1800, 0.35, True)))
-    assert modems["c"]._listener.acquisition.next(stream, 0) == []
+    assert [message.late for message in modems["c"].decode(audio[: 10 * 9600], 9600)] == [True]
 
 
 def test_a_cut_off_message_has_no_end_and_a_noisy_one_says_so(modems):
@@ -158,7 +156,7 @@ def test_memory_does_not_grow_with_the_noise(modems):
             np.random.default_rng(0).normal(size=(20_000, 2)).astype(np.float32).view("c8")[:, 0]
         )
         tracemalloc.start()
-        assert not list(modems["c"]._listener.parts(Stream(noise + 0 for _ in range(chunks))))
+        assert not list(modems["c"]._listener.parts(noise + 0 for _ in range(chunks)))
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return found

@@ -9,7 +9,7 @@ from torchdfe.build.devices import choose_device
 from torchdfe.errors import InputError, RunError
 from torchdfe.modem.bands import band_to_read
 from torchdfe.modem.files.recordings import CHUNK, open_recording
-from torchdfe.modem.front_end import Stream, to_baseband
+from torchdfe.modem.front_end import to_baseband
 from torchdfe.modem.serial_tone.demodulator import stream_receiver
 from torchdfe.modem.serial_tone.message_files import FILES, Transcript, write_messages
 from torchdfe.modem.serial_tone.message_plots import Sketch
@@ -34,11 +34,11 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
 
     def parts(show: Callable[[float], None]) -> Iterator[MessagePiece]:
         found = False
-        for part in listener.parts(Stream(to_baseband(recording.chunks(CHUNK, show), band))):
+        for part in listener.parts(to_baseband(recording.chunks(CHUNK, show), band)):
             if part.frame and settings.plot:
                 sketch.add(part, listener.demodulator(part.mode).layout)
             found = found or part.frame is not None
-            unsupported.update([] if part.frame else [f"{waveform.name}:{part.mode}"])
+            unsupported.update([] if part.blocks else [f"{waveform.name}:{part.mode}"])
             yield part
         if unsupported and not found:
             raise InputError(f"the recording holds {', '.join(sorted(unsupported))}: unsupported")
@@ -49,7 +49,7 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
             )
 
     def tell(one: Transcript) -> None:
-        name = f"transmission {one.number} ({waveform.name}:{one.mode} at {one.seconds:.1f} s)"
+        name = f"transmission {one.number} ({waveform.name}:{one.lock.mode} at {one.seconds:.1f} s)"
         if not one.blocks:
             faults.append(f"{name} is unsupported, and left out")
             return
@@ -61,9 +61,16 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
             *(mean.doppler_spread_hz, mean.expected_ber),
         )
         sound.append(one.doubtful < one.blocks)
-        if mode not in (None, one.mode):
+        if mode not in (None, one.lock.mode):
             faults.append(f"{name} is not in the mode {mode}")
-        if not one.ended:
+        if one.lock.is_mirrored:
+            log.warning("%s is mirrored: the sideband is wrong, or I and Q are swapped", name)
+        if not one.lock.is_first:
+            faults.append(f"{name} was joined late, so its start is missing")
+        for gap, lost in one.gaps:
+            where = f"bytes {lost[0]} to {lost[-1]} are zeros" if lost else f"see byte {lost.start}"
+            faults.append(f"{name} has a gap at {gap.seconds:.1f} s ({gap.cause}); {where}")
+        if settings.end_mark and not one.ended:
             faults.append(f"{name} has no end mark, so it is written up to its last block's end")
         if one.doubtful:
             faults.append(f"{name}: {one.doubtful} of {one.blocks} blocks probably have wrong bits")

@@ -46,21 +46,21 @@ def band_to_read(recording: Recording, waveform: Waveform, carrier: float | None
 
 
 def _centre(recording: Recording, waveform: Waveform) -> float:
-    """I/Q is centred on the signal, or on the dial frequency of an upper sideband."""
+    """I/Q is centred on the signal, or on the dial frequency of a sideband."""
     assert recording.sample_rate
     size = 1 << max(int(np.log2(recording.sample_rate / waveform.symbol_rate)) + 6, 12)
     frequencies, powers = np.fft.fftfreq(size, 1 / recording.sample_rate), np.zeros(size)
     with np.errstate(all="ignore"):  # what is not finite is reported when it is decoded
         for piece in glimpses(recording.read, recording.size, size):
             powers += np.abs(np.fft.fft((piece - piece.mean()).astype(complex), size)) ** 2
-        centred, upper = (
-            powers[np.abs(frequencies - centre) < waveform.symbol_rate / 2].sum()
-            for centre in (0, waveform.carrier)
+        fits = recording.sample_rate >= 2 * waveform.carrier + 1.2 * waveform.symbol_rate
+        centre = max(
+            (0.0, waveform.carrier, -waveform.carrier) if fits else (0.0,),
+            key=lambda x: (
+                powers[np.abs(frequencies - x) < waveform.symbol_rate / 2].sum()
+                * (1 if x >= 0 else 0.9)
+            ),  # audio stored as I/Q has both sidebands
         )
-    if (
-        not upper > centred
-        or recording.sample_rate < 2 * waveform.carrier + 1.2 * waveform.symbol_rate
-    ):
-        return 0.0
-    log.info("The signal is taken to lie at %g Hz; --carrier sets another place", waveform.carrier)
-    return waveform.carrier
+    if centre:
+        log.info("The signal is taken to lie at %g Hz; --carrier sets another place", centre)
+    return centre

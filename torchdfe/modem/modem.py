@@ -16,8 +16,9 @@ from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
 from torchdfe.modem.bands import band_to_read
 from torchdfe.modem.files.recordings import CHUNK, Recording
-from torchdfe.modem.front_end import Band, Chunks, Stream, from_baseband, shaped, to_baseband
+from torchdfe.modem.front_end import Band, Chunks, from_baseband, shaped, to_baseband
 from torchdfe.modem.serial_tone.demodulator import stream_tracker
+from torchdfe.modem.serial_tone.follower import Gap
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.stream_receiver import BlockReport, StreamReceiver
 from torchdfe.modem.waveform import Waveform
@@ -37,6 +38,31 @@ class Message(NamedTuple):
     payload: bytes
     ended: bool  #: whether the end mark was found; if not, the payload runs to the last block's end
     blocks: list[BlockReport]
+
+    @property
+    def gaps(self) -> tuple[Gap, ...]:
+        """Where the signal was lost and found again: the `seconds` and the `cause` of each."""
+        return ()
+
+    @property
+    def late(self) -> bool:
+        """Whether it was joined after its preamble, so that its start is missing."""
+        return False
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether it came in the wrong sideband, or with I and Q swapped."""
+        return False
+
+
+class _HeardMessage(Message):
+    """Attributes, not fields, so that a `Message` always unpacks into four."""
+
+    gaps: tuple[Gap, ...] = ()
+    late = mirrored = False
+
+    def __repr__(self) -> str:
+        return repr(Message(*self))
 
 
 class Modem:
@@ -75,13 +101,18 @@ class Modem:
         self._listener = StreamReceiver(self.waveform, build, torch.device("cpu"))
 
     def transmit(
-        self, payload: bytes, mode: str | None = None, *, sample_rate: float = SAMPLE_RATE
+        self,
+        payload: bytes,
+        mode: str | None = None,
+        *,
+        sample_rate: float = SAMPLE_RATE,
+        end_mark: bool = True,
     ) -> np.ndarray:
         """Return real audio within ±1. `mode` is needed unless the waveform's name has it."""
         if not isinstance(payload, bytes | bytearray | memoryview):
             raise wrong_type("payload", "bytes", payload)
         waveform, rate = self.waveform, check_number("sample_rate", sample_rate, 0, 1e12)
-        layout = ModeLayout(waveform, check_mode(waveform, mode or self.mode))
+        layout = ModeLayout(waveform, check_mode(waveform, mode or self.mode), bool(end_mark))
         band = Band(rate, waveform.symbol_rate, waveform.carrier, waveform.rolloff, True).check()
         bits = np.unpackbits(np.frombuffer(payload, np.uint8), bitorder="little")
         return np.concatenate(list(on_air(layout.symbols([bits]), layout.peak, band)))
@@ -102,13 +133,16 @@ class Modem:
             sample_rate=rate,
         )
         band = band_to_read(recording, self.waveform, carrier)
-        heard = self._listener.parts(Stream(to_baseband(recording.chunks(CHUNK), band)))
-        messages = []
+        heard = self._listener.parts(to_baseband(recording.chunks(CHUNK), band))
+        messages: list[Message] = []
         for _, group in itertools.groupby(heard, lambda part: part.number):
             parts = [part._replace(frame=None, llr=part.llr < 0) for part in group]
             payload = np.packbits(np.concatenate([x.llr for x in parts]), bitorder="little")
             blocks = [block for part in parts for block in part.blocks]
-            messages.append(Message(parts[0].mode, payload.tobytes(), parts[-1].ended, blocks))
+            message = _HeardMessage(parts[0].mode, payload.tobytes(), parts[-1].ended, blocks)
+            message.gaps = tuple(part.gap for part in parts if part.gap)
+            message.late, message.mirrored = not parts[0].lock.is_first, parts[0].lock.is_mirrored
+            messages.append(message)
         return messages
 
 

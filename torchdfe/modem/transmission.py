@@ -51,7 +51,7 @@ def transmit(settings: TransmitSettings) -> Sent:
     waveform, rate = None if settings.waveform else burst_waveform(out, settings), None
     if settings.waveform:
         waveform, mode = find_waveform(settings.waveform)
-        layout = ModeLayout(waveform, check_mode(waveform, mode))
+        layout = ModeLayout(waveform, check_mode(waveform, mode), settings.end_mark)
         samples, peak = (
             layout.symbols(_counted(message(1 << 16, "little"), layout, sent)),
             layout.peak,
@@ -115,11 +115,12 @@ def _description(settings: TransmitSettings) -> str:
     values = settings.as_mapping() | {
         key: Path(getattr(settings, key)).name for key in ("modulation", "code")
     }
-    left_out = {"input", "bits", "out", "raw", "sample_format"}
+    left_out = {"input", "bits", "out", "raw", "sample_format", "end_mark"}
     if settings.waveform:
         left_out = values.keys() - {"waveform", "carrier"}
     elif not settings.sample_rate:
         left_out.add("symbol_rate")
     flags = [f"{flag(k)} {x}" for k, x in values.items() if k not in left_out and x is not None]
+    flags += ["--no-end-mark"] * (not settings.end_mark)
     bare = "" if settings.waveform or settings.sample_rate else "One sample a symbol. "
     return f"{bare}Decode with: torchdfe decode {' '.join(flags + ['--raw'] * settings.raw)}"

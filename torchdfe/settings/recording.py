@@ -25,6 +25,7 @@ class BurstSettings(FrameSettings):
     guard: int = setting(32, count(0, 1 << 16), "zeros after the preamble and after the block")
     raw: bool = setting(False, switch, "frames carry payload only: no length, number or CRC")
     waveform: str | None = setting(None, text, f"{WAVEFORM_HELP}; decode needs only the first part")
+    end_mark: bool = setting(True, switch, "a waveform's message ends with its end mark")
     sample_rate: float | None = setting(
         None,
         number(1e-3, 1e12),
@@ -42,6 +43,8 @@ class BurstSettings(FrameSettings):
         if self.waveform:
             own = [*FrameSettings().as_mapping(), "preamble", "guard", "raw", "symbol_rate"]
             refuse_changed(self, own, "does not apply to a --waveform, which has its own")
+        elif not self.end_mark:
+            raise InputError("--no-end-mark needs a --waveform")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdfe.modem.front_end import OVERSAMPLING, Band, Stream, shaped, to_baseband
+from torchdfe.modem.front_end import OVERSAMPLING, Band, shaped, to_baseband
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.stream_receiver import StreamReceiver
 from torchdfe.simulation.audio_channel import AudioChannel
@@ -55,12 +55,14 @@ class AudioLink:
     def errors(self, aired: Aired, listener: StreamReceiver, passes: int) -> np.ndarray:
         """Return the wrong bits [passes, blocks]. A block that is not found is taken as zeros."""
         wrong = np.tile(aired.bits.sum(1, dtype=np.int64), (passes, 1))
-        for part in listener.parts(Stream(to_baseband(aired.audio, self.band))):
+        for part in listener.parts(to_baseband(aired.audio, self.band)):
             if part.frame is None or part.mode != self.layout.mode:
                 continue
             late = (part.blocks[0].seconds * (1 + 1e-6 * self.channel.clock_ppm)) - aired.start
             first = max(math.floor(late / self.layout.block_seconds + 0.5), 0)
             sent = aired.bits[first : first + len(part.blocks)]
-            found = part.frame.llr.reshape(passes, len(part.blocks), -1)[:, : len(sent)] < 0
-            wrong[:, first : first + len(sent)] = np.count_nonzero(found != sent, axis=2)
+            found = part.frame.llr.reshape(passes, -1, part.block_bits)[:, -len(part.blocks) :] < 0
+            wrong[:, first : first + len(sent)] = np.count_nonzero(
+                found[:, : len(sent)] != sent, axis=2
+            )
         return wrong

@@ -4,32 +4,34 @@ The search correlates pieces of the sync symbols, short against the fading, and 
 Every measure is a share of the received power, so no level needs to be known.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdfe.errors import InputError, check_count, check_number
-from torchdfe.modem.front_end import OVERSAMPLING, Stream, matched, phasors
+from torchdfe.modem.front_end import OVERSAMPLING, Stream, matched
 from torchdfe.modem.serial_tone.layout import symbols_of
+from torchdfe.modem.serial_tone.lock import Lock
 from torchdfe.modem.waveform import Waveform
 
-MAX_OFFSET = 1 / 24  # in cycles a symbol: 100 Hz at 2400 Bd
+# In cycles a symbol: the usual offsets, and all that are searched. 100 and 300 Hz at 2400 Bd.
+MAX_OFFSET, MAX_MISTUNING = 1 / 24, 1 / 8
 _PIECE, _HOP = 96, 32  # symbols
 _SEARCHED = 4096  # symbols at a time
 _COMPARED = 1440  # symbols of a preamble, at most
 _ECHO = 16  # symbols on each side of the strongest path
-_FALSE_ALARM = 1e-11  # for each time and frequency, in white noise
-_CLOSE, _RIVALS = 14.0, 12  # a score so near the best keeps a choice open; and how many
+_FALSE_ALARM = 2e-12  # for each time and frequency, in white noise
+_CLOSE, _RIVALS = 14.0, 32  # a score so near the best keeps a choice open; and how many
 _MARGIN = 64  # symbols, for the filter and the echoes
 
 
-class Acquired(NamedTuple):
-    mode: str
-    heard: int  #: the sample at which the sync symbols were found
-    start: int  #: the sample of the first symbol after the preamble
-    frequency: float  #: in cycles a symbol
-    score: float  #: the symbols' worth of received power that the preamble explains
+class _Found(NamedTuple):
+    position: int
+    shares: np.ndarray  #: of the power, for each tuning and half symbol from there
+    tunings: list[tuple[float, bool]]  #: the frequency, and whether the spectrum is mirrored
 
 
 class Acquisition:
@@ -67,61 +69,70 @@ class Acquisition:
         spread = np.zeros((len(pieces), 2 * _SEARCHED), np.complex64)
         for row, piece in zip(spread, pieces, strict=True):
             row[2 * piece] = self.sync[piece] / np.sqrt(len(piece))
-        self.spectra = fft.fft(spread).conj()
+        self.spectra = torch.from_numpy(fft.fft(spread).conj())
         self.step = _SEARCHED // (2 * len(pieces[0]))  # in bins
         self.threshold = gammainccinv(len(pieces), _FALSE_ALARM) / size
         self.window = 4 * size  # in half symbols; a part of the sync may match earlier
         self.stride = (2 * (_SEARCHED - size) + 1 - self.window) * OVERSAMPLING // 2
 
-    def next(self, stream: Stream, position: int) -> list[Acquired]:
-        """Return the likely readings of the first preamble from sample `position` on."""
-        while stream.reaches(position):
-            stream.release(position - _MARGIN * OVERSAMPLING)
-            if found := self._first(stream, position, self.threshold):
-                return found
-            position += self.stride
-        return []
+    def first(self, stream: Stream, position: int) -> list[Lock]:
+        """Return the likely readings of the first preamble within a `stride` from `position`."""
+        shifts = np.arange(-self._bins(MAX_MISTUNING), self._bins(MAX_MISTUNING) + 1)
+        found = self._search(stream, position, shifts, (False, True))
+        return self._first(stream, found, self.threshold, lambda _: False)
 
-    def interruption(self, stream: Stream, start: int, stop: int) -> int | None:
+    def interruption(
+        self, stream: Stream, start: int, stop: int, lock: Lock, is_own: Callable[[int], bool]
+    ) -> int | None:
         """Return the sample of a preamble so clear that a transmission may be given up for it."""
+        usual = np.arange(-self._bins(MAX_OFFSET), self._bins(MAX_OFFSET) + 1)
+        shifts = np.union1d(usual, usual + self._bins(lock.frequency))
         for position in range(start, stop, self.stride):
-            if found := self._first(stream, position, 2 * self.threshold):
-                return found[0].heard
+            found = self._search(stream, position, shifts, (lock.is_mirrored,))
+            if readings := self._first(stream, found, 2 * self.threshold, is_own):
+                return readings[0].heard
         return None
 
-    def _first(self, stream: Stream, position: int, threshold: float) -> list[Acquired]:
-        """Search one `stride`."""
-        shares, frequencies = self._search(stream, position)
+    def _bins(self, frequency: float) -> int:
+        return round(frequency * _SEARCHED / self.step)
+
+    def _first(
+        self, stream: Stream, found: _Found, threshold: float, is_own: Callable[[int], bool]
+    ) -> list[Lock]:
+        shares = found.shares.max(0)
         hits = np.flatnonzero(shares[: -self.window] > threshold)
         while len(hits):
             best = int(hits[0] + shares[hits[0] : hits[0] + self.window].argmax())
-            if found := self._read(stream, position + best * OVERSAMPLING // 2, frequencies[best]):
-                return found
+            heard = found.position + best * OVERSAMPLING // 2
+            tuning = found.tunings[found.shares[:, best].argmax()]
+            if not is_own(heard) and (readings := self._read(stream, Lock("", heard, 0, *tuning))):
+                return readings
             hits = hits[hits >= hits[0] + self.window]
         return []
 
-    def _search(self, stream: Stream, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return for each half symbol the best share of the power, and its frequency."""
-        from scipy import fft
-
+    def _search(
+        self, stream: Stream, position: int, shifts: np.ndarray, mirrors: tuple[bool, ...]
+    ) -> _Found:
         heard = matched(stream.read(position, _SEARCHED * OVERSAMPLING), self.rolloff)
         heard, size = heard[:: OVERSAMPLING // 2], 2 * len(self.sync)
         total = np.cumsum(np.r_[0, np.abs(heard) ** 2], dtype=np.float64)
         # The floor keeps rounding in silence from passing.
         power = (total[size:] - total[:-size]) / 2 + 1e-9 * total[-1] + 1e-30
-        reach, spectrum = round(MAX_OFFSET * _SEARCHED / self.step), fft.fft(heard)
-        shifts = self.step * np.arange(-reach, reach + 1)
-        energies = np.stack(
-            [(np.abs(fft.ifft(np.roll(spectrum, -x) * self.spectra)) ** 2).sum(0) for x in shifts]
-        )[:, : len(power)]
-        return energies.max(0) / power, shifts[energies.argmax(0)] / _SEARCHED
+        energies, tunings = torch.empty(len(mirrors) * len(shifts), len(heard)), []
+        for is_mirrored in mirrors:
+            spectrum = torch.fft.fft(torch.from_numpy(heard.conj() if is_mirrored else heard))
+            for shift in (self.step * shifts).tolist():
+                parts = torch.view_as_real(torch.fft.ifft(spectrum.roll(-shift) * self.spectra))
+                parts = parts.square_().sum(0)
+                torch.add(parts[:, 0], parts[:, 1], out=energies[len(tunings)])
+                tunings.append((shift / _SEARCHED, is_mirrored))
+        shares = energies.numpy()[:, : len(power)] / power.astype(np.float32)
+        return _Found(position, shares, tunings)
 
-    def _read(self, stream: Stream, position: int, frequency: float) -> list[Acquired]:
+    def _read(self, stream: Stream, lock: Lock) -> list[Lock]:
         """Choose among the preambles, and refine the frequency on the one chosen."""
-        count = (self.span + 2 * _MARGIN) * OVERSAMPLING
-        baseband = stream.read(position - _MARGIN * OVERSAMPLING, count)
-        turns = phasors(-frequency / OVERSAMPLING * np.arange(count))
-        heard = matched(baseband * turns, self.rolloff)[::OVERSAMPLING]
+        first, count = lock.heard - _MARGIN * OVERSAMPLING, (self.span + 2 * _MARGIN) * OVERSAMPLING
+        heard = lock.filtered(stream, first, count, self.rolloff)[::OVERSAMPLING]
         lagged = sliding_window_view(heard[_MARGIN - _ECHO :], self.span)[: 2 * _ECHO + 1]
         power = np.mean(np.abs(lagged[_ECHO, : len(self.sync)]) ** 2) + 1e-30
         if self._spread_power(lagged[_ECHO, : len(self.sync)]) < power * self.threshold / 2:
@@ -144,10 +155,10 @@ class Acquisition:
         stripped = (paths * self.rests[best].conj())[:, : 2 * len(self.sync)]
         spectrum = (np.abs(np.fft.fft(stripped, size)) ** 2).sum(0)
         near = np.arange(-size // _PIECE, size // _PIECE)
-        frequency += near[spectrum[near].argmax()] / size
+        lock = lock._replace(frequency=float(lock.frequency + near[spectrum[near].argmax()] / size))
         rivals = [(*self.choices[i], scores[i]) for i in order if scores[i] > scores[best] - _CLOSE]
         return [
-            Acquired(mode, position, position + rest * OVERSAMPLING, float(frequency), float(score))
+            lock._replace(mode=mode, start=lock.heard + rest * OVERSAMPLING, score=float(score))
             for mode, rest, score in rivals
         ]
 

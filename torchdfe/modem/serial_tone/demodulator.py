@@ -27,6 +27,7 @@ Build = Callable[[Frame], TurboReceiver]
 _BATCH_SYMBOLS = 70_000
 _SEAM = 16  # steps on each side that a seam mends, for each cell of the register
 _SETTLED = 0.01  # wrong bits that the LLRs of a frame may expect, for the iterations to stop
+_ERASED = 1e-3  # an LLR below it
 _PLOTTED, _ROW = 4000, 48  # symbols that are kept; symbols to a row of the channel
 
 
@@ -57,6 +58,14 @@ class Demodulated(NamedTuple):
     doppler_spread: float  #: in cycles a symbol
     edges: Tensor | None  #: the code's LLRs at both ends, [passes, 2, n], if its register runs on
     picture: Picture | None
+    expected_bers: np.ndarray  #: the share of wrong bits that each block's LLRs expect
+
+    def up_to(self, blocks: int) -> "Demodulated":
+        return self._replace(
+            cut=self.cut._replace(blocks=blocks),
+            llr=self.llr[:, : self.llr.shape[1] // max(self.cut.blocks, 1) * blocks],
+            expected_bers=self.expected_bers[:blocks],
+        )
 
 
 class Demodulator:
@@ -67,23 +76,24 @@ class Demodulator:
         self.receiver = functools.lru_cache(4)(self._receiver)
         self.batch_size = max(_BATCH_SYMBOLS // len(layout.known), 1)
 
-    def frames(self, cuts: Iterable[FrameSamples]) -> Iterator[Demodulated]:
-        calls = self._batches(iter(cuts))
+    def frames(self, cuts: Iterable[FrameSamples], at_once: bool = True) -> Iterator[Demodulated]:
+        """Unless `at_once`, batches start small, since the signal may soon be lost again."""
+        calls = self._batches(iter(cuts), self.batch_size if at_once else 1)
         batches = in_order(calls) if self.device.type == "cpu" else (call() for call in calls)
         frames = itertools.chain.from_iterable(batches)
-        return self._mended(frames) if self.layout.overlap else frames
+        return map(_judged, self._mended(frames) if self.layout.overlap else frames)
 
     def shortened(self, frame: Demodulated, blocks: int) -> Demodulated:
         """Receive only the first blocks again: what follows a message spoils the estimates."""
         cut = frame.cut
         if blocks >= cut.blocks:
             return frame
-        receiver = self.receiver(blocks, self.layout.lead(cut.number))
+        receiver = self.receiver(blocks, self.layout.lead(cut.lock.is_first))
         cut = cut._replace(samples=cut.samples[: receiver.frame.size + cut.length - 1])
         (again,) = self._receive(receiver, [cut._replace(blocks=blocks)])
         mended = _SEAM * self.layout.overlap // 2
         again.llr[:, :mended] = frame.llr[:, :mended]
-        return again
+        return _judged(again)
 
     def _receiver(self, blocks: int, lead: int) -> TurboReceiver:
         receiver = self.build(self.layout.heard(blocks, lead)).to(self.device)
@@ -94,13 +104,20 @@ class Demodulator:
     def _has_settled(self, last: Pass) -> Tensor:
         """Among a frame's many bits one is always weak, and those at a seam are mended later."""
         llr, edge = last.decoded.info_llr, _SEAM * self.layout.overlap // 2
-        return (-llr[:, edge : llr.shape[1] - edge].abs()).sigmoid().sum(1) <= _SETTLED
+        sizes = llr[:, edge : llr.shape[1] - edge].abs()
+        # No pass brings back the blocks that were erased whole.
+        is_lost = (sizes < _ERASED).sum(1, keepdim=True) > 0.9 * self.layout.block_bits
+        doubts = (-sizes).sigmoid_().masked_fill_(is_lost & (sizes < _ERASED), 0)
+        return doubts.sum(1) <= _SETTLED
 
-    def _batches(self, cuts: Iterator[FrameSamples]) -> Iterator[Callable[[], list[Demodulated]]]:
+    def _batches(
+        self, cuts: Iterator[FrameSamples], size: int
+    ) -> Iterator[Callable[[], list[Demodulated]]]:
         def kind(cut: FrameSamples) -> tuple[int, int, int]:
-            return cut.blocks, self.layout.lead(cut.number), cut.length
+            return cut.blocks, self.layout.lead(cut.lock.is_first), cut.length
 
-        while batch := list(itertools.islice(cuts, self.batch_size)):
+        while batch := list(itertools.islice(cuts, size)):
+            size = min(2 * size, self.batch_size)
             for (blocks, lead, _), alike in itertools.groupby(batch, kind):
                 yield functools.partial(self._receive, self.receiver(blocks, lead), list(alike))
 
@@ -134,6 +151,7 @@ class Demodulator:
                 *(cut, llr[row].numpy(), esn0[row], spreads[row]),
                 torch.stack([x[row] for x in edges]) if edges else None,
                 picture(row) if self.draws else None,
+                np.empty(0),
             )
             for row, cut in enumerate(cuts)
         ]
@@ -160,9 +178,9 @@ class Demodulator:
             head = frame.edges[:, 0]
             steps, free = head.shape[1] // width, torch.zeros(len(head), width * code.overlap)
             half = steps // 2
-            if earlier is None:  # the register begins with zeros
+            if frame.cut.lock.is_first:  # the register begins with zeros
                 frame.llr[:, :half] = decoder(head).info_llr[:, :half]
-            else:
+            elif earlier is not None:
                 llr = decoder(torch.cat([free, tail, head], dim=1)).info_llr[:, code.overlap :]
                 earlier.llr[:, -half:] = llr[:, steps - half : steps]
                 frame.llr[:, :half] = llr[:, steps : steps + half]
@@ -170,3 +188,8 @@ class Demodulator:
             earlier, tail = frame, frame.edges[:, 1]
         if earlier is not None:
             yield earlier
+
+
+def _judged(frame: Demodulated) -> Demodulated:
+    doubts = torch.from_numpy(frame.llr[-1]).abs().neg_().sigmoid_()
+    return frame._replace(expected_bers=doubts.view(frame.cut.blocks, -1).mean(1).numpy())

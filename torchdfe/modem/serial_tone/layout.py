@@ -20,8 +20,8 @@ SHORTEST_PROBE = 8
 class ModeLayout:
     """Where a mode has its preamble, probes and data, for the transmitter and the receiver."""
 
-    def __init__(self, waveform: Waveform, mode: str) -> None:
-        self.waveform, self.mode = waveform, mode
+    def __init__(self, waveform: Waveform, mode: str, end_mark: bool = True) -> None:
+        self.waveform, self.mode, self.end_mark = waveform, mode, end_mark
         self.frame = functools.lru_cache(4)(self._frame)
         self.heard = functools.lru_cache(4)(self._heard)
         self.blocks = check_count("blocks", waveform.blocks(mode), 1)
@@ -51,14 +51,29 @@ class ModeLayout:
         self.peak = max(np.abs(self.known).max(), float(whole.constellation.points.abs().max()))
         self.block_seconds = len(self.known) / self.blocks / waveform.symbol_rate
 
+    @functools.cached_property
+    def repeat(self) -> int:
+        """The symbols after which the known ones repeat: those of a block, or of a frame."""
+        is_alike = np.allclose(self.known, np.roll(self.known, self.block_size), atol=1e-4)
+        return self.block_size if is_alike and not len(self.between) else len(self.known)
+
+    @functools.cached_property
+    def syncs(self) -> np.ndarray:
+        """Where much of the sync symbols recurs in a frame."""
+        from scipy.signal import correlate
+
+        sync = np.sign(self.preamble[: self.waveform.sync_length])
+        known = np.sign(np.resize(self.known, len(self.known) + len(sync) - 1))
+        return np.flatnonzero(np.abs(correlate(known, sync, "valid")) > len(sync) / 2)
+
     def _frame(self, blocks: int) -> Frame:
         frame = self.waveform.frame(self.mode, blocks)
         check_module(f"what {type(self.waveform).__name__}.frame returns", frame, Frame)
         return frame
 
-    def lead(self, index: int) -> int:
-        """Return which of the `leads` frame `index` has."""
-        return int(index > 0 and not np.array_equal(*self.leads))
+    def lead(self, is_first: bool) -> int:
+        """Return which of the `leads` a frame has."""
+        return int(not is_first and not np.array_equal(*self.leads))
 
     def _heard(self, blocks: int, lead: int) -> Frame:
         """Return a frame as the receiver takes it: with the known symbols before it."""
@@ -73,7 +88,7 @@ class ModeLayout:
     def ending(self) -> np.ndarray:
         """The bits that follow a message, at least."""
         mark = [self.waveform.end_mark >> shift & 1 for shift in range(31, -1, -1)]
-        return np.array(mark + [0] * self.waveform.flush, np.uint8)
+        return np.array(mark * self.end_mark + [0] * self.waveform.flush, np.uint8)
 
     def symbols(self, message: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Yield the transmission of a message's bits, piece by piece."""
@@ -81,11 +96,11 @@ class ModeLayout:
         waiting, room = np.zeros(self.overlap, np.uint8), self.blocks * self.block_bits
         for bits in message:
             waiting = np.concatenate([waiting, bits])
-            while len(waiting) >= self.overlap + room:
+            while len(waiting) > self.overlap + room:
                 yield from (self._modulate(waiting, self.blocks), self.between)
                 waiting = waiting[room:]
         waiting = np.concatenate([waiting, self.ending])
-        left = -((self.overlap - len(waiting)) // self.block_bits)
+        left = max(-((self.overlap - len(waiting)) // self.block_bits), 1)
         waiting = np.pad(waiting, (0, self.block_bits))
         while left > self.blocks:
             yield from (self._modulate(waiting, self.blocks), self.between)

@@ -11,11 +11,12 @@ import numpy as np
 
 from torchdfe.atomic import atomic_path
 from torchdfe.io.npy_stream import npy_stream
-from torchdfe.modem.serial_tone.stream_receiver import BlockReport, MessagePiece
+from torchdfe.modem.serial_tone.follower import Gap
+from torchdfe.modem.serial_tone.lock import Lock
+from torchdfe.modem.serial_tone.stream_receiver import DOUBTFUL, BlockReport, MessagePiece
 from torchdfe.report.tables import VERSION
 
 FILES = ("payload.bin", "bits.npy", "llr.npy", "blocks.csv", "channel.png", "constellation.png")
-_DOUBTFUL = 0.5  # wrong bits that a block's LLRs expect
 
 
 @dataclass
@@ -23,12 +24,13 @@ class Transcript:
     """One transmission in a few numbers."""
 
     number: int
-    mode: str
+    lock: Lock
     seconds: float
     bits: int = 0
     blocks: int = 0
     doubtful: int = 0  #: blocks
     ended: bool = False
+    gaps: list[tuple[Gap, range]] = field(default_factory=list)  #: with the bytes lost in each
     sums: np.ndarray = field(default_factory=lambda: np.zeros(len(BlockReport._fields)))
 
     @property
@@ -47,19 +49,29 @@ def write_messages(
         add_llr = stack.enter_context(npy_stream(folder / FILES[2], np.float32))
         table = csv.writer(stack.enter_context(rows.open("w", newline="")), lineterminator="\n")
         table.writerow(
-            ["transmission", "mode", "first_byte", *BlockReport._fields, "format_version"]
+            ["transmission", "mode", "first_byte", *BlockReport._fields, "gap", "format_version"]
         )
         for number, group in itertools.groupby(parts, lambda part: part.number):
             told, spare, first_byte = None, np.empty(0, np.uint8), written
             for part in group:
-                told = told or Transcript(number, part.mode, part.seconds)
-                size = part.frame.llr.shape[1] // len(part.blocks) if part.frame else 0
+                told = told or Transcript(number, part.lock, part.seconds)
+                size, gap = (
+                    part.block_bits,
+                    "" if part.lock.is_first or told.blocks else "late entry",
+                )
+                if part.gap:
+                    counts = told.blocks, told.blocks + (0 if part.frame else len(part.blocks))
+                    told.gaps.append(
+                        (part.gap, range(*(first_byte + x * size // 8 for x in counts)))
+                    )
+                    gap = part.gap.cause
                 for block in part.blocks:
                     place = first_byte + told.blocks * size // 8
                     figures = [f"{x:.3f}" for x in block[:-1]] + [f"{block.expected_ber:.3g}"]
-                    table.writerow([number, part.mode, place, *figures, VERSION])
+                    table.writerow([number, part.mode, place, *figures, gap, VERSION])
+                    gap = "" if part.frame else gap
                     told.blocks, told.sums = told.blocks + 1, told.sums + block
-                    told.doubtful += block.expected_ber * size > _DOUBTFUL
+                    told.doubtful += block.expected_ber * size > DOUBTFUL
                 bits = (part.llr < 0).astype(np.uint8)
                 add_bits(bits)
                 add_llr(part.llr)

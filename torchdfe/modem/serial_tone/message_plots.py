@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchdfe.modem.front_end import OVERSAMPLING
 from torchdfe.modem.serial_tone.demodulator import Picture
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.stream_receiver import MessagePiece
@@ -27,12 +28,15 @@ class Sketch:
         assert part.frame.picture is not None
         cut, picture = part.frame.cut, part.frame.picture
         rows, length = picture.powers.shape
-        lead = len(layout.leads[layout.lead(cut.number)])
+        lead = len(layout.leads[layout.lead(cut.lock.is_first)])
         offsets = np.arange(rows) * len(cut.samples) / rows - lead
-        times = part.blocks[0].seconds + offsets / self.symbol_rate
+        times = (cut.start / OVERSAMPLING + offsets) / self.symbol_rate
+        is_heard = (times >= part.blocks[0].seconds) & (
+            offsets < (cut.end - cut.start) / cut.period
+        )
         columns = np.clip(times / self.seconds * self.columns, 0, self.columns - 1).astype(int)
-        np.add.at(self.powers[:, :length], columns, picture.powers)
-        np.add.at(self.counts, columns, 1)
+        np.add.at(self.powers[:, :length], columns[is_heard], picture.powers[is_heard])
+        np.add.at(self.counts, columns[is_heard], 1)
         self.taps = max(self.taps, length)
         # The frame that the iterations did most for.
         gain = int(np.sum((part.frame.llr[0] < 0) != (part.frame.llr[-1] < 0)))

@@ -25,6 +25,20 @@ class Sounding(NamedTuple):
 
     profiles: np.ndarray  #: the share of the power at each of the `LAGS`, [groups, lags]
     turns: np.ndarray  #: its angle is the phase gained in `spacing` symbols, [groups]
+    marks: np.ndarray  #: each delay's share of the power, with that angle, [groups, lags / 2]
+
+
+def probes_of(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the runs of known symbols start, and their phasors [probes, size]."""
+    edges = np.flatnonzero(np.diff(np.r_[0, known != 0, 0])).reshape(-1, 2)
+    edges = edges[np.diff(edges)[:, 0] >= SHORTEST_PROBE]
+    if len(edges) < 3:
+        raise InputError(f"a waveform needs probes: {SHORTEST_PROBE} or more pilots in a row")
+    size = min(int(np.median(np.diff(edges))), _LONGEST)
+    # Both ends of a longer run keep the beat of the probes on their side.
+    edges = edges[np.diff(edges)[:, 0] >= size]
+    starts = np.unique(np.r_[edges[:, 0], edges[:, 1] - size])
+    return starts, np.sign(known[starts[:, None] + np.arange(size)])
 
 
 class Probes:
@@ -34,15 +48,8 @@ class Probes:
         from scipy import fft
         from scipy.special import gammainccinv
 
-        edges = np.flatnonzero(np.diff(np.r_[0, known != 0, 0])).reshape(-1, 2)
-        edges = edges[np.diff(edges)[:, 0] >= SHORTEST_PROBE]
-        if len(edges) < 3:
-            raise InputError(f"a waveform needs probes: {SHORTEST_PROBE} or more pilots in a row")
-        size = min(int(np.median(np.diff(edges))), _LONGEST)
-        # Both ends of a longer run keep the beat of the probes on their side.
-        edges = edges[np.diff(edges)[:, 0] >= size]
-        self.starts = np.unique(np.r_[edges[:, 0], edges[:, 1] - size])
-        symbols = np.sign(known[self.starts[:, None] + np.arange(size)])
+        self.starts, symbols = probes_of(known)
+        size = symbols.shape[1]
         spread = np.zeros((len(symbols), _WINDOW), np.complex64)
         spread[:, : size * OVERSAMPLING : OVERSAMPLING] = symbols / size
         self.spectra, self.size = fft.fft(spread).conj(), size
@@ -73,21 +80,25 @@ class Probes:
         power = (total[:, 2 * self.size :] - total[:, : -2 * self.size]).max(1) / (2 * self.size)
         power = np.add.reduceat(power, self.firsts)
         profiles = np.add.reduceat(np.abs(echoes) ** 2, self.firsts)
-        profiles /= power[:, None] + 1e-9 * power.max() + 1e-30
+        power = power[:, None] + 1e-9 * power.max() + 1e-30
 
         # Each delay is weighed by its size, which leaves the paths.
         products = (echoes[:, ::2] * np.roll(echoes[:, ::2], 1, 0).conj()).astype(complex)
         sizes = np.abs(products)
         turns = (products * sizes).sum(1) / (np.linalg.norm(sizes, axis=1) + 1e-100)
-        return Sounding(profiles, np.add.reduceat(turns * self.is_regular, self.firsts))
+        turns, marks = (
+            np.add.reduceat(x, self.firsts)
+            for x in (turns * self.is_regular, products * self.is_regular[:, None])
+        )
+        return Sounding(profiles / power, turns, marks / np.maximum(power, np.roll(power, 1)))
 
-    def heard(self, sounding: Sounding) -> int:
-        """Return the groups up to the end of the signal. A fade does not end it."""
-        evidence = np.minimum(sounding.profiles.max(1) / self.thresholds - 1, 0.5)
+    def heard(self, sounding: Sounding, first: int) -> slice:
+        """Return the groups from `first` up to the end of the signal. A fade does not end it."""
+        evidence = np.minimum(sounding.profiles.max(1) / self.thresholds - 1, 0.5)[first:]
         # Noise takes about a quarter from the total in each group, and a squelch must take no more.
         total = np.r_[0, np.cumsum(np.where(evidence < -0.75, -0.25, evidence))]
         lost = np.flatnonzero(np.maximum.accumulate(total) - total > _LONGEST_FADE / 4)
-        return int(total[: lost[0] if len(lost) else None].argmax())
+        return slice(first, first + int(total[: lost[0] if len(lost) else None].argmax()))
 
     def score(self, sounding: Sounding) -> float:
         """Return the symbols' worth of power that the probes explain, with their signs."""

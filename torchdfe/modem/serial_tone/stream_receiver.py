@@ -1,4 +1,4 @@
-"""From baseband to messages: acquire, cut frames, demodulate, and stop at the end mark."""
+"""From baseband to messages: find a signal, follow it, and stop at the end mark."""
 
 import functools
 import itertools
@@ -11,17 +11,22 @@ import torch
 
 from torchdfe.errors import check_count, check_number
 from torchdfe.limits import MAX_TRACKED_TAPS
-from torchdfe.modem.front_end import OVERSAMPLING, Stream
-from torchdfe.modem.serial_tone.acquisition import Acquired, Acquisition
+from torchdfe.modem.front_end import OVERSAMPLING, Chunks, Stream
+from torchdfe.modem.serial_tone.blanker import blanked
 from torchdfe.modem.serial_tone.demodulator import Build, Demodulated, Demodulator
 from torchdfe.modem.serial_tone.end_mark import MARK_BITS, find_mark
+from torchdfe.modem.serial_tone.follower import OVERLAID, Follower, Gap
 from torchdfe.modem.serial_tone.layout import ModeLayout
-from torchdfe.modem.serial_tone.synchronizer import MARGIN, cuts, probe_score
+from torchdfe.modem.serial_tone.lock import Lock
+from torchdfe.modem.serial_tone.probes import REACH
+from torchdfe.modem.serial_tone.search import Search
+from torchdfe.modem.serial_tone.synchronizer import MARGIN
 from torchdfe.modem.waveform import Waveform
 
 NOISE_BANDWIDTH = 3000.0  # in Hz, for the standard's SNR
-_SPOILT = 1e-5  # a block that expects a higher BER may hold another transmission
-_OVERLAID = 0.6  # the share of a last block that the next preamble may have taken
+DOUBTFUL = 0.5  #: wrong bits that a block's LLRs expect
+_HOPELESS = 0.01  # a late entry needs a block that expects a lower BER
+_HELD = 64  # frames of a late entry that may wait for the end mark to show where bytes begin
 
 
 class BlockReport(NamedTuple):
@@ -36,15 +41,21 @@ class BlockReport(NamedTuple):
 
 
 class MessagePiece(NamedTuple):
-    """A frame's worth of a transmission. Of an unsupported mode there is one, with no frame."""
+    """Some blocks of a transmission. Of an unsupported mode there is one piece, with none."""
 
     number: int  #: of the transmission, from 1
-    mode: str
-    seconds: float  #: where the transmission's preamble ends
+    lock: Lock  #: by which it was found
+    seconds: float  #: where its first block begins
     llr: np.ndarray  #: of the next bits of the message
     blocks: list[BlockReport]
-    frame: Demodulated | None
+    block_bits: int = 0
+    frame: Demodulated | None = None  #: they are its last blocks. Lost blocks have none.
+    gap: Gap | None = None  #: the one in which the blocks were lost, or which they follow
     ended: bool = False  #: whether the end mark follows
+
+    @property
+    def mode(self) -> str:
+        return self.lock.mode
 
 
 class StreamReceiver:
@@ -61,95 +72,113 @@ class StreamReceiver:
         self.waveform = waveform
         self.least_taps = check_count("--channel-length", least_taps, 1, MAX_TRACKED_TAPS)
         self.rate = OVERSAMPLING * check_number("symbol_rate", waveform.symbol_rate, 1e-3, 1e12)
-        self.acquisition = Acquisition(waveform)
+        self.search = Search(waveform)
         self.demodulator = functools.lru_cache(2)(
             lambda mode: Demodulator(ModeLayout(waveform, mode), build, device, draws)
         )
 
-    def parts(self, stream: Stream) -> Iterator[MessagePiece]:
-        position, numbers = -MARGIN * OVERSAMPLING, itertools.count(1)
-        while readings := self.acquisition.next(stream, position):
-            acquired = self._likeliest(stream, readings)
-            position, seconds = acquired.start, acquired.start / self.rate
-            if acquired.mode not in self.waveform.modes:
-                yield MessagePiece(
-                    next(numbers), acquired.mode, seconds, np.empty(0, np.float32), [], None
-                )
+    def parts(self, baseband: Chunks) -> Iterator[MessagePiece]:
+        stream, numbers = Stream(blanked(baseband)), itertools.count(1)
+        position = since = float(-MARGIN * OVERSAMPLING)
+        has_ended = False
+        while lock := self.search.next(stream, int(position), since):
+            may_be_flush = has_ended and lock.since < since + self.search.stride
+            # Should nothing come of it, the search goes on from here.
+            position = since = lock.start if lock.is_first else lock.heard + self.search.stride / 2
+            if lock.mode not in self.waveform.modes:
+                nothing = np.empty(0, np.float32)
+                yield MessagePiece(next(numbers), lock, lock.start / self.rate, nothing, [])
                 continue
-            layout, number = self.demodulator(acquired.mode).layout, 0
-            for frame, llr, ended in self._message(stream, acquired):
-                number, cut = number or next(numbers), frame.cut
-                reports = self._reports(frame, layout)
-                yield MessagePiece(number, acquired.mode, seconds, llr, reports, frame, ended)
-                position = int(
-                    cut.start + (cut.blocks - _OVERLAID) * layout.block_size * cut.period
+            layout, number = self.demodulator(lock.mode).layout, 0
+            # A sync word that recurs must not be found again in the last block.
+            overlaid = REACH if len(layout.syncs) else OVERLAID * layout.block_size
+            pieces = self._message(self._blocks(stream, lock), layout)
+            for piece in pieces if lock.is_first else _whole_bytes(pieces, layout):
+                # Some modems send more blocks of zeros after the end mark.
+                if number or lock.is_first or not (may_be_flush and np.mean(piece.llr < 0) < 0.1):
+                    number, has_ended = number or next(numbers), piece.ended
+                    yield piece._replace(number=number)
+                if piece.frame:
+                    cut = piece.frame.cut
+                    since = max(since, cut.start + cut.blocks * layout.block_size * cut.period)
+                    position = max(position, since - overlaid * cut.period)
+                    stream.release(int(position) - self.search.history)
+
+    def _blocks(self, stream: Stream, lock: Lock) -> Iterator[MessagePiece]:
+        """Yield each block once and in its place, with LLRs of 0 for those that were lost."""
+        demodulator = self.demodulator(lock.mode)
+        layout, follower = demodulator.layout, Follower(stream, self.search, demodulator)
+        done, seconds, gap = 0 if lock.is_first else None, None, None
+        for frame, new_gap, _ in follower.frames(lock._replace(taps=self.least_taps)):
+            cut, gap = frame.cut, gap or new_gap
+            first = cut.first if done is None else max(cut.first, done - cut.lock.block)
+            if first >= cut.blocks:
+                continue
+            if done is None:  # a late entry begins with a whole block, or with one that decodes
+                is_whole = cut.start + first * layout.block_size * cut.period > lock.since
+                is_sound = frame.expected_bers[first] * layout.block_bits <= DOUBTFUL
+                first += not ((is_whole and cut.blocks == 1) or is_sound)
+                if first == cut.blocks:
+                    continue
+                if frame.expected_bers[first:].min() > _HOPELESS:
+                    return
+                done = cut.lock.block + first
+            reports = self._reports(frame, layout, done - cut.lock.block, first)
+            seconds = reports[0].seconds if seconds is None else seconds
+            if lost := cut.lock.block + first - done:
+                llr = np.zeros(lost * layout.block_bits, np.float32)
+                yield MessagePiece(
+                    0, lock, seconds, llr, reports[:lost], layout.block_bits, None, gap
                 )
-                stream.release(position - 4 * MARGIN * OVERSAMPLING)
-
-    def _likeliest(self, stream: Stream, readings: list[Acquired]) -> Acquired:
-        def score(one: Acquired) -> float:
-            if len(readings) == 1 or one.mode not in self.waveform.modes:
-                return one.score
-            return one.score + probe_score(stream, ModeLayout(self.waveform, one.mode), one)
-
-        return max(readings, key=score)
+                gap = None
+            llr = frame.llr[-1, first * layout.block_bits :]
+            yield MessagePiece(0, lock, seconds, llr, reports[lost:], layout.block_bits, frame, gap)
+            done, gap = cut.lock.block + cut.blocks, None
 
     def _message(
-        self, stream: Stream, acquired: Acquired
-    ) -> Iterator[tuple[Demodulated, np.ndarray, bool]]:
-        """Yield each frame, the LLRs of the message that it adds, and whether that has ended."""
-        demodulator = self.demodulator(acquired.mode)
-        layout, before, llr = demodulator.layout, None, np.empty(0, np.float32)
-        mark, size = layout.ending[:MARK_BITS], layout.block_bits
-        # A mark may begin in the frame before, so that one waits.
-        frames = demodulator.frames(cuts(stream, layout, acquired, self.least_taps))
-        for frame in self._until_interrupted(stream, acquired, frames):
-            llr, held = llr[:-MARK_BITS], llr[-MARK_BITS:]
-            end = find_mark(np.r_[held, frame.llr[-1]] < 0, mark, size)
+        self, pieces: Iterator[MessagePiece], layout: ModeLayout
+    ) -> Iterator[MessagePiece]:
+        """Stop at the end mark. It may begin in the piece before, so that one waits."""
+        mark, size, before = layout.ending[:MARK_BITS], layout.block_bits, None
+        for piece in pieces:
+            held = piece.llr[:0] if before is None else before.llr[-MARK_BITS:]
             if before is not None:
-                yield before, llr, False
-            if end is not None:
-                blocks = -((len(held) - end - len(layout.ending)) // size)
-                frame = demodulator.shortened(frame, blocks)
-                yield frame, np.r_[held, frame.llr[-1]][:end], True
+                yield before._replace(llr=before.llr[:-MARK_BITS])
+            before = piece._replace(llr=np.r_[held, piece.llr])
+            end = find_mark(before.llr < 0, mark, size)
+            if end is not None and (frame := piece.frame):
+                count = min(-((len(held) - end - len(layout.ending)) // size), len(piece.blocks))
+                first = frame.cut.blocks - len(piece.blocks)
+                frame = self.demodulator(piece.mode).shortened(frame, first + count)
+                llr = np.r_[held, frame.llr[-1, first * size :]][:end]
+                reports = self._reports(frame, layout, first, first)
+                yield piece._replace(llr=llr, blocks=reports, frame=frame, ended=True)
                 return
-            before, llr = frame, np.r_[held, frame.llr[-1]]
         if before is not None:
-            yield before, llr, False
+            yield before
 
-    def _until_interrupted(
-        self, stream: Stream, acquired: Acquired, frames: Iterator[Demodulated]
-    ) -> Iterator[Demodulated]:
-        """Stop at another preamble. The probes after it may pass for those of this transmission."""
-        demodulator = self.demodulator(acquired.mode)
-        for frame in frames:
-            cut, heard = frame.cut, None
-            block = demodulator.layout.block_size * cut.period
-            if len(spoilt := np.flatnonzero(_expected_bers(frame) > _SPOILT)):
-                start = max(int(cut.start + (spoilt[0] - _OVERLAID) * block), acquired.start)
-                stop = int(cut.start + (spoilt[-1] + 1) * block)
-                heard = self.acquisition.interruption(stream, start, stop)
-            blocks = cut.blocks if heard is None else int((heard - cut.start) / block + 0.5)
-            if blocks > 0:
-                yield demodulator.shortened(frame, blocks)
-            if blocks < cut.blocks:
-                return
-
-    def _reports(self, frame: Demodulated, layout: ModeLayout) -> list[BlockReport]:
+    def _reports(
+        self, frame: Demodulated, layout: ModeLayout, start: int, first: int
+    ) -> list[BlockReport]:
+        """Describe a frame's blocks from `start` on, of which those before `first` were lost."""
         cut, baud = frame.cut, self.waveform.symbol_rate
         return [
             BlockReport(
                 float(cut.start + index * layout.block_size * cut.period) / self.rate,
                 10 * math.log10(max(frame.esn0 * baud / NOISE_BANDWIDTH, 1e-10)),
-                float(cut.frequencies[index]) * baud,
+                float(cut.frequencies[max(index, first)]) * baud * (-1) ** cut.lock.is_mirrored,
                 1e6 * float(OVERSAMPLING / cut.period - 1),
                 frame.doppler_spread * baud,
-                float(doubt),
+                float(frame.expected_bers[index]) if index >= first else 0.5,
             )
-            for index, doubt in enumerate(_expected_bers(frame))
+            for index in range(start, cut.blocks)
         ]
 
 
-def _expected_bers(frame: Demodulated) -> np.ndarray:
-    doubts = torch.from_numpy(frame.llr[-1]).abs().neg_().sigmoid_()
-    return doubts.view(frame.cut.blocks, -1).mean(1).numpy()
+def _whole_bytes(pieces: Iterator[MessagePiece], layout: ModeLayout) -> Iterator[MessagePiece]:
+    """Where a block may begin within a byte, a late entry counts its bytes back from the end."""
+    held = list(itertools.islice(pieces, _HELD if layout.block_bits % 8 else 0))
+    if held and held[-1].ended:
+        spare = sum(len(piece.llr) for piece in held) % 8
+        held[0] = held[0]._replace(llr=held[0].llr[spare:])
+    return itertools.chain(held, pieces)

@@ -1,7 +1,7 @@
 """Cuts a transmission into frames of one sample a symbol, free of carrier and clock errors."""
 
+import copy
 import functools
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ import numpy as np
 from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.modem.front_end import OVERSAMPLING, Stream, interpolated, matched, phasors
 from torchdfe.modem.serial_tone import carrier
-from torchdfe.modem.serial_tone.acquisition import Acquired
+from torchdfe.modem.serial_tone.blanker import erased
 from torchdfe.modem.serial_tone.clock import MAX_CLOCK_ERROR, Clock
 from torchdfe.modem.serial_tone.layout import ModeLayout
+from torchdfe.modem.serial_tone.lock import Lock
 from torchdfe.modem.serial_tone.probes import GROUP, Probes
 
 MARGIN = 128  # symbols that are read around a frame
@@ -23,19 +24,25 @@ _TAILS = 4  # taps on each side of the paths
 # probes' correlation.
 _SLIGHT, _BENDING = 4e-5, 6e-4
 _MAX_DRIFT = 1e-6
+_ENOUGH = 0.45  # the share of a block that may still decode
+_LASTING, _CHANGED = 8, 0.5  # groups; and a distance over the powers, which is 1 for a loss
 _CLOCK_RANGE = -2 * MAX_CLOCK_ERROR, 2 * MAX_CLOCK_ERROR
 
 
 class FrameSamples(NamedTuple):
-    """One frame with the known symbols before it."""
+    """One frame with the known symbols before it. Times are samples of the stream."""
 
-    samples: np.ndarray  #: [symbols + L - 1]
-    number: int  #: from 0
+    samples: np.ndarray  #: [symbols + L - 1], with 0 for what is erased
+    lock: Lock  #: from which it was cut
+    first: int  #: the blocks before this one have mostly been missed
     blocks: int
-    start: float  #: the stream's sample of the first block
+    start: float  #: of block 0
+    end: float  #: of the signal, as far as is known
     period: float  #: samples of the stream for each symbol
     frequencies: np.ndarray  #: the carrier's offset in each block, in cycles a symbol
     length: int  #: L
+    times: np.ndarray  #: of the groups of probes, which go on past the frame
+    marks: np.ndarray  #: their `Sounding.marks`
 
 
 @functools.lru_cache(4)
@@ -44,71 +51,125 @@ def _probes(layout: ModeLayout, lead: int) -> Probes:
     return Probes(np.r_[layout.leads[lead], ahead])
 
 
-def probe_score(stream: Stream, layout: ModeLayout, acquired: Acquired) -> float:
+def probe_score(stream: Stream, layout: ModeLayout, lock: Lock) -> float:
     """Return what the first probes add to the score of a preamble that a fade has left in doubt."""
     probes = Probes(np.resize(layout.known, _COMPARED))
-    count = (_COMPARED + 2 * MARGIN) * OVERSAMPLING
-    baseband = stream.read(acquired.start - MARGIN * OVERSAMPLING, count)
-    baseband *= phasors(-acquired.frequency / OVERSAMPLING * np.arange(count))
-    filtered = matched(baseband, layout.waveform.rolloff)
+    first, count = int(lock.start) - MARGIN * OVERSAMPLING, (_COMPARED + 2 * MARGIN) * OVERSAMPLING
+    filtered = lock.filtered(stream, first, count, layout.waveform.rolloff)
     return probes.score(probes.sound(filtered, MARGIN * OVERSAMPLING, OVERSAMPLING))
 
 
-def cuts(
-    stream: Stream, layout: ModeLayout, acquired: Acquired, least_taps: int
-) -> Iterator[FrameSamples]:
-    """Yield frames for as long as their probes are heard."""
-    start, period, clock = float(acquired.start), float(OVERSAMPLING), Clock()
-    frequency, drift, size = acquired.frequency, 0.0, len(layout.known)
-    for index in itertools.count():
-        probes, lead = _probes(layout, layout.lead(index)), len(layout.leads[layout.lead(index)])
+def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSamples]:
+    """Yield frames for as long as their probes are heard. The last may have no samples."""
+    size = len(layout.known)
+    while lock.since - lock.start > (size - (1 - _ENOUGH) * layout.block_size) * lock.period:
+        lock = lock._replace(
+            start=lock.start + size * lock.period, block=lock.block + layout.blocks
+        )
+    while True:
+        start, period, clock = lock.start, lock.period, copy.copy(lock.clock) or Clock()
+        probes = _probes(layout, layout.lead(lock.is_first))
+        lead = len(layout.leads[layout.lead(lock.is_first)])
         first = int(start) - (lead + MARGIN) * OVERSAMPLING
-        baseband = stream.read(first, int((lead + size + _AHEAD + 2 * MARGIN) * period))
+        baseband = lock.read(stream, first, int((lead + size + _AHEAD + 2 * MARGIN) * period))
         origin, times = start - first - lead * period, probes.times - lead
+        missed = max((lock.since - start) / period, -lead)
         # The carrier is a frequency for each symbol of `grid`, where 0 is the frame's first.
         grid = np.arange(len(baseband) // OVERSAMPLING + 1) - float(lead + MARGIN)
-        curve = frequency + drift * grid
+        curve, marks = lock.frequency + lock.drift * grid, None
         for is_last in (False, True):
             filtered = matched(baseband * _unwinding(curve, len(baseband)), layout.waveform.rolloff)
             sounding = probes.sound(filtered, origin, period)
-            heard = probes.heard(sounding)
-            if not heard:
+            heard = probes.heard(sounding, int(np.searchsorted(times, missed)))
+            if heard.start == heard.stop:
+                yield _unheard(lock, max(start, lock.since))
                 return
-            found = carrier.frequencies(sounding.turns[:heard], _SLIGHT * probes.spacing)
-            rest = _extended(grid, times[:heard] - probes.spacing / 2, found / probes.spacing)
+            marks = sounding.marks if marks is None else marks
+            found = carrier.frequencies(sounding.turns[heard], _SLIGHT * probes.spacing)
+            rest = _extended(grid, times[heard] - probes.spacing / 2, found / probes.spacing)
             curve = curve + rest
             if is_last or np.abs(found).max() < _BENDING * probes.spacing:
                 break
 
-        # Half a block may still decode.
-        end = times[heard - 1] + GROUP / 2
-        blocks = min(int(end / layout.block_size + 0.55), layout.blocks)
-        if blocks < 1:
+        end = times[heard][-1] + GROUP / 2
+        skipped = int(max(missed, 0) / layout.block_size + _ENOUGH)
+        blocks = min(int(end / layout.block_size + 1 - _ENOUGH), layout.blocks)
+        if blocks <= skipped:
+            yield _unheard(
+                lock._replace(frequency=np.interp(end, grid, curve)), start + end * period
+            )
             return
-        late, rate = clock.follow(sounding.profiles[:heard], times[:heard])
+        late, rate = clock.follow(sounding.profiles[heard], times[heard])
         start, period = start + late * OVERSAMPLING, period + rate * OVERSAMPLING
         period = OVERSAMPLING * (1 + np.clip(period / OVERSAMPLING - 1, *_CLOCK_RANGE))
         phase, profile = clock.best_phase()
         paths = probes.paths(profile)
         span = int(paths[-1] - paths[0]) + 1
-        length = min(max(-(-(span + 2 * _TAILS) // 4) * 4, least_taps), MAX_TRACKED_TAPS)
+        length = min(max(-(-(span + 2 * _TAILS) // 4) * 4, lock.taps), MAX_TRACKED_TAPS)
 
         symbols = np.arange(-lead, layout.frame(blocks).size + length - 1)
         places = start - first + period * (symbols + phase + paths[0] - (length - span) // 2)
         unwound = np.interp(places / OVERSAMPLING, np.arange(len(grid)), -np.cumsum(rest))
-        middles = (np.arange(blocks) + 0.5) * layout.block_size
         samples = interpolated(filtered, places) * phasors(unwound)
+        if not baseband.all():
+            samples[erased(baseband).take(np.rint(places).astype(np.intp), mode="clip")] = 0
+        if not samples.any():
+            yield _unheard(lock, start + end * period)
+            return
+        middles = (np.arange(blocks) + 0.5) * layout.block_size
         yield FrameSamples(
-            samples, index, blocks, start, period, np.interp(middles, grid, curve), length
+            *(samples, lock, skipped, blocks, start, start + min(end, size) * period, period),
+            *(np.interp(middles, grid, curve), length),
+            *(start + times[heard.start :] * period, marks[heard.start :]),
         )
         if blocks < layout.blocks:
             return
 
         centre = phase + (paths[0] + paths[-1]) / 2
         clock.advance(size, centre)
-        start += (size + centre) * period
         frequency, before = np.interp([size, size - GROUP], grid, curve)
-        drift = np.clip((frequency - before) / GROUP, -_MAX_DRIFT, _MAX_DRIFT)
+        lock = lock._replace(
+            start=start + (size + centre) * period,
+            frequency=frequency,
+            is_first=False,
+            block=lock.block + blocks,
+            period=period,
+            drift=np.clip((frequency - before) / GROUP, -_MAX_DRIFT, _MAX_DRIFT),
+            clock=clock,
+        )
+
+
+def _unheard(lock: Lock, end: float) -> FrameSamples:
+    none, frequency = np.empty(0), np.array([lock.frequency])
+    return FrameSamples(none, lock, 0, 1, lock.start, end, lock.period, frequency, 0, none, none)
+
+
+def changes(cut: FrameSamples) -> list[tuple[float, bool]]:
+    """Return where the probes vanish or change, and whether they change at a stroke.
+
+    Fading moves their delays and their frequency too, but not both abruptly and for good.
+    """
+    from scipy.signal import find_peaks
+
+    marks = np.where(np.abs(cut.marks) > 0.1, cut.marks, 0)  # less is the data's sidelobes
+    total = np.cumsum(np.r_[np.zeros_like(marks[:1]), marks], axis=0)
+    edges = np.arange(1, len(marks))
+
+    def compared(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the distance of the means on both sides of each edge, and their powers."""
+        early, late = np.maximum(edges - count, 0), np.minimum(edges + count, len(marks))
+        before, after = ((total[x] - total[edges]) / (x - edges)[:, None] for x in (early, late))
+        distance, *powers = ((np.abs(x) ** 2).sum(1) for x in (before - after, before, after))
+        return distance, *powers
+
+    distance, before, after = compared(_LASTING)
+    near, *powers = compared(2)
+    share, near_share = distance / (before + after + 1e-9), near / (sum(powers) + 1e-9)
+    is_change = (np.minimum(share, near_share) > _CHANGED) & (before > 0.3 * after)
+    peaks = find_peaks(np.r_[0, (distance + near) * is_change, 0], distance=_LASTING)[0] - 1
+    is_abrupt = (after > 0.3 * before) & (np.minimum(*powers) > 0.2 * before)
+    times = (cut.times[:-1] + cut.times[1:]) / 2
+    return [(float(times[i]), bool(is_abrupt[i])) for i in peaks]
 
 
 def _unwinding(curve: np.ndarray, count: int) -> np.ndarray:

@@ -1,0 +1,225 @@
+"""Joins a transmission without its preamble: for late entry, and after the signal was lost.
+
+First the probes' short cycle gives the time and a coarse frequency. Then each mode, at each place
+in its frame, predicts the signs and symbols of the probes, until one guess leads all others.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from torchdfe.modem.front_end import OVERSAMPLING, Stream, phasors
+from torchdfe.modem.serial_tone.acquisition import MAX_MISTUNING, MAX_OFFSET
+from torchdfe.modem.serial_tone.layout import ModeLayout
+from torchdfe.modem.serial_tone.lock import Lock
+from torchdfe.modem.serial_tone.probes import REACH, probes_of
+from torchdfe.modem.waveform import Waveform
+
+SPAN = 2400  #: symbols in which the cycle is looked for
+LONGEST_SLIP = 2520  #: in symbols: a good second at 2400 Bd
+_LONGEST_CYCLE, _MARGIN = 600, 64  # symbols
+_FALSE_ALARM = 1e-8  # for each time and frequency, in white noise
+_UNUSUAL = 0.8  # a factor on the share of an unexpected frequency or sideband
+# In probes that agree: the lead that ends the comparison; the least one; and the head start of the
+# mode that was lost, which doubles near its old timing.
+_SURE, _LEAST, _EXPECTED = 6.0, 1.0, 1.2
+_FITTED = 48  # probes that give the frequency
+
+
+class _Pattern(NamedTuple):
+    """A mode's probes. Each is one of the waveform's few words, times a sign."""
+
+    period: int  #: in symbols
+    starts: np.ndarray
+    words: np.ndarray
+    signs: np.ndarray
+
+
+class _Cycle(NamedTuple):
+    """Evenly spaced words, which most probes of some modes repeat."""
+
+    spacing: int
+    words: tuple[int, ...]
+
+
+class _Hit(NamedTuple):
+    share: float  #: of the power, over its threshold
+    cycle: _Cycle
+    lock: Lock  #: its `heard` is a start of the cycle
+    lags: np.ndarray  #: of the paths and their neighbours, in symbols
+
+
+class ProbeSearch:
+    def __init__(self, waveform: Waveform) -> None:
+        self.rolloff, self.words = waveform.rolloff, list[np.ndarray]()
+        self.cycles: dict[_Cycle, dict[str, _Pattern]] = {}
+        numbers: dict[bytes, int] = {}
+        for mode in waveform.modes:
+            layout = ModeLayout(waveform, mode)
+            starts, symbols = probes_of(np.tile(layout.known, 3))
+            is_own = (starts >= len(layout.known)) & (starts < len(layout.known) + layout.repeat)
+            starts, symbols, words = starts[is_own] - len(layout.known), symbols[is_own], []
+            for word in symbols * symbols[:, :1].conj():
+                words.append(numbers.setdefault((word.round(3) + 0).tobytes(), len(numbers)))
+                self.words += [word.astype(np.complex64)] * (len(numbers) - len(self.words))
+            pattern = _Pattern(layout.repeat, starts, np.array(words), symbols[:, 0])
+            if cycle := _cycle_of(pattern):
+                self.cycles.setdefault(cycle, {})[mode] = pattern
+
+    def find(
+        self, stream: Stream, position: int, since: float, until: float, lost: Lock | None
+    ) -> Lock | None:
+        """Look at `SPAN` symbols from `position`, for a signal within `since` and `until`."""
+        window = Lock("", position, 0, 0, False, since=since, until=until)
+        count = (SPAN + _LONGEST_CYCLE + 2 * _MARGIN) * OVERSAMPLING
+        heard = window.filtered(stream, position - _MARGIN * OVERSAMPLING, count, self.rolloff)
+        hits = [self._cycle_in(heard[::2], cycle, window, lost) for cycle in self.cycles]
+        best = max(hits, key=lambda hit: hit.share, default=None)
+        return self._identify(stream, best, lost) if best and best.share > 1 else None
+
+    def _cycle_in(self, heard: np.ndarray, cycle: _Cycle, window: Lock, lost: Lock | None) -> _Hit:
+        """`heard` has two samples a symbol. The probes' powers add up, as they may fade."""
+        from scipy.special import gammainccinv
+
+        size, period = len(self.words[cycle.words[0]]), cycle.spacing * len(cycle.words)
+        reach, count = round(4 * size * MAX_MISTUNING), SPAN // period
+        offsets = np.arange(-reach, reach + 1) / (4 * size)
+        tones, times = phasors(np.outer(np.arange(size), -offsets)), 2 * (period + 2 * REACH)
+        windows = sliding_window_view(heard[2 * (_MARGIN - REACH) :], 2 * size)[:, ::2]
+        energies = np.zeros((count, times, 2 * len(offsets)), np.float32)
+        for index, word in enumerate(self.words[x][:, None] for x in cycle.words):
+            firsts = 2 * (index * cycle.spacing + period * np.arange(count))
+            bank = np.c_[word.conj() * tones, word * tones.conj()]
+            energies += np.abs(windows[firsts[:, None] + np.arange(times)] @ bank) ** 2
+        probes = count * len(cycle.words)
+        power = np.mean(np.abs(heard[2 * _MARGIN :][: 2 * SPAN]) ** 2) + 1e-30
+        shares = energies.sum(0) / (power * size * gammainccinv(probes, _FALSE_ALARM))
+
+        usual = lost or window
+        is_usual = np.abs(offsets - usual.frequency) <= (1 / size / 2 if lost else MAX_OFFSET)
+        is_usual = np.r_[is_usual & (not usual.is_mirrored), is_usual & usual.is_mirrored]
+        inner = (shares * np.where(is_usual, 1, _UNUSUAL))[2 * REACH : -2 * REACH]
+        time, column = map(int, np.unravel_index(inner.argmax(), inner.shape))
+        profile = shares[time : time + 4 * REACH + 1 : 2, column]
+        profile = profile - np.median(profile)
+        is_near = np.convolve(profile > 0.3 * profile.max(), np.ones(3), "same") > 0
+        clearest = int(energies[:, time + 2 * REACH, column].argmax())
+        lock = window._replace(
+            heard=window.heard + (time + 2 * period * clearest) * OVERSAMPLING // 2,
+            frequency=float(offsets[column % len(offsets)]),
+            is_mirrored=column >= len(offsets),
+        )
+        return _Hit(float(inner.max()), cycle, lock, np.flatnonzero(is_near) - REACH)
+
+    def _identify(self, stream: Stream, hit: _Hit, lost: Lock | None) -> Lock | None:
+        """Find the mode and the place in its frame. Times are symbols from the first one read."""
+        lock, lags, patterns = hit.lock, hit.lags, self.cycles[hit.cycle]
+        size, spacing = len(self.words[hit.cycle.words[0]]), hit.cycle.spacing
+        before = int(lock.heard - lock.since) // OVERSAMPLING // spacing + 1
+        after = max(2 * SPAN, min(2 * max(x.period for x in patterns.values()), 10 * SPAN))
+        steps, zero = np.arange(-before, after // spacing), (before + 1) * spacing + SPAN // 8
+        first = lock.heard - zero * OVERSAMPLING
+        heard = lock.filtered(stream, first, (zero + after + SPAN) * OVERSAMPLING, self.rolloff)
+        heard = heard[::OVERSAMPLING]
+        power = np.convolve(np.abs(heard) ** 2, np.ones(2 * size, np.float32), "same") / 2
+        scale = 1 / np.sqrt(power[size // 2 :] + 1e-3 * power.mean() + 1e-30)
+
+        @functools.cache
+        def echoes(word: int) -> np.ndarray:
+            found = np.correlate(heard, self.words[word])
+            return np.asarray(found * scale[: len(found)])
+
+        guesses, terms, shared = [], [], {}
+        for mode, pattern in patterns.items():
+            places = np.flatnonzero(pattern.words == hit.cycle.words[0])
+            laps, index = np.divmod(places[:, None] + steps, len(pattern.starts))
+            starts = zero - pattern.starts[places]
+            times = starts[:, None] + pattern.starts[index] + laps * pattern.period
+            if (key := (pattern.starts.tobytes(), pattern.words.tobytes())) not in shared:
+                words, rows = np.unique(pattern.words, return_inverse=True)
+                table = np.stack([echoes(word) for word in words.tolist()])
+                at = (rows[index] * table.shape[1] + times)[..., None] + lags
+                found = table.take(at, mode="clip")
+                shared[key] = (found[:, 1:] * found[:, :-1].conj()).sum(2)
+            signs = pattern.signs[index].astype(np.complex64)
+            turns = shared[key] * signs[:, 1:].conj() * signs[:, :-1]
+            terms.append(_agreement(turns, np.diff(times), len(lags)) / size)
+            guesses += zip([mode] * len(places), starts, times, index, turns, strict=True)
+
+        agreed = np.concatenate(terms)
+        scores = agreed.cumsum(1)
+        if lost and lost.mode in patterns:
+            period = patterns[lost.mode].period
+            for row, (mode, start, *_) in zip(scores, guesses, strict=True):
+                slip = (start + (first - lost.start) / OVERSAMPLING + period / 2) % period
+                is_near = abs(slip - period / 2) <= LONGEST_SLIP
+                row += _EXPECTED * (mode == lost.mode) * (1 + is_near)
+        ranked = np.sort(np.r_[scores, np.zeros_like(scores[:1])], axis=0)
+        leads = np.minimum(ranked[-1] - ranked[-2], _SURE)
+        leads[: before + 2] = 0
+        last = int(leads.argmax())
+        best = int(scores[:, last].argmax())
+        if leads[last] < _LEAST or agreed[best, : last + 1].sum() < _LEAST:
+            return None
+
+        mode, start, times, index, turns = guesses[best]
+        onset = int(np.r_[0, np.cumsum(agreed[best, :before] - 0.1)].argmin())
+        own, pattern = slice(onset, onset + min(_FITTED, max(last + 2 - onset, 8))), patterns[mode]
+        # Another signal may share the cycle, as 75 bit/s does, so the rarer words must be there too.
+        seen, sizes = pattern.words[index[onset + 1 : last + 2]], np.abs(turns[onset : last + 2])
+        weaker = np.minimum(sizes[1:], sizes[:-1])
+        rare = set(seen.tolist()) - set(hit.cycle.words)
+        if any(weaker[seen == word].mean() < 0.35 * sizes.mean() for word in rare):
+            return None
+        regular = (turns * (np.diff(times) == spacing))[own]
+        words = [self.words[x] for x in pattern.words[index[own]]]
+        offset = _frequency(heard, times[own], words, regular, spacing, lags)
+        return lock._replace(
+            mode=mode,
+            start=float(first + start * OVERSAMPLING),
+            frequency=lock.frequency + offset,
+            is_first=False,
+            since=max(lock.since, first + (times[onset] - spacing) * OVERSAMPLING),
+            until=np.inf,
+        )
+
+
+def _cycle_of(pattern: _Pattern) -> _Cycle | None:
+    gaps = np.diff(pattern.starts, append=pattern.starts[0] + pattern.period)
+    spacing = int(np.median(gaps))
+    for count in range(1, min(_LONGEST_CYCLE // spacing, len(gaps)) + 1):
+        if np.mean((pattern.words == np.roll(pattern.words, -count)) & (gaps == spacing)) > 0.8:
+            return _Cycle(spacing, tuple(pattern.words[:count].tolist()))
+    return None
+
+
+def _agreement(turns: np.ndarray, gaps: np.ndarray, lags: int) -> np.ndarray:
+    """Return how well each turn of the phase repeats the last. No offset or drift changes that."""
+    products = turns[:, 1:] * turns[:, :-1].conj()
+    sizes = np.sqrt(np.abs(products)) + 1e-9
+    agreed = np.where(np.diff(gaps) == 0, products.real / sizes, sizes)
+    return np.where(sizes > 1.5 * np.sqrt(lags), agreed, 0)  # less is noise
+
+
+def _frequency(
+    heard: np.ndarray,
+    times: np.ndarray,
+    words: list[np.ndarray],
+    turns: np.ndarray,
+    spacing: int,
+    lags: np.ndarray,
+) -> float:
+    """Return the offset at the first probe. Its turn leaves whole cycles open; a fit tells them."""
+    smooth = np.convolve(turns, np.ones(7))[3 : 3 + len(times)]
+    track = np.unwrap(np.angle(smooth)) / (2 * np.pi * spacing)
+    size, lags = len(words[0]), np.unique(lags[:, None] + [-1, 0, 1])
+    reach, places = spacing // size // 2 + 1, np.arange(lags[0], lags[-1] + size)
+    aliases, fits = np.arange(-reach, reach + 1) / spacing, 0
+    for time, word, offset in zip(times, words, track, strict=True):
+        delayed = np.pad(word, len(places))[len(places) + places[:, None] - lags]
+        samples = heard.take(time + places, mode="clip")
+        turned = samples * phasors(-np.outer(offset + aliases, places))
+        fits += (np.abs(turned @ np.linalg.qr(delayed)[0].conj()) ** 2).sum(1)
+    return float(track[0] + aliases[np.argmax(fits)])
