@@ -27,5 +27,22 @@ def _gain(time, spread, random):
     return np.interp(time, knots, fftconvolve(white, taps, "valid") / np.sqrt(4 * taps @ taps))
 
 
+def mirrored(audio, rate):
+    """As the other sideband delivers it, with the same centre."""
+    return (hilbert(audio).conj() * np.exp(2j * np.pi * 3600 / rate * np.arange(len(audio)))).real
+
+
+def stepped(audio, rate, seconds, hz):
+    time = np.maximum(np.arange(len(audio)) / rate - seconds, 0)
+    return (hilbert(audio) * np.exp(2j * np.pi * hz * time)).real
+
+
+def crashes(size, rate, ms, each_second, seed=0):
+    """Return bursts of noise that have unit power."""
+    random = np.random.default_rng(seed)
+    phase = (np.arange(size) / rate * each_second + random.uniform()) % 1
+    return random.normal(size=size) * (phase < ms / 1e3 * each_second)
+
+
 def payload(size, seed=0):
     return np.random.default_rng(seed).bytes(size)

@@ -12,7 +12,7 @@ from scipy.signal import hilbert, resample
 
 import torchdfe as td
 from tests.helpers import read_rows
-from tests.modem.audio import FOX, impaired, payload
+from tests.modem.audio import FOX, impaired, mirrored, payload
 from torchdfe.modem.files.recordings import open_recording
 from torchdfe.runs.folder import lock_folder
 
@@ -217,6 +217,54 @@ def test_our_own_frames_as_audio(cli, offset, drift, ppm):
     assert decoded() == sent
 
 
+@pytest.mark.parametrize(
+    ("is_mirrored", "offset", "flags"), [(True, 30, ""), (False, -290, ""), (True, 170, "--raw")]
+)
+def test_our_own_frames_mirrored_or_mistuned(cli, is_mirrored, offset, flags):
+    Path("a.bin").write_bytes(sent := payload(400))
+    cli(f"transmit a.bin --out a.wav --sample-rate 8000 {flags}")
+    audio = soundfile.read("a.wav")[0]
+    audio = mirrored(audio, 8000) if is_mirrored else audio
+    soundfile.write("b.wav", impaired(audio, 8000, 20, offset=offset, echo_ms=1) / 2, 8000)
+    assert ("mirrored" in cli(f"decode b.wav --strict {flags}").err) == is_mirrored
+    assert decoded()[:400] == sent
+
+
+@pytest.mark.parametrize("waveform", ["", "--waveform mil-110a:2400-short"])
+@pytest.mark.parametrize("carrier", [0, 1800])
+def test_i_and_q_swapped(cli, letter, waveform, carrier):
+    cli(f"transmit a.txt {waveform} --out a.wav --sample-format cf32_le --carrier {carrier}")
+    soundfile.write("b.wav", soundfile.read("a.wav")[0][:, ::-1], 48000)
+    assert "I and Q are swapped" in cli(f"decode b.wav {waveform} --strict").err
+    assert decoded() == FOX
+
+
+def test_a_gap_and_a_late_entry_are_named_and_fail_strict(cli):
+    sent = payload(4000)
+    audio = td.Modem("mil-110c:4800-vs").transmit(sent, sample_rate=8000)
+    soundfile.write("a.wav", np.r_[audio[5000:24_000], audio[29_200:]], 8000)
+    done = cli("decode a.wav --waveform mil-110c --plot --strict", 1)
+    assert "joined late" in done.err
+    assert "a gap at 2.4 s (slip of +650 ms); bytes 1296 to 1727 are zeros" in done.err
+    assert decoded() == sent[432:1728] + bytes(432) + sent[2160:]
+    rows = read_rows("runs/decode/blocks.csv")
+    assert {x["first_byte"]: x["gap"] for x in rows if x["gap"]} == {
+        "0": "late entry",
+        "1296": "slip of +650 ms",
+        "1512": "slip of +650 ms",
+    }
+
+
+@pytest.mark.parametrize(("size", "blocks"), [(216, 1), (217, 2), (24 * 216, 24)])
+def test_without_the_end_mark_a_full_block_needs_no_other(cli, size, blocks):
+    Path("a.bin").write_bytes(sent := payload(size))
+    flags = "--waveform mil-110c:4800-vs --no-end-mark"
+    assert f"in {blocks} blocks" in cli(f"transmit a.bin {flags} --out a.wav").out
+    assert soundfile.info("a.wav").frames == 20 * (16 + 287 + blocks * 3 * 287)
+    assert not cli(f"decode a.wav {flags} --strict").err
+    assert decoded() == sent.ljust(216 * blocks, b"\0")
+
+
 def test_a_sigmf_rate_that_was_not_used_is_named(cli, letter):
     cli("transmit a.txt --out a.sigmf-meta --sample-rate 9600")
     assert "--sample-rate 9600" in cli("decode a.sigmf-meta --iterations 0", 1).err
@@ -243,6 +291,7 @@ def test_one_sample_a_symbol_with_an_offset_and_as_integers(cli, offset, size):
         (f"{SEND} --out a.wav --sample-format s16", "SigMF's"),
         (f"{SEND} --out a.wav --carrier 0", "--carrier of at least"),
         (f"{SEND} --out a.npy --sample-format ci16_le", "cf32_le or rf32_le"),
+        ("transmit a.txt --out a.wav --no-end-mark", "needs a --waveform"),
         ("transmit a.txt --out a.pcm", "need a --sample-rate"),
         ("decode a.txt --sample-format ri16_le --waveform mil-110a", "give --sample-rate"),
         ("decode a.wav --waveform mil-110a --offset 3", "--offset does not apply"),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchdfe.build.devices import choose_device
 from torchdfe.errors import InputError, RunError
-from torchdfe.modem.bands import band_to_read
+from torchdfe.modem.bands import MIRRORED, band_to_read
 from torchdfe.modem.files.recordings import CHUNK, open_recording
 from torchdfe.modem.front_end import to_baseband
 from torchdfe.modem.serial_tone.demodulator import stream_receiver
@@ -64,7 +64,7 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
         if mode not in (None, one.lock.mode):
             faults.append(f"{name} is not in the mode {mode}")
         if one.lock.is_mirrored:
-            log.warning("%s is mirrored: the sideband is wrong, or I and Q are swapped", name)
+            log.warning("%s is %s", name, MIRRORED)
         if not one.lock.is_first:
             faults.append(f"{name} was joined late, so its start is missing")
         for gap, lost in one.gaps:

@@ -13,6 +13,8 @@ from torchdfe.modem.waveform import Waveform
 from torchdfe.settings.recording import SAMPLE_RATE, BurstSettings
 from torchdfe.settings.waveforms import refuse_changed
 
+MIRRORED = "mirrored: the sideband is wrong, or I and Q are swapped"
+
 log = logging.getLogger("torchdfe")
 
 

@@ -15,7 +15,7 @@ from torchdfe.runs.plan import StopRule
 from torchdfe.settings.eval import EvalSettings
 from torchdfe.simulation.audio_trial import AudioTrial
 
-# The SNRs of the table, on the Poor channel.
+# Waveforms, and their SNRs on the Poor channel.
 _CASES = {"mil-110c:9600-vl": 27, "mil-110a:2400-long": 18}
 _BLOCKS = 64  # for the standard case's block size
 

@@ -1,6 +1,7 @@
 """Decodes a recording, a batch of frames at a time."""
 
 import itertools
+import logging
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ from torchdfe.errors import InputError
 from torchdfe.estimation.channel_estimator import ChannelEstimator
 from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.link.channel import Channel, as_taps
-from torchdfe.modem.bands import band_to_read, burst_waveform
+from torchdfe.modem.bands import MIRRORED, band_to_read, burst_waveform
+from torchdfe.modem.burst import packets
 from torchdfe.modem.burst.burst import Burst
 from torchdfe.modem.burst.burst_carrier import without_offset
 from torchdfe.modem.burst.former_pattern import EitherPattern
@@ -23,10 +25,16 @@ from torchdfe.modem.burst.frame_finder import FrameFinder
 from torchdfe.modem.burst.symbol_timing import at_symbol_rate
 from torchdfe.modem.burst.tracking import SecondTry
 from torchdfe.modem.files.recordings import CHUNK, open_recording
-from torchdfe.modem.front_end import Chunks, to_baseband
+from torchdfe.modem.front_end import OVERSAMPLING, Chunks, mixed, to_baseband
 from torchdfe.ops.definitions.metrics import squared
+from torchdfe.receiver.early_stopping import CONVERGED_LLR
 from torchdfe.settings.recording import DecodeSettings
 from torchdfe.settings.waveforms import refuse_changed
+
+_TRIED = 8  # frames
+_SHIFTS = (0.0, 0.05, -0.05, 0.1, -0.1)  # in cycles a symbol; each covers 1/32 on both sides
+
+log = logging.getLogger("torchdfe")
 
 
 class DecodedFrame(NamedTuple):
@@ -73,19 +81,49 @@ class BurstReceiver:
         self.second_try = self.second_try and SecondTry(self.burst, settings).to(self.device)
 
     def frames(self, watch: Callable[[float], None]) -> Iterator[DecodedFrame]:
-        def chunks(is_last: bool = True) -> Chunks:
-            given = self.recording.chunks(CHUNK, watch if is_last else None)
-            if self.band is None:
-                return given
-            return at_symbol_rate(to_baseband(given, self.band), self.band.rolloff)
+        """If the first frames fail, try the mirror image, and then a wider range of offsets."""
+        usual = self._frames(watch, False, 0.0)
+        first = list(itertools.islice(usual, _TRIED))
+        if self.taps is not None or self.settings.offset is not None or self._are_sound(first):
+            return itertools.chain(first, usual)
+        cut_off = self.finder.cut_off
+        for is_mirrored in (False, True):
+            for shift in _SHIFTS[not is_mirrored :]:
+                if not (first or is_mirrored):
+                    break  # a preamble is found at any of these offsets
+                other = self._frames(watch, is_mirrored, shift, quickly=True)
+                if self._are_sound(tried := list(itertools.islice(other, _TRIED))):
+                    if is_mirrored:
+                        log.warning("the signal is %s", MIRRORED)
+                    self.finder.cut_off = None
+                    return self._frames(watch, is_mirrored, shift)
+                if not (tried or shift):
+                    break
+        self.finder.cut_off = cut_off
+        return itertools.chain(first, usual)
 
-        symbols = chunks()
+    def _are_sound(self, frames: list[DecodedFrame]) -> bool:
+        if self.settings.raw:
+            return any(np.abs(frame.llr).min() > CONVERGED_LLR for frame in frames)
+        return any(packets.unpack((frame.llr < 0).astype(np.uint8)).intact for frame in frames)
+
+    def _frames(
+        self, watch: Callable[[float], None], is_mirrored: bool, shift: float, quickly: bool = False
+    ) -> Iterator[DecodedFrame]:
+        def chunks(is_last: bool = True) -> Chunks:
+            given: Chunks = self.recording.chunks(CHUNK, watch if is_last else None)
+            given = to_baseband(given, self.band) if self.band else given
+            given = map(np.conj, given) if is_mirrored else given
+            given = mixed(given, -shift / (OVERSAMPLING if self.band else 1)) if shift else given
+            return at_symbol_rate(given, self.band.rolloff) if self.band else given
+
+        symbols, size = chunks(), min(_TRIED, self.batch_size) if quickly else self.batch_size
         if self.taps is None:
             symbols = without_offset(symbols, chunks(False), self.burst, self.finder.length)
         found = self.finder.frames(symbols)
         decode = EitherPattern(self.settings, self.frame.code, self._use, self._decode)
         # Copies, because a view would keep its whole chunk in memory.
-        while batch := [(at, x.copy()) for at, x in itertools.islice(found, self.batch_size)]:
+        while batch := [(at, x.copy()) for at, x in itertools.islice(found, size)]:
             starts, samples = zip(*batch, strict=True)
             yield from map(DecodedFrame, starts, *decode(torch.from_numpy(np.stack(samples))))
 

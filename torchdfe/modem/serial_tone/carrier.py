@@ -7,6 +7,7 @@ import cmath
 
 import numpy as np
 
+MAX_DRIFT = 1e-6  # in cycles a symbol, each symbol: 5.8 Hz/s at 2400 Bd
 # Wide enough for a drift that turns round at 3.5 Hz/s, where the probes come at 8 Hz.
 _GAIN, _DRIFT_GAIN = 0.5, 0.12
 _STIFFNESS = (1e8, 1e3, 10.0)

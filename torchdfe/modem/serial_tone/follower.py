@@ -22,6 +22,7 @@ OVERLAID = 0.6  #: the share of a last block that the next preamble may have tak
 _SPOILT, _GARBLED = 1e-5, 2e-3
 _PATIENCE = 72_000 * OVERSAMPLING  # a transmission may be silent so long: 30 s at 2400 Bd
 _SLIP, _SILENCE, _STEP = 12, 1200, 1.2e-3  # symbols, and cycles a symbol, that make a gap
+_SETTLED = 6 * GROUP * OVERSAMPLING  # from a step, where the carrier's curve is not bent by it
 _REPEATED = 120  # symbols that a recorder may insert without a silence
 _TRIES = 4  # places in a frame from which the signal is looked for
 _MORE_TAPS, _GAIN = 16, 1.12  # to try; and by what factor they must raise the SNR
@@ -71,8 +72,10 @@ class Follower:
             begun, lock = lock, None
             for frame in self._received(begun):
                 cut = frame.cut
-                spoilt = cut.first + np.flatnonzero(frame.expected_bers[cut.first :] > _SPOILT)
-                if len(spoilt):
+                spoilt = np.flatnonzero(frame.expected_bers > _SPOILT)
+                # A block that was joined halfway has a reason to be.
+                starts = cut.start + (spoilt + 0.1) * self.layout.block_size * cut.period
+                if len(spoilt := spoilt[starts > cut.lock.since]):
                     if (blocks := self._before_preamble(cut, spoilt)) < cut.blocks:
                         if blocks > cut.first:
                             yield Stretch(self.demodulator.shortened(frame, blocks), gap)
@@ -93,9 +96,10 @@ class Follower:
 
     def _received(self, lock: Lock, count: int | None = None) -> Iterator[Demodulated]:
         def heard() -> Iterator[FrameSamples]:
-            for self.last_cut in itertools.islice(cuts(self.stream, self.layout, lock), count):
-                if len(self.last_cut.samples):
-                    yield self.last_cut
+            for cut in itertools.islice(cuts(self.stream, self.layout, lock), count):
+                self.last_cut = cut
+                if cut.blocks:
+                    yield cut
 
         return self.demodulator.frames(heard(), at_once=lock.is_first)
 
@@ -126,6 +130,8 @@ class Follower:
         for time, is_abrupt in places:
             time = max(time, cut.lock.since + 2 * GROUP * OVERSAMPLING)
             found = self._find(cut, time, 1)
+            # A fade may look abrupt too, but the blocks after it are sound.
+            is_abrupt &= garbled < cut.blocks and cut.start + (garbled - 1) * block < time
             if found and (
                 is_abrupt or not self._is_same(cut, found) or self._cause(cut, time, found)
             ):
@@ -134,7 +140,7 @@ class Follower:
 
     def _find(self, cut: FrameSamples, time: float, patience: int) -> Lock | None:
         """Return the next signal, unless it is the start of another transmission."""
-        lost = cut.lock._replace(start=cut.start, frequency=float(cut.frequencies[cut.first]))
+        lost = cut.lock._replace(start=cut.start, frequency=cut.frequency(time - _SETTLED))
         for position, readings in self.search.strides(self.stream, int(time), time, lost):
             if readings and not readings[0].is_first:
                 return readings[0]
@@ -158,11 +164,11 @@ class Follower:
             if versions[-1].expected_bers[cut.first :].max(initial=0) > _SPOILT:
                 versions += self._received(cut.lock._replace(until=until), 1)
 
-        def worth(version: Demodulated) -> tuple[int, float]:
+        def sound_blocks(version: Demodulated) -> float:
             bers = version.expected_bers[cut.first :]
-            return np.sum(bers < _SPOILT), np.sum(0.5 - bers)
+            return float(np.sum(1 / (1 + bers * self.layout.block_bits) + 0.5 - bers))
 
-        return max(versions, key=worth)
+        return max(versions, key=sound_blocks)
 
     def _lengthened(self, frame: Demodulated) -> Lock | None:
         """Return a lock with more taps, if they explain a part of what passed for noise."""
@@ -201,8 +207,7 @@ class Follower:
         """Return what plainly differs between the old lock and the new one."""
         baud, silence = self.layout.waveform.symbol_rate, (found.since - time) / cut.period
         slip = self._slip(cut, time, found)[1]
-        index = int((found.since - cut.start) / cut.period / self.layout.block_size)
-        step = found.frequency - cut.frequencies[np.clip(index, cut.first, cut.blocks - 1)]
+        step = max(abs(found.frequency - cut.frequency(time + x)) for x in (-_SETTLED, _SETTLED))
         repeat = 1e3 * self.layout.repeat / baud
         unsure = f" modulo {repeat:.0f} ms" * (self.layout.repeat < 2 * LONGEST_SLIP)
         causes = {
@@ -210,7 +215,7 @@ class Follower:
             f"slip of {1e3 * slip / baud:+.0f} ms{unsure}": abs(slip) > _SLIP,
         }
         named = " and ".join(itertools.compress(causes, causes.values()))
-        return named or ("step of the carrier" if abs(step) > _STEP else None)
+        return named or ("step of the carrier" if step > _STEP else None)
 
     def _continued(
         self, cut: FrameSamples, time: float, found: Lock | None

@@ -5,6 +5,8 @@ in its frame, predicts the signs and symbols of the probes, until one guess lead
 """
 
 import functools
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdfe.modem.front_end import OVERSAMPLING, Stream, phasors
 from torchdfe.modem.serial_tone.acquisition import MAX_MISTUNING, MAX_OFFSET
+from torchdfe.modem.serial_tone.carrier import MAX_DRIFT
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.lock import Lock
 from torchdfe.modem.serial_tone.probes import REACH, probes_of
@@ -21,11 +24,12 @@ SPAN = 2400  #: symbols in which the cycle is looked for
 LONGEST_SLIP = 2520  #: in symbols: a good second at 2400 Bd
 _LONGEST_CYCLE, _MARGIN = 600, 64  # symbols
 _FALSE_ALARM = 1e-8  # for each time and frequency, in white noise
-_UNUSUAL = 0.8  # a factor on the share of an unexpected frequency or sideband
+_UNUSUAL = 0.8  # a factor on the evidence for an unexpected frequency, drift or sideband
+_RARER = 0.97  # the same at late entry: a chirp's ridge has 0.8 of its peak, 150 Hz away
 # In probes that agree: the lead that ends the comparison; the least one; and the head start of the
 # mode that was lost, which doubles near its old timing.
 _SURE, _LEAST, _EXPECTED = 6.0, 1.0, 1.2
-_FITTED = 48  # probes that give the frequency
+_FITTED = 32  # probes that give the frequency
 
 
 class _Pattern(NamedTuple):
@@ -51,7 +55,18 @@ class _Hit(NamedTuple):
     lags: np.ndarray  #: of the paths and their neighbours, in symbols
 
 
+class _Guess(NamedTuple):
+    mode: str
+    start: int  #: of its pattern
+    times: np.ndarray  #: of the probes, [n]
+    words: np.ndarray
+    turns: np.ndarray  #: of the phase from each probe to the next, [n - 1]
+    agreed: np.ndarray  #: up to 1 where a turn repeats the last, [n - 2]
+
+
 class ProbeSearch:
+    """Knows the probes of all modes of a waveform, as far as they have a short cycle."""
+
     def __init__(self, waveform: Waveform) -> None:
         self.rolloff, self.words = waveform.rolloff, list[np.ndarray]()
         self.cycles: dict[_Cycle, dict[str, _Pattern]] = {}
@@ -100,7 +115,9 @@ class ProbeSearch:
         usual = lost or window
         is_usual = np.abs(offsets - usual.frequency) <= (1 / size / 2 if lost else MAX_OFFSET)
         is_usual = np.r_[is_usual & (not usual.is_mirrored), is_usual & usual.is_mirrored]
-        inner = (shares * np.where(is_usual, 1, _UNUSUAL))[2 * REACH : -2 * REACH]
+        inner = (shares * np.where(is_usual, 1, _UNUSUAL if lost else _RARER))[
+            2 * REACH : -2 * REACH
+        ]
         time, column = map(int, np.unravel_index(inner.argmax(), inner.shape))
         profile = shares[time : time + 4 * REACH + 1 : 2, column]
         profile = profile - np.median(profile)
@@ -115,75 +132,79 @@ class ProbeSearch:
 
     def _identify(self, stream: Stream, hit: _Hit, lost: Lock | None) -> Lock | None:
         """Find the mode and the place in its frame. Times are symbols from the first one read."""
-        lock, lags, patterns = hit.lock, hit.lags, self.cycles[hit.cycle]
-        size, spacing = len(self.words[hit.cycle.words[0]]), hit.cycle.spacing
+        lock, patterns, spacing = hit.lock, self.cycles[hit.cycle], hit.cycle.spacing
         before = int(lock.heard - lock.since) // OVERSAMPLING // spacing + 1
         after = max(2 * SPAN, min(2 * max(x.period for x in patterns.values()), 10 * SPAN))
-        steps, zero = np.arange(-before, after // spacing), (before + 1) * spacing + SPAN // 8
-        first = lock.heard - zero * OVERSAMPLING
-        heard = lock.filtered(stream, first, (zero + after + SPAN) * OVERSAMPLING, self.rolloff)
-        heard = heard[::OVERSAMPLING]
-        power = np.convolve(np.abs(heard) ** 2, np.ones(2 * size, np.float32), "same") / 2
-        scale = 1 / np.sqrt(power[size // 2 :] + 1e-3 * power.mean() + 1e-30)
+        zero = (before + 1) * spacing + SPAN // 8
+        first, count = lock.heard - zero * OVERSAMPLING, (zero + after + SPAN) * OVERSAMPLING
+        heard = lock.filtered(stream, first, count, self.rolloff)[::OVERSAMPLING]
+        guesses = list(self._guesses(heard, hit, zero, np.arange(-before, after // spacing)))
 
-        @functools.cache
-        def echoes(word: int) -> np.ndarray:
-            found = np.correlate(heard, self.words[word])
-            return np.asarray(found * scale[: len(found)])
-
-        guesses, terms, shared = [], [], {}
-        for mode, pattern in patterns.items():
-            places = np.flatnonzero(pattern.words == hit.cycle.words[0])
-            laps, index = np.divmod(places[:, None] + steps, len(pattern.starts))
-            starts = zero - pattern.starts[places]
-            times = starts[:, None] + pattern.starts[index] + laps * pattern.period
-            if (key := (pattern.starts.tobytes(), pattern.words.tobytes())) not in shared:
-                words, rows = np.unique(pattern.words, return_inverse=True)
-                table = np.stack([echoes(word) for word in words.tolist()])
-                at = (rows[index] * table.shape[1] + times)[..., None] + lags
-                found = table.take(at, mode="clip")
-                shared[key] = (found[:, 1:] * found[:, :-1].conj()).sum(2)
-            signs = pattern.signs[index].astype(np.complex64)
-            turns = shared[key] * signs[:, 1:].conj() * signs[:, :-1]
-            terms.append(_agreement(turns, np.diff(times), len(lags)) / size)
-            guesses += zip([mode] * len(places), starts, times, index, turns, strict=True)
-
-        agreed = np.concatenate(terms)
-        scores = agreed.cumsum(1)
-        if lost and lost.mode in patterns:
-            period = patterns[lost.mode].period
-            for row, (mode, start, *_) in zip(scores, guesses, strict=True):
-                slip = (start + (first - lost.start) / OVERSAMPLING + period / 2) % period
-                is_near = abs(slip - period / 2) <= LONGEST_SLIP
-                row += _EXPECTED * (mode == lost.mode) * (1 + is_near)
+        scores = np.stack([guess.agreed for guess in guesses]).cumsum(1)
+        for row, guess in zip(scores, guesses, strict=True):
+            if lost and guess.mode == lost.mode:
+                period = patterns[lost.mode].period
+                slip = (guess.start + (first - lost.start) / OVERSAMPLING + period / 2) % period
+                row += _EXPECTED * (1 + (abs(slip - period / 2) <= LONGEST_SLIP))
         ranked = np.sort(np.r_[scores, np.zeros_like(scores[:1])], axis=0)
         leads = np.minimum(ranked[-1] - ranked[-2], _SURE)
-        leads[: before + 2] = 0
-        last = int(leads.argmax())
-        best = int(scores[:, last].argmax())
-        if leads[last] < _LEAST or agreed[best, : last + 1].sum() < _LEAST:
+        last = before + 2 + int(leads[before + 2 :].argmax())
+        mode, start, times, words, turns, agreed = guesses[scores[:, last].argmax()]
+        onset = int(np.r_[0, np.cumsum(agreed[:before] - 0.1)].argmin())
+        if min(leads[last], agreed[: last + 1].sum()) < _LEAST:
+            return None
+        if not _has_rare_words(words[onset : last + 3], turns[onset : last + 2], hit.cycle):
             return None
 
-        mode, start, times, index, turns = guesses[best]
-        onset = int(np.r_[0, np.cumsum(agreed[best, :before] - 0.1)].argmin())
-        own, pattern = slice(onset, onset + min(_FITTED, max(last + 2 - onset, 8))), patterns[mode]
-        # Another signal may share the cycle, as 75 bit/s does, so the rarer words must be there too.
-        seen, sizes = pattern.words[index[onset + 1 : last + 2]], np.abs(turns[onset : last + 2])
-        weaker = np.minimum(sizes[1:], sizes[:-1])
-        rare = set(seen.tolist()) - set(hit.cycle.words)
-        if any(weaker[seen == word].mean() < 0.35 * sizes.mean() for word in rare):
-            return None
+        own = slice(onset, min(onset + _FITTED, len(turns)))
         regular = (turns * (np.diff(times) == spacing))[own]
-        words = [self.words[x] for x in pattern.words[index[own]]]
-        offset = _frequency(heard, times[own], words, regular, spacing, lags)
+        probes = [self.words[word] for word in words[own]]
+        offset = _frequency(heard, times[own], probes, regular, spacing, hit.lags)
+        since = max(int(lock.since - first) // OVERSAMPLING, times[onset] - spacing)
+        start = since - (since - start) % patterns[mode].period
         return lock._replace(
             mode=mode,
             start=float(first + start * OVERSAMPLING),
             frequency=lock.frequency + offset,
             is_first=False,
-            since=max(lock.since, first + (times[onset] - spacing) * OVERSAMPLING),
+            since=float(first + since * OVERSAMPLING),
             until=np.inf,
         )
+
+    def _guesses(
+        self, heard: np.ndarray, hit: _Hit, zero: int, steps: np.ndarray
+    ) -> Iterator[_Guess]:
+        """Yield each way for a mode to begin a cycle at time `zero`, over the probes `steps` on."""
+        size = len(self.words[hit.cycle.words[0]])
+        energy = np.convolve(np.abs(heard) ** 2, np.ones(2 * size, np.float32), "same") / 2
+        scale = 1 / np.sqrt(energy[size // 2 :] + 1e-3 * energy.mean() + 1e-30)
+        echoes = functools.cache(lambda word: np.correlate(heard, self.words[word]))
+        unsigned = {}  # modes that differ only in their signs share these turns
+        for mode, pattern in self.cycles[hit.cycle].items():
+            places = np.flatnonzero(pattern.words == hit.cycle.words[0])
+            laps, index = np.divmod(places[:, None] + steps, len(pattern.starts))
+            starts = zero - pattern.starts[places]
+            times = starts[:, None] + pattern.starts[index] + laps * pattern.period
+            if (key := (pattern.starts.tobytes(), pattern.words.tobytes())) not in unsigned:
+                words, rows = np.unique(pattern.words, return_inverse=True)
+                table = np.stack([echoes(word) for word in words.tolist()])
+                table *= scale[: table.shape[1]]
+                at = (rows[index] * table.shape[1] + times)[..., None] + hit.lags
+                found = table.take(at, mode="clip")
+                unsigned[key] = (found[:, 1:] * found[:, :-1].conj()).sum(2)
+            signs = pattern.signs[index].astype(np.complex64)
+            turns = unsigned[key] * signs[:, 1:].conj() * signs[:, :-1]
+            agreed = _agreement(turns, np.diff(times), len(hit.lags)) / size
+            modes = itertools.repeat(mode)
+            yield from map(_Guess, modes, starts, times, pattern.words[index], turns, agreed)
+
+
+def _has_rare_words(words: np.ndarray, turns: np.ndarray, cycle: _Cycle) -> bool:
+    """Another signal may share the cycle, as that of 75 bit/s does."""
+    sizes, inner = np.abs(turns), words[1:-1]
+    weaker = np.minimum(sizes[1:], sizes[:-1])
+    rare = set(inner.tolist()) - set(cycle.words)
+    return all(weaker[inner == word].mean() > 0.35 * sizes.mean() for word in rare)
 
 
 def _cycle_of(pattern: _Pattern) -> _Cycle | None:
@@ -211,9 +232,13 @@ def _frequency(
     spacing: int,
     lags: np.ndarray,
 ) -> float:
-    """Return the offset at the first probe. Its turn leaves whole cycles open; a fit tells them."""
-    smooth = np.convolve(turns, np.ones(7))[3 : 3 + len(times)]
-    track = np.unwrap(np.angle(smooth)) / (2 * np.pi * spacing)
+    """Return the offset at the first probe. The turns leave whole cycles open, for a fit."""
+    steps = np.arange(len(turns))
+    reach = int(MAX_DRIFT * spacing**2 * 4 * len(turns))
+    drifts = np.arange(-reach, reach + 1) / (4 * len(turns))  # in cycles a probe, each probe
+    sums = phasors(-np.outer(drifts, steps)) @ turns
+    best = (np.abs(sums) * np.where(drifts, _UNUSUAL, 1)).argmax()
+    track = (np.angle(sums[best]) / (2 * np.pi) + drifts[best] * steps) / spacing
     size, lags = len(words[0]), np.unique(lags[:, None] + [-1, 0, 1])
     reach, places = spacing // size // 2 + 1, np.arange(lags[0], lags[-1] + size)
     aliases, fits = np.arange(-reach, reach + 1) / spacing, 0

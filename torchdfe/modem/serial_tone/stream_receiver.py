@@ -162,11 +162,14 @@ class StreamReceiver:
     ) -> list[BlockReport]:
         """Describe a frame's blocks from `start` on, of which those before `first` were lost."""
         cut, baud = frame.cut, self.waveform.symbol_rate
+        block = layout.block_size * cut.period
         return [
             BlockReport(
-                float(cut.start + index * layout.block_size * cut.period) / self.rate,
+                float(cut.start + index * block) / self.rate,
                 10 * math.log10(max(frame.esn0 * baud / NOISE_BANDWIDTH, 1e-10)),
-                float(cut.frequencies[max(index, first)]) * baud * (-1) ** cut.lock.is_mirrored,
+                cut.frequency(cut.start + (index + 0.5) * block)
+                * baud
+                * (-1) ** cut.lock.is_mirrored,
                 1e6 * float(OVERSAMPLING / cut.period - 1),
                 frame.doppler_spread * baud,
                 float(frame.expected_bers[index]) if index >= first else 0.5,

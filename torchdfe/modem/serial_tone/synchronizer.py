@@ -23,7 +23,6 @@ _TAILS = 4  # taps on each side of the paths
 # In cycles a symbol: a misfit that the channel tracker takes up; and an offset that bends the
 # probes' correlation.
 _SLIGHT, _BENDING = 4e-5, 6e-4
-_MAX_DRIFT = 1e-6
 _ENOUGH = 0.45  # the share of a block that may still decode
 _LASTING, _CHANGED = 8, 0.5  # groups; and a distance over the powers, which is 1 for a loss
 _CLOCK_RANGE = -2 * MAX_CLOCK_ERROR, 2 * MAX_CLOCK_ERROR
@@ -39,10 +38,13 @@ class FrameSamples(NamedTuple):
     start: float  #: of block 0
     end: float  #: of the signal, as far as is known
     period: float  #: samples of the stream for each symbol
-    frequencies: np.ndarray  #: the carrier's offset in each block, in cycles a symbol
     length: int  #: L
     times: np.ndarray  #: of the groups of probes, which go on past the frame
+    frequencies: np.ndarray  #: the carrier's offset at those times, in cycles a symbol
     marks: np.ndarray  #: their `Sounding.marks`
+
+    def frequency(self, time: float) -> float:
+        return float(np.interp(time, self.times, self.frequencies))
 
 
 @functools.lru_cache(4)
@@ -60,7 +62,7 @@ def probe_score(stream: Stream, layout: ModeLayout, lock: Lock) -> float:
 
 
 def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSamples]:
-    """Yield frames for as long as their probes are heard. The last may have no samples."""
+    """Yield frames for as long as their probes are heard. The last may have no blocks."""
     size = len(layout.known)
     while lock.since - lock.start > (size - (1 - _ENOUGH) * layout.block_size) * lock.period:
         lock = lock._replace(
@@ -76,7 +78,7 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
         missed = max((lock.since - start) / period, -lead)
         # The carrier is a frequency for each symbol of `grid`, where 0 is the frame's first.
         grid = np.arange(len(baseband) // OVERSAMPLING + 1) - float(lead + MARGIN)
-        curve, marks = lock.frequency + lock.drift * grid, None
+        curve, marks = lock.frequency + lock.drift * grid, np.empty(0)
         for is_last in (False, True):
             filtered = matched(baseband * _unwinding(curve, len(baseband)), layout.waveform.rolloff)
             sounding = probes.sound(filtered, origin, period)
@@ -84,7 +86,7 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
             if heard.start == heard.stop:
                 yield _unheard(lock, max(start, lock.since))
                 return
-            marks = sounding.marks if marks is None else marks
+            marks = marks if is_last else sounding.marks
             found = carrier.frequencies(sounding.turns[heard], _SLIGHT * probes.spacing)
             rest = _extended(grid, times[heard] - probes.spacing / 2, found / probes.spacing)
             curve = curve + rest
@@ -116,11 +118,10 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
         if not samples.any():
             yield _unheard(lock, start + end * period)
             return
-        middles = (np.arange(blocks) + 0.5) * layout.block_size
+        times, marks = times[heard.start :], marks[heard.start :]
         yield FrameSamples(
             *(samples, lock, skipped, blocks, start, start + min(end, size) * period, period),
-            *(np.interp(middles, grid, curve), length),
-            *(start + times[heard.start :] * period, marks[heard.start :]),
+            *(length, start + times * period, np.interp(times, grid, curve), marks),
         )
         if blocks < layout.blocks:
             return
@@ -134,14 +135,14 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
             is_first=False,
             block=lock.block + blocks,
             period=period,
-            drift=np.clip((frequency - before) / GROUP, -_MAX_DRIFT, _MAX_DRIFT),
+            drift=np.clip((frequency - before) / GROUP, -carrier.MAX_DRIFT, carrier.MAX_DRIFT),
             clock=clock,
         )
 
 
 def _unheard(lock: Lock, end: float) -> FrameSamples:
-    none, frequency = np.empty(0), np.array([lock.frequency])
-    return FrameSamples(none, lock, 0, 1, lock.start, end, lock.period, frequency, 0, none, none)
+    none, times, frequencies = np.empty(0), np.array([end]), np.array([lock.frequency])
+    return FrameSamples(none, lock, 0, 0, lock.start, end, lock.period, 0, times, frequencies, none)
 
 
 def changes(cut: FrameSamples) -> list[tuple[float, bool]]:

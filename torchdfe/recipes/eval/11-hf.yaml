@@ -11,11 +11,11 @@ panels:
   - {receiver: iv-dfe-ep, share_of_hours: 0.1}
 curves:
   # Table C-XVII. The standard allows 14, 19, 23, 27 and 31 dB on the Poor channel.
-  - {waveform: "mil-110c:3200-vl", channel: hf-poor, snr: 12.5, full: {hours: 5}}
-  - {waveform: "mil-110c:4800-vl", channel: hf-poor, snr: 17, full: {hours: 5}}
-  - {waveform: "mil-110c:6400-vl", channel: hf-poor, snr: 20, full: {hours: 5}}
-  - {waveform: "mil-110c:8000-vl", channel: hf-poor, snr: 24, full: {hours: 5}}
-  - {waveform: "mil-110c:9600-vl", channel: hf-poor, snr: 27, full: {hours: 5}}
+  - {waveform: "mil-110c:3200-vl", channel: hf-poor, snr: 11, full: {hours: 5}}
+  - {waveform: "mil-110c:4800-vl", channel: hf-poor, snr: 15, full: {hours: 5}}
+  - {waveform: "mil-110c:6400-vl", channel: hf-poor, snr: 18, full: {hours: 5}}
+  - {waveform: "mil-110c:8000-vl", channel: hf-poor, snr: 21, full: {hours: 5}}
+  - {waveform: "mil-110c:9600-vl", channel: hf-poor, snr: 25, full: {hours: 5}}
   - {waveform: "mil-110c:3200-vl", channel: awgn, snr: 9}
   - {waveform: "mil-110c:4800-vl", channel: awgn, snr: 13}
   - {waveform: "mil-110c:6400-vl", channel: awgn, snr: 16}
