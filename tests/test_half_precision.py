@@ -8,6 +8,7 @@ from lightning.pytorch import Trainer
 
 import torchdfe as td
 from tests import setups
+from tests.captures.simulated import simulate
 from tests.helpers import make_link, seeded
 
 
@@ -67,6 +68,20 @@ def test_trained_points_and_taps_keep_their_digits_and_gradients():
     for found, expected in zip(link.parameters(), before, strict=True):
         assert torch.equal(found, expected)
         assert found.grad.imag.any()
+
+
+@pytest.mark.thorough
+def test_a_capture_is_fitted_and_scored_alike():
+    made = simulate(count=3000, esn0_db=13)
+
+    def llr(dtype):
+        training, test = td.Capture(made.samples, made.symbols, samples_per_symbol=2).split(2000)
+        fit = td.CaptureFit(training, max_taps=8)
+        return fit.score(test, td.ListDFE(fit.constellation).to(dtype)).llr
+
+    expected = llr(torch.float32)
+    with default_dtype(torch.bfloat16), torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(llr(torch.bfloat16), expected, rtol=1e-3, atol=1e-3)
 
 
 def first_loss(precision):

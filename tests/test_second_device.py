@@ -7,6 +7,7 @@ import contextlib
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -14,6 +15,7 @@ from safetensors.torch import load_file
 
 import torchdfe as td
 from tests import setups
+from tests.captures.simulated import simulate
 from tests.helpers import read_rows
 from tests.simulated_gpu import simulated_gpu
 from torchdfe.cli.main import COMMANDS
@@ -47,6 +49,10 @@ LINES = {
         f"{TRAIN} --model canceller --amplifier saleh:3 --esn0 9",
         "canceller.safetensors",
     ],
+    "capture": [
+        "capture a.npz:rx --sent a.npz:tx --samples-per-symbol 2 --max-taps 8 --receiver iv-le",
+        "results.csv",
+    ],
     "decode": [
         f"transmit message {BURST} --out sent.cf32",
         f"decode sent.cf32 {BURST} --channel-length 2 --iterations 1 --plot",
@@ -59,7 +65,7 @@ LINES = {
     ],
 }
 # Three have tests of their own, and two take no device.
-ELSEWHERE = {"reproduce", "bench", "capture", "plot", "transmit"}
+ELSEWHERE = {"reproduce", "bench", "plot", "transmit"}
 
 TINY = {"modulation": "qpsk", "block_size": 16, "esn0": 4, "iterations": 1}
 SWEPT = {"settings": TINY | {"max_blocks": 8, "batch_size": 8}, "curves": [{"label": "one"}]}
@@ -176,6 +182,8 @@ def thorough_but(quick, names):
 def test_commands(name, gpu, cli):
     *before, line, file = LINES[name]
     Path("message").write_text("on a GPU")
+    made = simulate(count=3000, esn0_db=13)
+    np.savez("a.npz", rx=made.samples, tx=made.symbols)
     for one in before:
         cli(one)
     found = assert_runs(cli, gpu, line, file)
