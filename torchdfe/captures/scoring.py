@@ -65,7 +65,7 @@ def receive(model: Model, part: Capture, equalizer: nn.Module) -> Received:
     own, margin = min(_BLOCK, len(part)), model.margin()
     receiver = uncoded_receiver(model, part, equalizer, own + 2 * margin)
     count, width = -(-len(part) // own), part.constellation.bits_per_symbol
-    llr, shown = torch.empty(count, own, width), dict[int, Tensor]()
+    llr, shown = torch.empty(count, own, width, dtype=torch.float32), dict[int, Tensor]()
     decided = pad(torch.from_numpy(part.earlier), (0, count * own), value=-1)
     entries = torch.empty(count, _OVERLAP, dtype=torch.int16)
     due, weights = torch.arange(count), 2 ** torch.arange(width).flip(0)
@@ -125,7 +125,7 @@ def score_coded(model: Model, part: Capture, given: TurboReceiver, scale: float)
         canceller=model.canceller,
     ).to(device)
     sent, generator = part.bits[: count * own].view(count, -1), torch.Generator().manual_seed(0)
-    llr = torch.empty(count, frame.info_bits)
+    llr = torch.empty(count, frame.info_bits, dtype=torch.float32)
     bits = torch.empty_like(llr, dtype=torch.uint8)
     decided = receive(model, part, given.equalizer).decided if model.length > 1 else None
     for some in _batches(given, model, torch.arange(count)):
