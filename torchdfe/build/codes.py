@@ -10,10 +10,11 @@ from torch import nn
 
 from torchdfe.codes.convolutional_code import ConvolutionalCode
 from torchdfe.codes.ldpc_code import LDPCCode
+from torchdfe.decoders.ldpc_decoder import LDPCDecoder
 from torchdfe.errors import InputError, check_count
 from torchdfe.io.text import plain
 from torchdfe.limits import MAX_LDPC_BITS
-from torchdfe.settings.groups import FrameSettings, names_matrix
+from torchdfe.settings.groups import DecoderSettings, FrameSettings, names_matrix
 
 log = logging.getLogger("torchdfe")
 
@@ -53,7 +54,7 @@ def _nr(settings: FrameSettings, termination: str, capacity: int) -> nn.Module:
             f"--rate {settings.rate}: give a fraction between 0 and 1, such as 3/4 or 0.75, that "
             f"leaves both information and parity among the frame's {capacity:,} bits"
         )
-    return LDPCCode.nr(info_bits, capacity)
+    return _decodable(LDPCCode.nr(info_bits, capacity))
 
 
 def _from_matrix(settings: FrameSettings, termination: str, _capacity: int) -> nn.Module:
@@ -62,6 +63,12 @@ def _from_matrix(settings: FrameSettings, termination: str, _capacity: int) -> n
         raise InputError("--rate does not apply to a code from a file, whose matrix sets it")
     code = LDPCCode(settings.code)
     log.info("Read a code of %d in %d bits from %s", code.info_bits, code.coded_bits, settings.code)
+    return _decodable(code)
+
+
+def _decodable(code: LDPCCode) -> LDPCCode:
+    if fault := code.decoding_fault():
+        raise InputError(f"--code: {fault}")
     return code
 
 
@@ -84,3 +91,12 @@ def build_code(
     """Only the 5G code needs the `capacity` of the frame, in bits."""
     kind = next(kind for kind in CODES if kind.takes(settings.code.lower()))
     return kind.build(settings, termination, capacity)
+
+
+def build_decoder(code: nn.Module | None, rounds: int, check_rule: str) -> nn.Module | None:
+    """Return None for a code whose decoder has no settings: the receiver then picks it."""
+    if isinstance(code, LDPCCode):
+        return LDPCDecoder(code, rounds, check_rule)
+    if (rounds, check_rule) != (DecoderSettings.rounds, DecoderSettings.check_rule):
+        raise InputError("--rounds and --check-rule apply only to an LDPC code, such as --code 5g")
+    return None

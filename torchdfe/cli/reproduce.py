@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 from torchdfe.analysis.experiments import recipe
+from torchdfe.errors import InputError
 from torchdfe.settings.analysis import ReproduceSettings as Settings
 from torchdfe.settings.values import switch
 
@@ -15,6 +16,7 @@ KINDS = {
     "ber": ("error_rates", "against_snr"),
     "ber-by-iteration": ("error_rates", "against_iterations"),
     "hf-table": ("hf_table", "run"),
+    "ldpc": ("ldpc_record", "run"),
     "rates": ("achievable", "run"),
     "complexity": ("complexity", "run"),
     "trade-off": ("trade_off", "run"),
@@ -36,6 +38,10 @@ def run(settings: Settings) -> None:
             name: one for name, one in recipes.items() if not switch(one.get("on_request", False))
         }
 
+    files = {key: path for key in ("matrix", "published") if (path := getattr(settings, key))}
+    if files and not any(one["kind"] == "ldpc" for one in recipes.values()):
+        raise InputError("--matrix and --published apply only to `torchdfe reproduce ldpc`")
+
     from torchdfe.build.devices import choose_device
     from torchdfe.ops.backend import use_backend
     from torchdfe.report import style
@@ -50,7 +56,7 @@ def run(settings: Settings) -> None:
         start, (module, function) = time.monotonic(), KINDS[values["kind"]]
         experiment = getattr(importlib.import_module(f"{recipe.__package__}.{module}"), function)
         with progress_bar(name) as show, use_backend(settings.backend):
-            outcome = experiment(recipe.Job(name, values, effort, compute, folder, show))
+            outcome = experiment(recipe.Job(name, values, effort, compute, folder, show, files))
         write_csv(folder / f"{name}.csv", outcome.rows)
         style.save(outcome.figure, folder / f"{name}.png")
         print_table(f"{name}: {outcome.caption}", outcome.summary[0], outcome.summary[1:])

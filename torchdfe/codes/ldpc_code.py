@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchdfe.checks import as_bits, as_indices
 from torchdfe.codes.ldpc_encoder import Encoder
-from torchdfe.codes.ldpc_layers import Checks, checks_of, disjoint_layers
+from torchdfe.codes.ldpc_layers import Checks, checks_of, disjoint_layers, never_heard
 from torchdfe.codes.ldpc_nr import choose_graph, nr_matrix
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count, wrong_type
@@ -62,6 +62,7 @@ class LDPCCode(nn.Module):
             )
         self.sent = Constant(places, persistent=False)
         self.layers = disjoint_layers(checks, self.size)
+        self._lost = never_heard(self._ones, places.numpy())[self.encoder.info.numpy()].sum()
 
     @classmethod
     def nr(cls, info_bits: int, coded_bits: int, *, base_graph: int | None = None) -> Self:
@@ -95,6 +96,15 @@ class LDPCCode(nn.Module):
 
         rows, columns, shape, _ = self._ones
         return csr_array((np.ones(len(rows), np.uint8), (rows, columns)), shape)
+
+    def decoding_fault(self) -> str | None:
+        """Say why no belief propagation can decode this code, if that is so."""
+        if not self._lost:
+            return None
+        return (
+            f"{self!r} punctures so much that belief propagation never finds {self._lost:,} of its "
+            "information bits; lower the rate, or send more of the columns"
+        )
 
     def forward(self, bits: Tensor) -> Tensor:
         bits = as_bits("bits", bits, self.info_bits)

@@ -35,6 +35,17 @@ def checks_of(matrix: Matrix) -> Checks:
     return [check.tolist() for check in np.split(matrix.columns[order], starts)]
 
 
+def never_heard(matrix: Matrix, sent: np.ndarray) -> np.ndarray:
+    """Return which bits belief propagation learns nothing of, even without noise."""
+    unknown, (rows, columns) = ~np.isin(np.arange(matrix.shape[1]), sent), matrix[:2]
+    while True:
+        rows, columns = rows[unknown[columns]], columns[unknown[columns]]
+        found = columns[np.bincount(rows)[rows] == 1]
+        if not len(found):
+            return unknown
+        unknown[found] = False
+
+
 def disjoint_layers(checks: Checks, size: int) -> Layers:
     """Put each check on the first level where it shares no bit with another."""
     levels, taken = [], [0] * size  # each bit's levels, as a mask

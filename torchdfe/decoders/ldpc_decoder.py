@@ -1,5 +1,6 @@
 """The layered belief-propagation decoder of LDPC codes."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -55,6 +56,8 @@ class LDPCDecoder(nn.Module):
     ) -> None:
         super().__init__()
         check_module("code", code, LDPCCode)
+        if fault := code.decoding_fault():
+            warnings.warn(fault, stacklevel=2)
         self.code, self.rounds = code, check_count("rounds", rounds, 1, MAX_ROUNDS)
         self.rule, self.early_stop = choose("rule", rule, RULES), bool(early_stop)
         values = as_real("weights", RULES[self.rule] if weights is None else weights)

@@ -16,7 +16,7 @@ def tempered(llr: Tensor, frame: Frame, iteration: int, before: Any) -> Tensor:
     """Trust the equalizer less with each pass. A high rate needs larger LLRs than a low one."""
     if not hasattr(before, "unsatisfied"):
         return llr
-    limit = max(16 / iteration, 2 + 4 * frame.info_bits / frame.coded_bits)
+    limit = max(16 / iteration, 2.5 + 4 * frame.info_bits / frame.coded_bits)
     return llr.clamp(-limit, limit)
 
 

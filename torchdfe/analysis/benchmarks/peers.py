@@ -21,20 +21,24 @@ from torchdfe.link.link import random_bits
 _PARTS = (1, 4, 16)
 
 
-def _in_parts(call: Callable[..., Tensor], parts: int, *inputs: Tensor) -> Callable[[], Tensor]:
+def in_parts(call: Callable[..., Tensor], parts: int, *inputs: Tensor) -> Callable[[], Tensor]:
     chunks = list(zip(*(tensor.chunk(parts) for tensor in inputs), strict=True))
     return lambda: torch.cat([call(*chunk) for chunk in chunks]) if parts > 1 else call(*inputs)
 
 
-def _contest(
-    case: Case, work: str, ours: Callable[[], Tensor], peers: dict[str, list[Callable[[], Tensor]]]
+def contest(
+    case: Case,
+    work: str,
+    ours: Callable[[], Tensor],
+    peers: dict[str, list[Callable[[], Tensor]]],
+    check: Callable[[Any, Any], bool] = agree,
 ) -> Iterator[Measurement]:
     calls = {"torchdfe": ours}
     with torch.inference_mode():
         for name, options in peers.items():
             trial = race({str(i): call for i, call in enumerate(options)}, case.seconds / 8)
             calls[name] = options[int(min(trial, key=trial.__getitem__))]
-        times = race(calls, case.seconds, agree) if peers else {}
+        times = race(calls, case.seconds, check) if peers else {}
     return (Measurement(work, "torchdfe", name, times["torchdfe"], times[name]) for name in peers)
 
 
@@ -57,7 +61,7 @@ def _bcjr(case: Case, generator: torch.Generator) -> Iterator[Measurement]:
             return lambda values: -theirs(-values)
 
         peers["Sionna"] = [
-            _in_parts(sionna(exact), n, llr) for exact in ("map", "log") for n in _PARTS[:2]
+            in_parts(sionna(exact), n, llr) for exact in ("map", "log") for n in _PARTS[:2]
         ]
     if is_installed("komm") and case.device.type == "cpu":
         import komm
@@ -70,8 +74,8 @@ def _bcjr(case: Case, generator: torch.Generator) -> Iterator[Measurement]:
             with contextlib.redirect_stderr(io.StringIO()):  # its progress bar
                 return torch.from_numpy(other.decode(values.numpy())).float()
 
-        peers["komm"] = [_in_parts(decode, n, llr.double()) for n in _PARTS[:2]]
-    return _contest(case, "exact BCJR", lambda: decoder(llr).info_llr, peers)
+        peers["komm"] = [in_parts(decode, n, llr.double()) for n in _PARTS[:2]]
+    return contest(case, "exact BCJR", lambda: decoder(llr).info_llr, peers)
 
 
 def _demapper(case: Case, name: str, generator: torch.Generator) -> Iterator[Measurement]:
@@ -90,8 +94,8 @@ def _demapper(case: Case, name: str, generator: torch.Generator) -> Iterator[Mea
         # Sionna's LLRs have the other sign, and include the prior.
         return -theirs(symbols, variance, -llr.unflatten(1, (-1, size))) - llr
 
-    peers = {"Sionna": [_in_parts(sionna, n, seen, prior) for n in _PARTS]}
-    return _contest(case, f"exact demapper, {name}", lambda: ours(seen, variance, prior), peers)
+    peers = {"Sionna": [in_parts(sionna, n, seen, prior) for n in _PARTS]}
+    return contest(case, f"exact demapper, {name}", lambda: ours(seen, variance, prior), peers)
 
 
 def measure(case: Case) -> Iterator[Measurement]:

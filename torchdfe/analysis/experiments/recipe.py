@@ -1,7 +1,7 @@
 """Recipes: YAML files that say what an experiment measures, in a quick and a full setting."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ class Job:
     compute: Mapping[str, str]  #: the backend and the device
     folder: Path
     watch: Callable[[float], None]
+    files: Mapping[str, str] = field(default_factory=dict)  #: the user's, by their flags
 
     @property
     def title(self) -> str:

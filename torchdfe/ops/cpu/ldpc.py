@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdfe.ops.cpu import ldpc_circulants
@@ -23,6 +24,7 @@ from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
 from torchdfe.ops.ldpc_adjoint import around_rounds
 
 _CACHED_EDGES = 1 << 17
+_FRESH_PAGES = 16 << 20  # bytes, past which the allocator has no used memory to offer
 
 
 @kernel
@@ -88,6 +90,8 @@ def forward(
     early_stop: bool,
 ) -> tuple[Tensor, ...]:
     inputs, outs = (llr, messages, weights), outputs(llr, messages, weights, sent, info, edges)
+    if outs[2].nbytes > _FRESH_PAGES:  # NumPy asks for huge pages, which fault 512 times less often
+        outs = *outs[:2], torch.from_numpy(np.empty_like(outs[2].numpy())), *outs[3:]
     options = size, max(layers[1::2]), min_sum, early_stop
     plan, shapes = ldpc_circulants.plan(edges, layers), np.array(layers)
     # Words side by side wait for the slowest, and long ones overflow the cache.

@@ -34,6 +34,11 @@ def _checks(spans, span, wanted):
 
 
 @triton.jit
+def _bits(edges, at, on):
+    return tl.load(tl.broadcast_to(edges + at, on.shape), on, 0)
+
+
+@triton.jit
 def _tile(VALUE: tl.constexpr, like, on):
     return tl.full(on.shape, VALUE, like.dtype.element_ty)
 
@@ -55,14 +60,14 @@ def _join(a, b, MIN_SUM: tl.constexpr):
 
 @triton.jit
 def _unsatisfied(posterior, edges, spans, length, wanted):
-    failed = tl.zeros([wanted.shape[0], SPAN], tl.int32)
+    failed = tl.zeros([wanted.shape[0], SPAN], tl.float32)
     for span in range(length):
         at, degree, on = _checks(spans, span, wanted)
         parity = _tile(1.0, posterior, on)
         for j in range(degree):
-            x = tl.load(posterior + tl.load(edges + at + j + 0 * failed, on, 0), on, 1.0)
+            x = tl.load(posterior + _bits(edges, at + j, on), on, 1.0)
             parity = tl.where(tl.abs(x) > tl.full([], ERASED, x.dtype), _signed(parity, x), 0.0)
-        failed += (parity < 0.5).to(tl.int32)
+        failed += tl.where(parity < 0.5, 1.0, 0.0)
     return tl.sum(failed, 1)
 
 
@@ -77,16 +82,16 @@ def _forward(
     posterior, own = posteriors + rows[:, None] * size, rows[:, None] * ones
     START: tl.constexpr = MIN_SUM_LIMIT if MIN_SUM else LEAST_ERROR
     taken = tl.load(rounds + rows).to(tl.int32) if REPLAY else tl.zeros([ROWS], tl.int32)
-    failed = tl.full([ROWS], 1, tl.int32)
+    failed = tl.full([ROWS], 1, tl.float32)
     for turn in range(turns):
         active = live & (turn < taken) if REPLAY else live & (failed > 0)
-        noted = inputs + (own * turns + (turn + 0 * own) * ones if REPLAY else own)
+        noted = inputs + ((rows[:, None] * turns + turn) * ones if REPLAY else own)
         weight = tl.load(weights + turn)
         for span in range(length * tl.max(active.to(tl.int32), 0)):
             at, degree, on = _checks(spans, span, active)
             before, parity = _tile(START, inputs, on), _tile(1.0, inputs, on) * weight
             for j in range(degree):
-                x = tl.load(posterior + tl.load(edges + at + j + 0 * own, on, 0), on, 0.0)
+                x = tl.load(posterior + _bits(edges, at + j, on), on, 0.0)
                 x -= tl.load(messages + own + at + j, on, 0.0)
                 tl.store(noted + at + j, x, on)
                 tl.store(befores + own + at + j, before, on)
@@ -100,7 +105,7 @@ def _forward(
                 after = _join(_doubt(x, MIN_SUM), after, MIN_SUM)
                 new = _signed(parity, x) * (others if MIN_SUM else tl.log((1 - others) / others))
                 tl.store(messages + own + edge, new, on)
-                tl.store(posterior + tl.load(edges + edge + 0 * own, on, 0), x + new, on)
+                tl.store(posterior + _bits(edges, edge, on), x + new, on)
             tl.debug_barrier()
         if not REPLAY:
             taken += active.to(tl.int32)
@@ -184,9 +189,9 @@ def _backward(
         for back in range(length * tl.max(active.to(tl.int32), 0)):
             at, degree, on = _checks(spans, length - 1 - back, active)
             here = own + at
-            bars, noted = messages_bar + here, inputs + own * turns + (turn + 0 * own) * ones + at
+            bars, noted = messages_bar + here, inputs + (rows[:, None] * turns + turn) * ones + at
             for j in range(degree):
-                later = tl.load(posterior_bar + tl.load(edges + at + j + 0 * own, on, 0), on, 0.0)
+                later = tl.load(posterior_bar + _bits(edges, at + j, on), on, 0.0)
                 tl.store(bars + j, tl.load(bars + j, on, 0.0) + later, on)
             tl.debug_barrier()
             if MIN_SUM:
@@ -197,7 +202,7 @@ def _backward(
                 )
             tl.debug_barrier()
             for j in range(degree):
-                bit = posterior_bar + tl.load(edges + at + j + 0 * own, on, 0)
+                bit = posterior_bar + _bits(edges, at + j, on)
                 bar = tl.load(bit, on, 0.0) + weight * tl.load(bars + j, on, 0.0)
                 tl.store(bit, bar, on)
                 tl.store(bars + j, -bar, on)
