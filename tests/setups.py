@@ -25,6 +25,7 @@ FLAGS = {
     "punctured": "--rate 3/4 --scrambler --early-stop --predictor bit",
     "tail-biting": "--termination tail-biting --self-iterations 1",
     "ldpc": "--code 5g --rate 1/2 --block-size 48 --rounds 3 --early-stop",
+    "ldpc": "--code 5g --rate 2/5 --rounds 3 --early-stop",
     "calibrated": "--calibration general",
     "calibrated list": "--receiver list-dfe --calibration list-general",
     "fading": f"{FADING} --antennas 2 --rician-k 1 --stretch 8",

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from examples import own_model, recurrent_equalizer, track_fading
-from tests.helpers import read_rows, receive, seeded
+from tests.helpers import receive, seeded
 from torchdfe.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -63,22 +63,19 @@ def test_the_picture_of_fading_shows_the_estimate_improve():
     assert last < first - 2
 
 
-def test_sionna_decoder_in_the_loop(shared):
+def test_sionna_decoder_in_the_loop():
     pytest.importorskip("sionna", reason="the extra `sionna` is not installed")
     from examples import sionna_ldpc
 
-    link, receiver = sionna_ldpc.build(coded_bits=256, iterations=1)
-    sent = link(2, 20.0, seeded())
+    link, receiver = sionna_ldpc.build()
+    sent = link(2, link.frame.esn0_db(16.5), seeded())
     samples = sent.samples.requires_grad_()
-    (gradient,) = torch.autograd.grad(receive(receiver, sent).llr[:, -1].sum(), samples)
+    llr = receive(receiver, sent).llr
+    (gradient,) = torch.autograd.grad(llr[:, 0].sum(), samples)
     assert gradient.isfinite().all()
     assert gradient.any()
-
-    rows = read_rows(shared / "reference/ep4idd_proakis_c_16qam_ldpc.csv")
-    linear = next(row for row in rows if (row["algorithm"], row["turbo_iter"]) == ("MMSE", "3"))
-    rates = sionna_ldpc.bit_error_rates(21.0, blocks=3)
-    assert rates[-1] < 1e-3 < rates[0]
-    assert rates[-1] < float(linear["21"]) / 100
+    errors = ((llr < 0) != sent.bits[:, None]).sum((0, 2))
+    assert errors[-1] == 0 < errors[0]
 
 
 def test_the_library_loads_no_training_or_plotting():

@@ -85,6 +85,7 @@ RECIPES = {
         "settings": {"max_blocks": 1, "batch_size": 1, "iterations": 0},
         "curves": [{"waveform": "mil-110c:3200-us", "snr": 9}],
     },
+    "ldpc": {"settings": TINY | {"code": "5g", "rounds": 2, "max_blocks": 8, "batch_size": 8}},
     "rates": {"settings": TINY | {"blocks": 8, "points": 2, "bound_blocks": 8}},
     "complexity": {"settings": TINY | {"blocks": 8}},
     "trade-off": SWEPT,

@@ -59,7 +59,7 @@ def build_link_frame(settings: LinkSettings, length: int) -> Frame:
     if pilots is None and settings.csi == "estimated":
         pilots = max(2 * length - 1, 8)
     layout = {"blocks": settings.codeword_blocks, "pilots": pilots, "scrambler": settings.scrambler}
-    return build_frame(settings, settings.termination, **layout)
+    return build_frame(settings, settings.termination, None, **layout)
 
 
 def build_any_channel(settings: LinkSettings) -> Channel | ChangingChannel:

@@ -4,10 +4,9 @@ import importlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from torchdfe.build.codes import build_decoder
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
-from torchdfe.codes.ldpc_code import LDPCCode
-from torchdfe.decoders.ldpc_decoder import LDPCDecoder
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_tracker import ChannelTracker, check_pilots
 from torchdfe.link.constellation import Constellation
@@ -17,7 +16,7 @@ from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.base import flag
 from torchdfe.settings.entries import Entry, parse_entry
 from torchdfe.settings.groups import LinkSettings, ReceiverSettings
-from torchdfe.settings.receivers import EQUALIZERS, LDPC_OPTIONS, LOOP_OPTIONS
+from torchdfe.settings.receivers import EQUALIZERS, LOOP_OPTIONS
 
 _PREDICTORS = {"symbol": SymbolPredictor, "bit": BitPredictor}
 # Options that name a module. All others reach the equalizer as they are.
@@ -72,8 +71,5 @@ def _build(
     loop = {key: options[key] for key in LOOP_OPTIONS if options[key] != ""}
     tracker = ChannelTracker(reestimate=loop.pop("reestimate"))
     loop["estimator"] = tracker if estimated else None
-    if isinstance(frame.code, LDPCCode):
-        loop["decoder"] = LDPCDecoder(frame.code, options["rounds"], options["check_rule"])
-    elif any(options[key] != getattr(ReceiverSettings, key) for key in LDPC_OPTIONS):
-        raise InputError("--rounds and --check-rule apply only to an LDPC code, such as --code 5g")
+    loop["decoder"] = build_decoder(frame.code, options["rounds"], options["check_rule"])
     return TurboReceiver(frame, equalizer(points, **{**kind.fixed, **arguments}), **loop)

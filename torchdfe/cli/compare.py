@@ -32,12 +32,11 @@ def run(settings: Settings) -> None:
     from torchdfe.runs.folder import claim_output
 
     device, link = devices.choose_device(settings), build_link(settings)
+    shared = {key: getattr(settings, key) for key in ("iterations", "rounds", "check_rule")}
     variants = {
-        "learned": ReceiverSettings(
-            iterations=settings.iterations, calibration=settings.calibration
-        ),
-        "symbol-wise": ReceiverSettings(iterations=settings.iterations, predictor="symbol"),
-        "bit-wise": ReceiverSettings(iterations=settings.iterations, predictor="bit"),
+        "learned": ReceiverSettings(**shared, calibration=settings.calibration),
+        "symbol-wise": ReceiverSettings(**shared, predictor="symbol"),
+        "bit-wise": ReceiverSettings(**shared, predictor="bit"),
     }
     estimated = is_estimated(settings, link.frame, link.length)
     receivers = {

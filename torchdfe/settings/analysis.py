@@ -8,6 +8,7 @@ from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.entries import entries
 from torchdfe.settings.groups import (
     ComputeSettings,
+    DecoderSettings,
     LinkSettings,
     ReceiverSettings,
     RunSettings,
@@ -18,7 +19,7 @@ from torchdfe.settings.values import count, number, one_of, several, switch, tex
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareSettings(RunSettings, SweepSettings, LinkSettings):
+class CompareSettings(RunSettings, DecoderSettings, SweepSettings, LinkSettings):
     calibration: str = setting("general", text, "a trained file or a shipped name")
     iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
     max_blocks: int = setting(8192, count(2), "blocks at each SNR")
@@ -47,6 +48,10 @@ class ReproduceSettings(ComputeSettings):
         (), words, "numbers, names or recipe files, separated by commas (default: 1 to 9)"
     )
     full: bool = setting(False, switch, "the full setting, which takes hours, not the quick one")
+    matrix: str | None = setting(
+        None, text, "for ldpc: an .alist or .qc file (default: the 5G code)"
+    )
+    published: str | None = setting(None, text, "for ldpc: a CSV of others' results, to draw too")
     list: bool = setting(False, switch, "only list the experiments")
     out: str = setting("runs/paper", text, "the folder for the results")
 
@@ -56,8 +61,8 @@ class BenchSettings(Settings):
     only: tuple[str, ...] = setting(
         (),
         words,
-        "of ops, receiver, training, bcjr, peers, eval, threads, sizes, scaling, fading, modem and "
-        "start",
+        "of ops, receiver, training, bcjr, ldpc, peers, eval, threads, sizes, scaling, fading, "
+        "modem and start",
     )
     against: str = setting(
         "", text, "another checkout's folder: time it side by side, and of the rest only --only"

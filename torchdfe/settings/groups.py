@@ -98,7 +98,17 @@ class LinkSettings(FrameSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReceiverSettings(Settings):
+class DecoderSettings(Settings):
+    rounds: int = setting(20, count(1, limits.MAX_ROUNDS), "of an LDPC decoder, in each pass")
+    check_rule: str = setting(
+        "sum-product",
+        one_of("sum-product", "min-sum"),
+        "of an LDPC decoder: sum-product or min-sum",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiverSettings(DecoderSettings):
     """Each receiver reads those that apply to it."""
 
     iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
@@ -129,12 +139,6 @@ class ReceiverSettings(Settings):
         True, switch, "estimate the channel again from the decoder's symbols"
     )
     llr_scale: float = setting(1.0, number(1e-3, 1e3), "a factor on the equalizer's extrinsic LLRs")
-    rounds: int = setting(20, count(1, limits.MAX_ROUNDS), "of an LDPC decoder, in each pass")
-    check_rule: str = setting(
-        "sum-product",
-        one_of("sum-product", "min-sum"),
-        "of an LDPC decoder: sum-product or min-sum",
-    )
     early_stop: bool = setting(False, switch, "stop iterating on blocks that have converged")
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 from torchdfe import limits
 from torchdfe.errors import InputError, squash
 from torchdfe.settings.base import setting
-from torchdfe.settings.groups import CHANNEL_HELP, LinkSettings, RunSettings
+from torchdfe.settings.groups import CHANNEL_HELP, DecoderSettings, LinkSettings, RunSettings
 from torchdfe.settings.values import count, interval, number, one_of, text
 from torchdfe.settings.waveforms import refuse_changed
 
@@ -15,7 +15,7 @@ _CANCELLER_BATCH = 32  # every sample teaches a canceller something, so few bloc
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainSettings(RunSettings, LinkSettings):
+class TrainSettings(RunSettings, DecoderSettings, LinkSettings):
     RECIPES: ClassVar[str] = "train"
 
     modulation: str = setting("8psk", text, "a name or a file of points; or several names")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchdfe.analysis.prediction_plane import draw_plane
+from torchdfe.build.codes import build_decoder
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import CALIBRATION, write
 from torchdfe.calibration.learned_tuning import LearnedTuning
@@ -58,6 +59,7 @@ def receivers_of(
                 equalizer = IVDFE(points, calibration=calibration, self_iterations=sweeps)
             tracker = ChannelTracker() if source.estimated else None
             parts: dict[str, Any] = {"estimator": tracker, "canceller": canceller}
+            parts["decoder"] = build_decoder(frame.code, settings.rounds, settings.check_rule)
             receivers.append(
                 TurboReceiver(frame, equalizer, iterations=settings.iterations, **parts)
             )
