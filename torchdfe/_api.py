@@ -15,6 +15,7 @@ from torchdfe.decoders.bcjr import BCJR, Decoded
 from torchdfe.decoders.ldpc_decoder import LDPCDecoded, LDPCDecoder
 from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import Detection
+from torchdfe.equalizers.fd_equalizer import FDEqualizer
 from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.equalizers.iv_le import IVLE
 from torchdfe.equalizers.list_dfe import ListDFE
@@ -75,6 +76,7 @@ __all__ = [
     "Equalizer",
     "Estimator",
     "ExitCurve",
+    "FDEqualizer",
     "FadingChannel",
     "Frame",
     "InputError",

@@ -1,6 +1,7 @@
 """Sizes past which input is refused before anything large is allocated."""
 
 MAX_TAPS = 256
+MAX_LONG_TAPS = 4096  # for the frequency-domain equalizer, and so for a channel
 MAX_WINDOW_SIDE = 2 * MAX_TAPS
 MAX_BLOCK_SIZE = 65_536
 MAX_PREAMBLE = 4096

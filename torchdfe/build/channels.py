@@ -8,7 +8,7 @@ from typing import Any
 from torchdfe.build.links import build_channel, build_frame, is_file
 from torchdfe.errors import InputError, choose, squash
 from torchdfe.io.profiles import read_profile, read_snapshots
-from torchdfe.limits import MAX_TAPS
+from torchdfe.limits import MAX_LONG_TAPS
 from torchdfe.link.amplifiers import RappAmplifier, SalehAmplifier
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.channel import Channel
@@ -50,7 +50,7 @@ def build_impairments(settings: LinkSettings) -> dict[str, Any]:
 def listening_length(settings: LinkSettings, taps: int) -> int:
     if settings.channel_length and settings.channel_length < taps:
         raise InputError(f"--channel-length must be at least the channel's {taps} taps")
-    whole = min(-(-taps // _WINDOW) * _WINDOW, MAX_TAPS)
+    whole = min(-(-taps // _WINDOW) * _WINDOW, MAX_LONG_TAPS)
     return settings.channel_length or (whole if settings.csi == "estimated" else taps)
 
 

@@ -9,10 +9,12 @@ from torch import nn
 from torchdfe.codes.codewords import Codewords
 from torchdfe.codes.convolutional_code import ConvolutionalCode
 from torchdfe.codes.ldpc_code import LDPCCode
+from torchdfe.equalizers.equalizer import BlockEqualizer
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.equalizers.tv_equalizer import TVEqualizer
 from torchdfe.errors import InputError
+from torchdfe.limits import MAX_TAPS
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
@@ -73,6 +75,8 @@ def _try_gpus(count: int) -> str | None:
 
 def bytes_per_block(receiver: TurboReceiver, taps: int) -> int:
     """Estimate from above what a block needs without gradients, on the hungriest backend."""
+    if isinstance(receiver.equalizer, BlockEqualizer):
+        receiver.equalizer.check_taps(taps)
     return frame_bytes(receiver.frame, taps) + trellis_bytes(receiver, receiver.frame, taps)
 
 
@@ -80,14 +84,15 @@ def frame_bytes(frame: Frame, taps: int) -> int:
     """Return the part of `bytes_per_block` that every receiver needs."""
     points = 2**frame.constellation.bits_per_symbol
     floats = frame.size * (5 * points + 30) + frame.block_bits * 10 + 8 * code_edges(frame)
-    return 4 * (floats + frame.info_bits * 14 * _code_states(frame) + 16 * (4 * taps) ** 2)
+    filters = 16 * (4 * taps) ** 2 if taps <= MAX_TAPS else 64 * taps  # only FFTs take more taps
+    return 4 * (floats + frame.info_bits * 14 * _code_states(frame) + filters)
 
 
 def link_bytes(link: Link) -> int:
     """Return `frame_bytes`, with taps for each sample where they change or may be estimated."""
     frame, branches = link.frame, getattr(link.channel, "branches", 1)
     changes = isinstance(link.channel, ChangingChannel) or branches > 1 or frame.pilots
-    for_each_sample = 128 * branches * frame.size * link.length if changes else 0
+    for_each_sample = 128 * branches * frame.size * min(link.length, MAX_TAPS) if changes else 0
     return frame_bytes(frame, link.length) + for_each_sample
 
 
@@ -126,7 +131,7 @@ def blocks_per_call(receiver: nn.Module, frame: Frame, taps: int, device: torch.
     fitting = _power_of_two(_memory(device) // needed)
     if device.type == "cuda":
         return fitting
-    points, filters = 2**frame.constellation.bits_per_symbol, 3 * taps**3
+    points, filters = 2**frame.constellation.bits_per_symbol, 3 * min(taps, MAX_TAPS) ** 3
     varying = any(isinstance(part, TVEqualizer) for part in receiver.modules())
     work = frame.size * points * (4 + 4 * _channel_states(receiver, frame, taps))
     work += filters * (frame.size if varying else 4) + frame.info_bits * _code_states(frame)

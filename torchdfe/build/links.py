@@ -16,7 +16,7 @@ from torchdfe.io.arrays import split_variable
 from torchdfe.io.spelling import parse_number
 from torchdfe.io.text import plain
 from torchdfe.io.vectors import describe, load_taps, read_points, too_long
-from torchdfe.limits import MAX_TAPS
+from torchdfe.limits import MAX_LONG_TAPS
 from torchdfe.link.channel import CHANNELS, Channel
 from torchdfe.link.constellation import CONSTELLATIONS, Constellation
 from torchdfe.link.fading_channel import HF_CONDITIONS
@@ -39,6 +39,7 @@ _NAMES = {squash(name) for name in [*CHANNELS, *CONSTELLATIONS, *HF_CONDITIONS, 
 _SHOWN = {
     "termination": "termination {}",
     "codeword_blocks": "{} blocks a codeword",
+    "cyclic_prefix": "prefix {}",
     "pilots": "{} pilots",
     "doppler": "Doppler {:g}",
     "doppler_spectrum": "{} spectrum",
@@ -71,7 +72,7 @@ def given_values(spec: str, what: str) -> np.ndarray | None:
     """Return the values of a channel or modulation that is a file or a list; None for a name."""
     if is_file(spec):
         values = load_taps(spec) if what == "channel" else read_points(spec)
-        if what == "channel" and values.shape[-1] > MAX_TAPS:
+        if what == "channel" and values.shape[-1] > MAX_LONG_TAPS:
             raise InputError(too_long(values, spec))
         log.info("Read %s from %s", describe(values, "tap" if what == "channel" else "point"), spec)
         return values
@@ -120,6 +121,7 @@ def build_frame(
         puncture=settings.puncture,
         block_size=size,
         seed=settings.interleaver_seed,
+        cyclic_prefix=settings.cyclic_prefix,
         **layout,
     )
 

@@ -7,6 +7,9 @@ from typing import Any
 from torchdfe.build.codes import build_decoder
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
+from torchdfe.codes.ldpc_code import LDPCCode
+from torchdfe.decoders.ldpc_decoder import LDPCDecoder
+from torchdfe.equalizers.circular import CHANGING_TAPS
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_tracker import ChannelTracker, check_pilots
 from torchdfe.link.constellation import Constellation
@@ -31,7 +34,7 @@ def build_receivers(
 ) -> dict[str, TurboReceiver]:
     """Return the turbo receivers of `--receiver`'s entries, under those entries."""
     chosen = {entry.text: entry for entry in map(parse_entry, names)}
-    for option in ("calibration", "self_iterations", "survivors"):
+    for option in ("calibration", "self_iterations", "survivors", "damping"):
         takers = [name for name, kind in EQUALIZERS.items() if option in kind.options]
         if getattr(settings, option) and not any(x.name in takers for x in chosen.values()):
             raise InputError(f"{flag(option)} applies only to --receiver {' and '.join(takers)}")
@@ -41,7 +44,7 @@ def build_receivers(
 def is_estimated(settings: LinkSettings, frame: Frame, length: int) -> bool:
     """Whether receivers are to estimate the channel. Refuse a frame on which they cannot."""
     if settings.csi == "estimated":
-        check_pilots(frame.size - frame.data_size, length)
+        check_pilots(frame.size - frame.prefixed_size, length)
     return settings.csi == "estimated"
 
 
@@ -68,6 +71,8 @@ def _build(
         for key in kind.options
         if (value := options[key]) not in (None, "")
     }
+    if estimated and entry.name == "fd-ep":
+        raise InputError(CHANGING_TAPS)
     loop = {key: options[key] for key in LOOP_OPTIONS if options[key] != ""}
     tracker = ChannelTracker(reestimate=loop.pop("reestimate"))
     loop["estimator"] = tracker if estimated else None

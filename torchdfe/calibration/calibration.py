@@ -1,4 +1,4 @@
-"""Learned settings for the IV DFE with EP feedback, or for the list DFE."""
+"""Learned settings for the IV DFE with EP feedback, the list DFE or frequency-domain EP."""
 
 import os
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torchdfe.calibration import calibration_file
+from torchdfe.calibration.fd_tuning import SELF_ITERATIONS, FDScales, LearnedFDTuning
 from torchdfe.calibration.learned_list_tuning import LearnedListTuning, ListScales
 from torchdfe.calibration.learned_tuning import LearnedTuning, Scales, Weights
 from torchdfe.calibration.tuning import default_beta
@@ -19,23 +20,23 @@ from torchdfe.prediction.neural_predictor import NeuralPredictor
 MODELS = ("beta", "predictor", "full")
 _MAX_MODULATIONS = 64
 # The receivers that can be calibrated, each with a shipped calibration that serves any link.
-_GENERAL = {"iv-dfe-ep": "general", "list-dfe": "list-general"}
+_GENERAL = {"iv-dfe-ep": "general", "list-dfe": "list-general", "fd-ep": "fd-general"}
 
 
 class Calibration(Weights):
-    """What training changes in `IVDFE` or `ListDFE`. A new one acts as the analytic receiver does.
+    """What training changes in `IVDFE`, `ListDFE` or `FDEqualizer`. A new one changes nothing.
 
     One for `IVDFE` refuses a constellation or a number of self-iterations that it was not made for.
-    One for `ListDFE` takes any constellation and any number of survivors. Past its last turbo
-    iteration, the settings of that one repeat.
+    The others take any constellation, and the list DFE's any number of survivors. Past its last
+    turbo iteration, the settings of that one repeat.
 
     Args:
         constellations: The one or several that it serves.
         model: `"beta"` learns β for each iteration; `"predictor"` a `NeuralPredictor`; `"full"`
             both, and scales on LLRs and variances that depend on each block's statistics.
-        receiver: `"iv-dfe-ep"`; or `"list-dfe"`, whose only model is `"full"`.
+        receiver: `"iv-dfe-ep"`; or `"list-dfe"` or `"fd-ep"`, whose only model is `"full"`.
         iterations: The turbo iterations that get settings of their own.
-        self_iterations: The equalizer's.
+        self_iterations: The equalizer's; by default 0, and 3 for `"fd-ep"`.
         fit: Fit the predictors to the tables, which takes seconds. Skip it before loading weights.
 
     >>> Calibration.load("proakis-c-8psk-r23-si2").self_iterations
@@ -49,7 +50,7 @@ class Calibration(Weights):
         *,
         receiver: str = "iv-dfe-ep",
         iterations: int = 4,
-        self_iterations: int = 0,
+        self_iterations: int | None = None,
         fit: bool = True,
     ) -> None:
         super().__init__()
@@ -58,11 +59,15 @@ class Calibration(Weights):
         count = check_count("the number of constellations", len(served), 1, _MAX_MODULATIONS)
         self.model = choose("model", model, MODELS)
         self.iterations = check_count("iterations", iterations, 0, MAX_ITERATIONS)
+        self.receiver = choose("receiver", receiver, _GENERAL)
+        if self_iterations is None:
+            self_iterations = SELF_ITERATIONS if self.receiver == "fd-ep" else 0
         self.self_iterations = check_count(
             "self_iterations", self_iterations, 0, MAX_SELF_ITERATIONS
         )
-        self.receiver = choose("receiver", receiver, _GENERAL)
-        for_list = self.receiver == "list-dfe"
+        for_list, for_iv = self.receiver == "list-dfe", self.receiver == "iv-dfe-ep"
+        if self.receiver == "fd-ep" and self.model != "full":
+            raise InputError("fd-ep has only the model 'full'")
         if for_list and (self.model != "full" or self.self_iterations):
             raise InputError("list-dfe has only the model 'full', and no self-iterations")
         #: Notes on the training, as plain JSON values. They are saved with the weights.
@@ -75,26 +80,22 @@ class Calibration(Weights):
         # β passes here as a row [1, B], so that training can clip each block's gradient.
         self.per_block = nn.Identity()
         self.beta_logit = None
-        if self.model != "predictor" and not for_list:
+        if self.model != "predictor" and for_iv:
             self.beta_logit = nn.Parameter(torch.zeros(count, iterations + 1))
         self.predictors = nn.ModuleList(
             NeuralPredictor(
                 points if fit else None, iterations=iterations, self_iterations=self_iterations
             )
-            for points in (served if self.model != "beta" and not for_list else [])
+            for points in (served if self.model != "beta" and for_iv else [])
         )
-        scaled = self.model == "full" and not for_list
+        scaled = self.model == "full" and for_iv
         self.scales = Scales(count, iterations, self_iterations) if scaled else None
         self.list_scales = ListScales(iterations) if for_list else None
+        self.fd_scales = None if for_list or for_iv else FDScales(iterations, self_iterations)
 
     def bind(self, constellation: Constellation, self_iterations: int | None) -> LearnedTuning:
         """Return the settings for one IV DFE, or say why there are none."""
-        self._check_receiver("iv-dfe-ep")
-        if self_iterations not in (None, self.self_iterations):
-            raise InputError(
-                f"the calibration was trained with {self.self_iterations} self-iterations, not "
-                f"{self_iterations}; leave self_iterations out, or train another"
-            )
+        self._check_receiver("iv-dfe-ep", self_iterations)
         sent = getattr(constellation, "sent", constellation)  # before a canceller moved the points
         points = torch.tensor(_describe(sent)["points"])
         for index, served in enumerate(self._served):
@@ -112,12 +113,22 @@ class Calibration(Weights):
         self._check_receiver("list-dfe")
         return LearnedListTuning(self)
 
-    def _check_receiver(self, name: str) -> None:
+    def bind_fd(self, self_iterations: int | None) -> LearnedFDTuning:
+        """Return the settings for a frequency-domain equalizer."""
+        self._check_receiver("fd-ep", self_iterations)
+        return LearnedFDTuning(self)
+
+    def _check_receiver(self, name: str, self_iterations: int | None = None) -> None:
         if name != self.receiver:
             raise InputError(
                 f"the calibration was trained for the receiver {self.receiver}, not for {name}, "
                 f"which takes '{_GENERAL[name]}'. Where --receiver has both, give each its own, as "
                 f"in {self.receiver}:calibration={_GENERAL[self.receiver]}"
+            )
+        if self_iterations not in (None, self.self_iterations):
+            raise InputError(
+                f"the calibration was trained with {self.self_iterations} self-iterations, not "
+                f"{self_iterations}; leave self_iterations out, or train another"
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:

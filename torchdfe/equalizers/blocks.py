@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 from torchdfe import ops
 from torchdfe.checks import as_complex, as_variance, broadcast, readable, shape
 from torchdfe.errors import InputError, check_count
-from torchdfe.limits import MAX_BLOCK_SIZE, MAX_BRANCHES, MAX_TAPS
+from torchdfe.limits import MAX_BLOCK_SIZE, MAX_BRANCHES, MAX_LONG_TAPS
 from torchdfe.link.channel import as_taps
 from torchdfe.link.response import ChannelResponse, Taps, general
 
@@ -34,6 +34,8 @@ class Blocks(NamedTuple):
     batch_shape: torch.Size  #: the caller's leading dimensions
     #: What the symbols' rotation has multiplied the taps by, [C, K+L-1, L]: block b has row b % C.
     rotation: Tensor | None = None
+    #: The sizes of a cyclic prefix and of its block, if a row is a run of such blocks.
+    prefix: tuple[int, int] | None = None
 
     @property
     def size(self) -> int:
@@ -163,7 +165,7 @@ def _general(samples: Tensor, response: ChannelResponse, noise_var: Tensor) -> _
             f"a ChannelResponse needs samples [..., R, n] and taps [..., R, 1 or n, L], got "
             f"{shape(samples)} and {shape(taps)}"
         )
-    check_count("the number of taps", taps.shape[-1], 1, MAX_TAPS)
+    check_count("the number of taps", taps.shape[-1], 1, MAX_LONG_TAPS)
     check_count("the number of branches", taps.shape[-3], 1, MAX_BRANCHES)
     batch, own = samples.shape[:-2], taps.shape[-3:]
     taps = broadcast("taps", taps, (*batch, *own)).reshape(-1, *own).resolve_conj().contiguous()

@@ -9,6 +9,7 @@ from torchdfe.calibration.tuning import PreviousPass
 from torchdfe.checks import as_llr, broadcast, check_module, shape, value_checks
 from torchdfe.equalizers.blocks import Blocks, as_blocks
 from torchdfe.errors import InputError, check_count
+from torchdfe.limits import MAX_LONG_TAPS, MAX_TAPS
 from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.link.demapper import Demapper
 from torchdfe.link.response import Taps
@@ -49,6 +50,8 @@ class BlockEqualizer(nn.Module):
     The turbo loop needs no subclass: any module with this `forward` is an equalizer.
     """
 
+    max_taps = MAX_TAPS
+
     def __init__(
         self, constellation: Constellation | str, demapper: nn.Module | None = None
     ) -> None:
@@ -88,6 +91,7 @@ class BlockEqualizer(nn.Module):
         else:
             blocks = as_blocks(samples, taps, noise_var)
             leading = blocks.batch_shape
+        self.check_taps(blocks.length)
         count, size, bits = len(blocks.samples), blocks.size, self.constellation.bits_per_symbol
         if prior_llr is None:
             prior = blocks.noise_var.new_zeros(*leading, size * bits)
@@ -105,6 +109,14 @@ class BlockEqualizer(nn.Module):
         with value_checks(False):
             found = self.detect(blocks, given)._replace(prior_llr=prior)
         return found if blocks is checked else blocks.unflatten(found)
+
+    def check_taps(self, length: int) -> None:
+        if length > self.max_taps:
+            raise InputError(
+                f"the number of taps is {length:,}, past the limit of {self.max_taps} of "
+                f"{type(self).__name__}; use fd-ep (FDEqualizer), which takes {MAX_LONG_TAPS:,}, "
+                f"or keep the strongest of a file's taps with FILE:strongest={self.max_taps}"
+            )
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         """Detect checked blocks that have one batch dimension."""

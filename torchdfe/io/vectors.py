@@ -14,7 +14,7 @@ from torchdfe.io.formats import read_numbers_text
 from torchdfe.io.labels import counts, is_axis, label_order
 from torchdfe.io.text_vectors import parse_vectors
 from torchdfe.io.window import strongest_window
-from torchdfe.limits import MAX_ARRAY_VALUES, MAX_TAPS
+from torchdfe.limits import MAX_ARRAY_VALUES, MAX_LONG_TAPS, MAX_TAPS
 
 log = logging.getLogger("torchdfe")
 
@@ -26,7 +26,7 @@ def read_taps(path: str | os.PathLike[str]) -> np.ndarray:
     64 taps in a row that hold the most energy. The taps are not scaled.
     """
     taps = load_taps(os.fspath(path))
-    if taps.shape[-1] > MAX_TAPS:
+    if taps.shape[-1] > MAX_LONG_TAPS:
         log.warning("%s", too_long(taps, os.fspath(path)))
     return taps
 
@@ -51,7 +51,8 @@ def too_long(taps: np.ndarray, spec: str) -> str:
     """Offer the strongest window of a response that no channel can hold."""
     spec = re.sub(r"(?i):strongest *=[^:]*$", "", spec)
     return (
-        f"{spec} has {taps.shape[-1]:,} taps, past a channel's limit of {MAX_TAPS}. "
+        f"{spec} has {taps.shape[-1]:,} taps, past a channel's limit of {MAX_LONG_TAPS:,} with "
+        f"fd-ep, and of {MAX_TAPS} with other receivers. "
         f"{spec}:strongest={MAX_TAPS} keeps the strongest window, and loses "
         f"{strongest_window(taps, MAX_TAPS).loss}"
     )

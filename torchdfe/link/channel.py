@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchdfe.checks import as_complex, as_generator, readable, shape
 from torchdfe.errors import InputError, check_count, choose
-from torchdfe.limits import MAX_BRANCHES, MAX_TAPS
+from torchdfe.limits import MAX_BRANCHES, MAX_LONG_TAPS
 from torchdfe.link.response import ChannelResponse, Taps
 from torchdfe.link.trainable import hold
 from torchdfe.ops.definitions.metrics import squared
@@ -42,7 +42,7 @@ class Channel(nn.Module):
         self.name, self.fading = "custom", False
         if isinstance(taps, str):
             if rayleigh := re.fullmatch(r"\s*rayleigh\s*:\s*(\d{1,9})\s*", taps, re.IGNORECASE):
-                length = check_count("the number of taps", int(rayleigh[1]), 1, MAX_TAPS)
+                length = check_count("the number of taps", int(rayleigh[1]), 1, MAX_LONG_TAPS)
                 self.name, self.fading, taps = f"rayleigh:{length}", True, [1.0] * length
             else:
                 self.name = choose("channel", taps, [*CHANNELS, "rayleigh:L"])
@@ -102,7 +102,7 @@ def _unit_energy(taps: Tensor) -> Tensor:
 def as_taps(value: Any, like: Tensor | None = None) -> Tensor:
     """Return finite complex taps [..., L], of which no channel is all zero."""
     taps = as_complex("taps", value, like)
-    check_count("the number of taps", taps.shape[-1], 1, MAX_TAPS)
+    check_count("the number of taps", taps.shape[-1], 1, MAX_LONG_TAPS)
     if readable(taps) and not (taps != 0).any(-1).all():
         raise InputError("taps are all zero: a channel needs at least one tap that is not")
     return taps

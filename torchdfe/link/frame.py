@@ -1,4 +1,4 @@
-"""The layout of a frame: encode, puncture, pad, interleave, scramble, map, add pilots."""
+"""The layout of a frame: encode, puncture, pad, interleave, scramble, map, add prefix, pilots."""
 
 import math
 from typing import Any
@@ -19,7 +19,7 @@ from torchdfe.codes.puncturing import (
 )
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count
-from torchdfe.limits import MAX_BLOCK_SIZE, MAX_FRAME_SIZE
+from torchdfe.limits import MAX_BLOCK_SIZE, MAX_FRAME_SIZE, MAX_LONG_TAPS
 from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.link.interleaver import random_bits_of, random_permutation
 from torchdfe.link.pilots import Pilots
@@ -48,6 +48,7 @@ class Frame(nn.Module):
         block_size: K, in symbols.
         seed: Chooses the interleaver.
         blocks: The blocks of K symbols that one codeword fills.
+        cyclic_prefix: This many of each block's last symbols are also sent before it.
         pilots: Known symbols before each block and after the last one: a number of fixed
             pseudo-random QPSK symbols, your own symbols, or a row of them for each probe.
         pilot_positions: The places of all pilots in the frame, if they are to stand elsewhere.
@@ -79,6 +80,7 @@ class Frame(nn.Module):
         scrambler: Any = None,
         rotation: Any = None,
         interleaver: Any = None,
+        cyclic_prefix: int = 0,
     ) -> None:
         super().__init__()
         self.constellation, self.code = as_constellation(constellation), code
@@ -86,12 +88,17 @@ class Frame(nn.Module):
         self.blocks = check_count("blocks", blocks, 1, MAX_FRAME_SIZE // self.block_size)
         self.data_size = self.block_size * self.blocks
         self.block_bits = self.data_size * self.constellation.bits_per_symbol
+        self.cyclic_prefix = check_count("cyclic_prefix", cyclic_prefix, 0, MAX_LONG_TAPS)
+        period = self.cyclic_prefix + self.block_size
+        self.prefixed_size = check_count(
+            "the symbols in a frame", period * self.blocks, 1, MAX_FRAME_SIZE
+        )
         self.pilots = None
         if pilot_positions is not None or not (
             pilots is None or (isinstance(pilots, int) and not pilots)
         ):
-            self.pilots = Pilots(pilots, pilot_positions, self.block_size, self.blocks)
-        self.size = self.pilots.size if self.pilots else self.data_size
+            self.pilots = Pilots(pilots, pilot_positions, period, self.blocks)
+        self.size = self.pilots.size if self.pilots else self.prefixed_size
         self.scrambler = _scrambler(scrambler, self.block_bits)
         self.rotation = _rotation(rotation, self.data_size)
         self.info_bits, kept = self._fit(rate, puncture)
@@ -162,7 +169,7 @@ class Frame(nn.Module):
 
     @property
     def spectral_efficiency(self) -> float:
-        """Information bits a symbol: tail, puncturing, padding and pilots count."""
+        """Information bits a symbol: tail, puncturing, padding, prefix and pilots count."""
         return self.info_bits / self.size
 
     def ebn0_db(self, esn0_db: float) -> float:
@@ -175,14 +182,35 @@ class Frame(nn.Module):
         return self.place(self.constellation(self.encode(bits)))
 
     def place(self, data: Tensor) -> Tensor:
-        """Turn the data symbols by the `rotation`, and put them among the pilots."""
+        """Turn the data symbols by the `rotation`, and add the prefixes and the pilots."""
         data = data * self.rotation.value(data.dtype) if self.rotation else data
+        data = self.with_prefix(data)
         return self.pilots.insert(data) if self.pilots else data
 
+    def with_prefix(self, values: Tensor) -> Tensor:
+        """Repeat the values of the data symbols, or of their bits, for the cyclic prefixes."""
+        if not self.cyclic_prefix:
+            return values
+        blocks = values.unflatten(-1, (self.blocks, self.block_size, -1))
+        laps, rest = divmod(self.cyclic_prefix, self.block_size)
+        ends = blocks[..., self.block_size - rest :, :]
+        return torch.cat([ends, *[blocks] * (laps + 1)], dim=-2).flatten(-3)
+
+    def without_prefix(self, values: Tensor, *, add: bool = False) -> Tensor:
+        """The reverse. With `add`, as for LLRs, a prefix's values count too."""
+        if not self.cyclic_prefix:
+            return values
+        blocks = values.unflatten(-1, (self.blocks, self.cyclic_prefix + self.block_size, -1))
+        if not add:
+            return blocks[..., self.cyclic_prefix :, :].flatten(-3)
+        laps = pad(blocks, (0, 0, -self.cyclic_prefix % self.block_size, 0))
+        return laps.unflatten(-2, (-1, self.block_size)).sum(-3).flatten(-3)
+
     def data(self, symbols: Tensor) -> Tensor:
-        """Return the symbols of frames [..., size] that are no pilots, turned back."""
+        """Return the symbols of frames [..., size] that are no pilots or prefixes, turned back."""
         if self.pilots:
             symbols = symbols.index_select(-1, self.pilots.data_positions.value())
+        symbols = self.without_prefix(symbols)
         return symbols * self.rotation.value(symbols.dtype).conj() if self.rotation else symbols
 
     def encode(self, bits: Tensor) -> Tensor:

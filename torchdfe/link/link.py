@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchdfe.checks import as_generator, as_real, broadcast, check_module, readable, value_checks
 from torchdfe.errors import InputError, check_count, wrong_type
-from torchdfe.limits import MAX_SNR_DB, MAX_TAPS
+from torchdfe.limits import MAX_LONG_TAPS, MAX_SNR_DB
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.channel import Channel
 from torchdfe.link.frame import Frame
@@ -61,7 +61,7 @@ class Link(nn.Module):
         self.frame, self.channel = frame, Channel(channel) if isinstance(channel, str) else channel
         if not callable(self.channel) or isinstance(channel, type):
             raise wrong_type("channel", "a Channel or its name, as in Channel([1, 0.5j])", channel)
-        self._length = None if length is None else check_count("length", length, 1, MAX_TAPS)
+        self._length = None if length is None else check_count("length", length, 1, MAX_LONG_TAPS)
         if length is not None and length < self._own_length():
             raise InputError(
                 f"the channel has {self.channel.length} taps, more than the length of {length} "

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.fft import fft, ifft
 from torch.nn.functional import pad
 
 from torchdfe import ops
+from torchdfe.limits import MAX_TAPS
 
 
 class ChannelResponse(NamedTuple):
@@ -36,6 +38,11 @@ def padded(taps: Taps, later: int) -> Taps:
 def convolve(symbols: Tensor, taps: Taps) -> Tensor:
     """Return the noiseless samples of symbols [B, K]: [B, K+L-1], or [B, R, K+L-1]."""
     blocks, size = symbols.shape
+    if (full := general(taps)).shape[-1] > MAX_TAPS and full.shape[-2] == 1:
+        count = size + full.shape[-1] - 1
+        points = 1 << (count - 1).bit_length()
+        samples = ifft(fft(symbols, points)[:, None] * fft(full[..., 0, :], points))[..., :count]
+        return samples if isinstance(taps, ChannelResponse) else samples[:, 0]
     if isinstance(taps, ChannelResponse):
         return ops.convolve(symbols, taps.taps.expand(blocks, -1, -1, -1))
     delay = taps.shape[-1] - 1

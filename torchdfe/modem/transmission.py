@@ -85,7 +85,7 @@ def _counted(message: Message, layout: ModeLayout, sent: Sent) -> Iterator[np.nd
 def _bursts(
     message: Callable[..., Message], frame: Frame, settings: TransmitSettings, sent: Sent
 ) -> Iterator[np.ndarray]:
-    burst = Burst(settings.preamble, settings.guard, frame.block_size)
+    burst = Burst(settings.preamble, settings.guard, frame.size)
     room = frame.info_bits if settings.raw else packets.capacity(frame.info_bits)
     for chunk, is_last in message(8 * max(_BATCH_SAMPLES // burst.size // 8, 1) * room, "big"):
         parts = np.split(chunk, range(room, len(chunk), room))

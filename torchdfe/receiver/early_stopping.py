@@ -21,7 +21,7 @@ class Pass(NamedTuple):
     decoded: Any
     estimate: Any = None
     cancelled: Any = None
-    segments: Any = None  #: the equalizer's output as it came, [B, C, ...], where frames are cut
+    segments: Any = None  #: the equalizer's output as it came, if that differs; [B, C, ...] if cut
 
 
 StopRule = Callable[[Pass], Tensor]

@@ -93,6 +93,7 @@ def soft_symbols(
     else:
         mean, variance = soft_map(prior_llr + last.detection.llr)
         variance = torch.maximum(variance, soft_map(prior_llr)[1]) if cautious else variance
+    variance = frame.with_prefix(variance)
     return SoftSymbols(
         frame.place(mean), frame.pilots.spread(variance) if frame.pilots else variance
     )

@@ -3,6 +3,7 @@
 The pilots' echo is subtracted. Where L-1 or more of them stand together, nothing reaches across,
 so the frame is cut there. Pilots that stay inside a segment, and the places that fill short
 segments up, become the point of label 0 with a certain prior. So any equalizer can take them.
+A cyclic prefix passes for further data: it gets its symbols' priors, and its LLRs add to theirs.
 """
 
 import math
@@ -35,7 +36,7 @@ def spans(frame: Frame, length: int) -> tuple[np.ndarray, np.ndarray]:
         cuts = np.flatnonzero(np.diff(positions) > max(length - 1, 1))
         starts, stops = positions[np.r_[0, cuts + 1]], positions[np.r_[cuts, -1]] + 1
     longest = (stops - starts).max()
-    if longest > MAX_BLOCK_SIZE:
+    if longest - (frame.prefixed_size - frame.data_size) > MAX_BLOCK_SIZE:
         raise InputError(
             f"the frame has {longest:,} symbols in a row that no probe of {max(length - 1, 1)} "
             f"pilots interrupts, past the limit of {MAX_BLOCK_SIZE:,}; use more pilots"
@@ -53,7 +54,7 @@ def rotated(frame: Frame, frames: Blocks) -> Blocks:
     if not frame.rotation:
         return frames
     samples, taps = frames.general()
-    turns, reach = frame.rotation.value(samples.dtype), frames.length - 1
+    turns, reach = frame.with_prefix(frame.rotation.value(samples.dtype)), frames.length - 1
     if frame.pilots:
         turns = turns.new_ones(frame.size).index_copy(0, frame.pilots.data_positions.value(), turns)
     heard = pad(turns, (reach, reach), value=1.0).unfold(0, reach + 1, 1).flip(1)
@@ -147,8 +148,12 @@ class Framing:
         self, frames: Blocks, prior_llr: Tensor | None, last: Pass | None
     ) -> tuple[Blocks, Tensor | None, Any]:
         """Return the equalizer's blocks, their priors and its last output."""
+        frame = self.frame
+        prior_llr = None if prior_llr is None else frame.with_prefix(prior_llr)
         if self.segments is None:
-            return rotated(self.frame, frames), prior_llr, last and last.detection
+            if frame.cyclic_prefix:
+                frames = frames._replace(prefix=(frame.cyclic_prefix, frame.block_size))
+            return rotated(frame, frames), prior_llr, last and (last.segments or last.detection)
         if self._cut is None or self._cut[0] is not frames:
             self._cut = frames, self.segments.cut(rotated(self.frame, frames), self._points)
         previous = last and tree_map_only(Tensor, lambda x: x.flatten(0, 1), last.segments)
@@ -156,8 +161,17 @@ class Framing:
 
     def join(self, found: Any) -> tuple[Any, Any]:
         """Return the `detection` and the `segments` of a `Pass`."""
-        if (segments := self.segments) is None:
+        frame, segments = self.frame, self.segments
+        if segments is None and not frame.cyclic_prefix:
             return found, None
-        found = tree_map_only(Tensor, lambda x: x.unflatten(0, (-1, segments.count)), found)
-        present = [name for name in Detection._fields if getattr(found, name, None) is not None]
-        return found._replace(**{x: segments.data(x, getattr(found, x)) for x in present}), found
+        if segments is not None:
+            found = tree_map_only(Tensor, lambda x: x.unflatten(0, (-1, segments.count)), found)
+        of_data = {}
+        for name in Detection._fields:
+            if (values := getattr(found, name, None)) is not None:
+                values = values if segments is None else segments.data(name, values)
+                is_mean = values.dim() == 1
+                of_data[name] = (
+                    values if is_mean else frame.without_prefix(values, add=name == "llr")
+                )
+        return found._replace(**of_data), found

@@ -43,6 +43,9 @@ class FrameSettings(Settings):
         "symbols in a block; a code from a file makes the default 0: as many as it fills",
     )
     interleaver_seed: int = setting(0, count(0), "chooses the interleaver")
+    cyclic_prefix: int = setting(
+        0, count(0, limits.MAX_LONG_TAPS), "last symbols of each block that are also sent before it"
+    )
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
@@ -89,7 +92,7 @@ class LinkSettings(FrameSettings):
     csi: str = setting("known", one_of("known", "estimated"), "known, or estimated by the receiver")
     channel_length: int | None = setting(
         None,
-        count(1, limits.MAX_TAPS),
+        count(1, limits.MAX_LONG_TAPS),
         "taps that the receiver allows for (default: the channel's; estimated, 16, 32, …)",
     )
     amplifier: str | None = setting(None, amplifier, f"acts on the shaped pulse: {AMPLIFIER_HELP}")
@@ -123,13 +126,16 @@ class ReceiverSettings(DecoderSettings):
     )
     prediction_steps: int = setting(3, count(0, limits.MAX_PREDICTION_STEPS), "fixed-point steps")
     calibration: str | None = setting(
-        None, text, "for iv-dfe-ep or list-dfe: a trained file or a shipped name"
+        None, text, "for iv-dfe-ep, list-dfe or fd-ep: a trained file or a shipped name"
     )
     canceller: str | None = setting(None, text, "the folder or file of train --model canceller")
     self_iterations: int | None = setting(
         None,
         count(0, limits.MAX_SELF_ITERATIONS),
-        "for iv-dfe-ep (default: 0, or the calibration's)",
+        "for iv-dfe-ep or fd-ep (default: 0 and 3, or the calibration's)",
+    )
+    damping: float | None = setting(
+        None, number(0, 1), "for fd-ep: the share of old estimates that stays (default: rising)"
     )
     survivors: int | None = setting(
         None, count(1, limits.MAX_SURVIVORS), "for list-dfe (default: one a point, from 8 to 128)"

@@ -35,6 +35,7 @@ EQUALIZERS = {
     "lou": Kind("lou_dfe.LouDFE", {}, _IV),
     "tao": Kind("tao_dfe.TaoDFE", {}, _IV),
     "list-dfe": Kind("list_dfe.ListDFE", {}, ("survivors", "calibration"), real_revision=0),
+    "fd-ep": Kind("fd_equalizer.FDEqualizer", {}, ("self_iterations", "damping", "calibration")),
     "map": Kind("map_equalizer.MAPEqualizer", real_revision=0),
 }
 

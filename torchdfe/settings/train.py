@@ -28,7 +28,9 @@ class TrainSettings(RunSettings, DecoderSettings, LinkSettings):
         interval,
         "low:high, in dB above each block's Shannon limit (default: 3:11, if no SNR is given)",
     )
-    receiver: str = setting("iv-dfe-ep", one_of("iv-dfe-ep", "list-dfe"), "iv-dfe-ep or list-dfe")
+    receiver: str = setting(
+        "iv-dfe-ep", one_of("iv-dfe-ep", "list-dfe", "fd-ep"), "iv-dfe-ep, list-dfe or fd-ep"
+    )
     survivors: int | None = setting(
         None, count(1, limits.MAX_SURVIVORS), "for list-dfe (default: its own and half, in turn)"
     )
@@ -38,7 +40,11 @@ class TrainSettings(RunSettings, DecoderSettings, LinkSettings):
         "beta, predictor or full, for a calibration; or canceller",
     )
     iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
-    self_iterations: int = setting(0, count(0, limits.MAX_SELF_ITERATIONS), "further sweeps")
+    self_iterations: int = setting(
+        0,
+        count(0, limits.MAX_SELF_ITERATIONS),
+        "further runs of the equalizer; for fd-ep, 3 unless given",
+    )
     steps: int = setting(2500, count(1, 10**8), "optimizer steps")
     batch_size: int = setting(
         128,
@@ -59,6 +65,8 @@ class TrainSettings(RunSettings, DecoderSettings, LinkSettings):
     def parse(cls, values: Mapping[str, Any]) -> Self:
         if squash(text(values.get("model"))) == "canceller":
             values = {"batch_size": _CANCELLER_BATCH, **values}
+        if squash(text(values.get("receiver"))) == "fdep":
+            values = {"self_iterations": 3, **values}
         return super().parse(values)
 
     def __post_init__(self) -> None:
@@ -72,5 +80,7 @@ class TrainSettings(RunSettings, DecoderSettings, LinkSettings):
             raise InputError(
                 "--model beta or predictor and --self-iterations apply only to --receiver iv-dfe-ep"
             )
+        if self.receiver == "fd-ep" and self.model in ("beta", "predictor"):
+            raise InputError("--model beta or predictor applies only to --receiver iv-dfe-ep")
         if self.survivors and self.receiver != "list-dfe":
             raise InputError("--survivors applies only to --receiver list-dfe")

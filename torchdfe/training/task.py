@@ -16,6 +16,7 @@ from torchdfe.calibration.calibration_file import CALIBRATION, write
 from torchdfe.calibration.learned_tuning import LearnedTuning
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.checks import value_checks
+from torchdfe.equalizers.fd_equalizer import FDEqualizer
 from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.errors import InputError
@@ -56,7 +57,8 @@ def receivers_of(
                 survivors = settings.survivors or ListDFE(points).survivors // divisor
                 equalizer = ListDFE(points, survivors, calibration=calibration)
             else:
-                equalizer = IVDFE(points, calibration=calibration, self_iterations=sweeps)
+                kind = FDEqualizer if settings.receiver == "fd-ep" else IVDFE
+                equalizer = kind(points, calibration=calibration, self_iterations=sweeps)
             tracker = ChannelTracker() if source.estimated else None
             parts: dict[str, Any] = {"estimator": tracker, "canceller": canceller}
             parts["decoder"] = build_decoder(frame.code, settings.rounds, settings.check_rule)

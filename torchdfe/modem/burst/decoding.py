@@ -58,7 +58,7 @@ class BurstReceiver:
             refuse_changed(settings, known, "applies only to one sample a symbol")
             self.band = band_to_read(self.recording, waveform, settings.carrier)
         (self.receiver,) = build_receivers([settings.receiver], self.frame, settings).values()
-        self.burst = Burst(settings.preamble, settings.guard, self.frame.block_size)
+        self.burst = Burst(settings.preamble, settings.guard, self.frame.size)
         self.taps = None if settings.channel is None else _known_taps(settings.channel)
         length = settings.channel_length if self.taps is None else len(self.taps)
         if length > settings.guard + 1:

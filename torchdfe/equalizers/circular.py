@@ -1,0 +1,92 @@
+"""Blocks as circular convolutions, which the FFT turns into products."""
+
+import torch
+from torch import Tensor
+from torch.fft import fft, ifft
+from torch.nn.functional import pad
+
+from torchdfe.equalizers.blocks import Blocks
+from torchdfe.errors import InputError
+from torchdfe.ops.definitions.metrics import squared
+
+CHANGING_TAPS = (
+    "fd-ep needs taps and noise that are constant within a block, so it takes no Doppler, rotation "
+    "or tracked channel; use iv-dfe-ep or list-dfe"
+)
+_ANY_LENGTH = 64  # FFTs up to this length are quick whatever its factors
+
+
+class CircularBlocks:
+    """A row is the K samples that follow a cyclic prefix of at least L-1 symbols.
+
+    Without such a prefix, it is all samples of a block, whose symbols are followed by zeros. With
+    an `axis`, the symbols are real along it, and ve is twice the variance of their error.
+    """
+
+    def __init__(self, blocks: Blocks, axis: complex | None) -> None:
+        samples, taps = blocks.general()
+        if taps.shape[2] > 1:
+            raise InputError(CHANGING_TAPS)
+        self.axis, self.parts, taps = axis, 1 if axis is None else 2, taps[:, :, 0]
+        self.prefix, self.size, self.count, length = 0, blocks.size, 1, samples.shape[2]
+        if blocks.prefix is not None and blocks.length <= blocks.prefix[0] + 1:
+            self.prefix, self.size = blocks.prefix
+            self.count, length = blocks.size // sum(blocks.prefix), self.size
+            samples = self.pick(samples[..., : blocks.size].mT).mT
+            if blocks.length > length:  # taps past the end wrap around
+                taps = pad(taps, (0, -blocks.length % length)).unflatten(2, (-1, length)).sum(2)
+        elif length > _ANY_LENGTH:
+            length = _fast_length(length)
+        noise_var = self._each(blocks.noise_var)
+        self.relative_noise = noise_var / self._each(blocks.energy)
+        unit = (noise_var / self.parts).rsqrt()[:, None, None]
+        response = fft(self._each(taps) * unit, length)
+        self.matched = _over_branches(response.conj() * fft(samples * unit, length))  #: H*·Y/σ²
+        self.power = _over_branches(squared(response))  #: |H|²/σ²
+        if axis is not None:  # real symbols are heard at both f and -f
+            self.power = (self.power + self.power.flip(1).roll(1, 1)) / 2
+
+    def equalize(self, means: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return xe [rows, K], ve and the number of frequencies that hold its error, both [rows].
+
+        For the symbols' means m and their variance v:
+
+        W = 1/(σ² + v·|H|²),  g = mean(W·|H|²)
+        xe = m + IFFT(W·(H*·Y - |H|²·FFT(m)))/g,  ve = 1/g - v
+        """
+        weights = (variance[:, None] * self.power).add(1).reciprocal()
+        gain = torch.linalg.vecdot(weights, self.power) / weights.shape[1]
+        residual = self.matched - self.power * fft(means, weights.shape[1])
+        step = ifft(residual * (weights / gain[:, None]))[:, : self.size]
+        if self.axis is not None:
+            step = (step / self.axis).real * self.axis
+        # This form of ve does not cancel at high SNR.
+        total = weights.sum(1)
+        ve = self.parts * total / (gain * weights.shape[1])
+        return means + step, ve, (total / torch.linalg.vector_norm(weights, dim=1)).square()
+
+    def pick(self, values: Tensor) -> Tensor:
+        """Turn values for each symbol of the blocks, [B, n, ...], into [rows, K, ...]."""
+        return values.unflatten(1, (self.count, -1))[:, :, self.prefix :].flatten(0, 1)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """The reverse, with zeros for the prefixes, whose samples are not used."""
+        if self.prefix:
+            values = pad(values, (0, 0) * (values.dim() - 2) + (self.prefix, 0))
+        return values.unflatten(0, (-1, self.count)).flatten(1, 2)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Return each block's mean of the rows' values."""
+        return values.view(-1, self.count).mean(1) if self.count > 1 else values
+
+    def _each(self, values: Tensor) -> Tensor:
+        return values[:, None].expand(-1, self.count, *values.shape[1:]).flatten(0, 1)
+
+
+def _fast_length(least: int) -> int:
+    """Return a small odd factor times a power of two, little above `least`."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 7, 9, 15))
+
+
+def _over_branches(values: Tensor) -> Tensor:
+    return values[:, 0] if values.shape[1] == 1 else values.sum(1)

@@ -1,0 +1,110 @@
+"""The self-iterated linear equalizer of Şahin, Cipriano, Poulliat and Boucheret (2018)."""
+
+import torch
+from torch import nn
+
+from torchdfe import ops
+from torchdfe.calibration.calibration import Calibration
+from torchdfe.calibration.fd_tuning import SELF_ITERATIONS, FDStatistics, FDTuning
+from torchdfe.equalizers.blocks import Blocks
+from torchdfe.equalizers.circular import CircularBlocks
+from torchdfe.equalizers.equalizer import BlockEqualizer, Detection, PassInput
+from torchdfe.errors import InputError, check_count, check_number, wrong_type
+from torchdfe.limits import MAX_LONG_TAPS, MAX_SELF_ITERATIONS
+from torchdfe.link.constellation import Constellation
+from torchdfe.ops.definitions.prediction import ep_variance
+from torchdfe.ops.eager import mix, scale
+
+# At a spectral null, the error lies in a few frequencies and shifts all symbols alike. Its power in
+# one block is then often several times ve, and the posteriors would lock onto the wrong points.
+# So they take ve to be up to this much larger. The margin fades beyond as many frequencies.
+_MARGIN = 10.0
+
+
+class FDEqualizer(BlockEqualizer):
+    """Expectation propagation between a frequency-domain MMSE filter and the constellation.
+
+    It has no loop over symbols, and its cost does not depend on the number of taps, of which it
+    takes up to 4,096. They must be constant within a block. In a `TurboReceiver` it makes use of
+    the frame's cyclic prefix; other blocks are circular once zeros follow them.
+
+    Args:
+        constellation: The points.
+        self_iterations: Further runs of the filter, each with the EP estimates of the one before.
+            By default the calibration's number, or 3. With 0 this is the linear turbo equalizer.
+        damping: The share of the old estimates that stays. By default it is the calibration's; or
+            it rises with each pass, and the priors of late passes are scaled down.
+        calibration: Learned settings, made for `"fd-ep"`.
+        demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
+        widely_linear: Make use of it if the points are real.
+
+    >>> FDEqualizer("bpsk")(torch.tensor([1.0, -0.5, -0.5]), [1.0, 0.5], 0.1).llr.sign()
+    tensor([ 1., -1.])
+    """
+
+    max_taps = MAX_LONG_TAPS
+
+    def __init__(
+        self,
+        constellation: Constellation | str,
+        *,
+        self_iterations: int | None = None,
+        damping: float | None = None,
+        calibration: Calibration | None = None,
+        demapper: nn.Module | None = None,
+        widely_linear: bool = True,
+    ) -> None:
+        super().__init__(constellation, demapper)
+        if not isinstance(calibration, Calibration | None):
+            raise wrong_type("calibration", "a Calibration: see Calibration.load", calibration)
+        count = calibration.self_iterations if calibration else SELF_ITERATIONS
+        count = count if self_iterations is None else self_iterations
+        self.self_iterations = check_count("self_iterations", count, 0, MAX_SELF_ITERATIONS)
+        if calibration and damping is not None:
+            raise InputError("a calibration sets the damping; give only one of the two")
+        if damping is not None or not self.self_iterations:
+            damping = check_number("damping", damping or 0, 0, 1)
+        self.tuning = calibration.bind_fd(count) if calibration else FDTuning(damping)
+        self.widely_linear = widely_linear
+
+    def detect(self, blocks: Blocks, given: PassInput) -> Detection:
+        axis = self.constellation.axis if self.widely_linear else None
+        circular, points = (
+            CircularBlocks(blocks, axis),
+            self.constellation.points_like(blocks.samples),
+        )
+        link = circular.relative_noise, len(points), axis is not None, given.iteration
+        last = circular.pick(given.previous.llr.view_as(given.prior_llr)) if given.last else None
+        priors = self.tuning.priors(FDStatistics(*link), circular.pick(given.prior_llr), last)
+        means, va = self.soft_map(priors.equalizer)
+        variance = va
+        for run in range(self.self_iterations + 1):
+            # 1. Filter, with the other symbols' estimates cancelled.
+            symbols, ve, frequencies = circular.equalize(means, variance)
+            margin = _MARGIN / (frequencies + frequencies.square() / _MARGIN)
+            statistics = FDStatistics(*link, run, (va, variance, ve, margin))
+            trust = self.tuning.trust(statistics, symbols, means)
+            trusted = ve * (1 + margin) * trust.variance
+            if run == self.self_iterations:
+                break
+            # 2. Take the posteriors over the points. With no causal taps, nothing is fed back.
+            nothing = symbols[:, :0], trusted, torch.zeros_like(ve)
+            _, posterior, gamma = ops.feedback(symbols, *nothing, priors.equalizer, points, False)
+            # 3. Divide the filter's Gaussian out again.
+            along, gamma = trusted / circular.parts, gamma.mean(1)
+            new_var = torch.minimum(ep_variance(gamma, along), va)
+            new_means = mix(posterior, symbols, -new_var / along)
+            # 4. Damp.
+            damping, factor = self.tuning.blend(statistics, gamma / along, symbols, posterior)
+            means, variance = (
+                mix(new_means, means, damping),
+                factor * new_var.lerp(variance, damping),
+            )
+        llr = scale(self.demap(symbols, trusted[:, None], priors.demapper), trust.llr_scale)
+        llr = circular.spread(llr.view_as(priors.demapper)).flatten(1)
+        symbols, means = circular.spread(symbols), circular.spread(means)
+        ve, variance, va = map(circular.mean, (ve, variance, va))
+        return Detection(llr, symbols, ve, means, variance, va)
+
+    def extra_repr(self) -> str:
+        return f"self_iterations={self.self_iterations}"
