@@ -38,6 +38,17 @@ def test_compare(cli):
     assert re.search("general is not for one link.*--channel proakis-c", general)
 
 
+def test_compare_credits_a_calibration_only_with_what_constants_cannot_do(cli):
+    """Two self-iterations need no training, and the tuned baseline gets them too."""
+    flags = "--esn0 14:19:1 --max-blocks 128 --iterations 2 --target-ber 0.03 --out a"
+    done = cli(f"compare --calibration proakis-c-8psk-r23-si2 {flags}")
+    (gain,) = read_rows("a/gain.csv")
+    assert abs(float(gain["tuned_gain_db"])) < 0.5 < 1.5 < float(gain["gain_db"])
+    assert gain["tuned_receiver"].startswith("iv-dfe-ep:self-iterations=2:llr-scale=")
+    assert gain["tuned_receiver"] in " ".join(done.out.split())
+    cli(f"eval --receiver {gain['tuned_receiver']} --esn0 15 --max-blocks 2")
+
+
 def test_exit_and_rates(cli):
     flags = (
         "--receiver iv-le,map --channel proakis-b --modulation qpsk --esn0 6 --blocks 32 --points 3"

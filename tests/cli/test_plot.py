@@ -18,7 +18,12 @@ def test_runs_side_by_side(cli):
     assert [float(snr) for snr, *_ in found] == pytest.approx([5.21, 5.21], abs=0.4)
     assert all(float(low) < float(snr) < float(high) for snr, low, _, high in found)
     assert "<svg" in Path("a/b.svg").read_text()
-    cli("plot x/run --metric bler --out b.pdf")
+    cli("plot x/run --metric bler --bound --out b.pdf")
+    flags = "--curves 2,1 --labels 'B, real;A' --size 3.5,3 --xlim 4:9 --ylim 1e-5,0.1 --out c.svg"
+    cli(f"plot x/run y/run {flags}")
+    assert 'width="252pt"' in (picture := Path("c.svg").read_text())
+    assert picture.index("B, real") < picture.index("<!-- A -->")
+    assert "needs one link" in cli("plot x/run y/run --bound", 2).err
     assert Path("b.pdf").read_bytes().startswith(b"%PDF")
     assert ".png, .pdf or .svg" in cli("plot x/run --out b.txt", 2).err
 

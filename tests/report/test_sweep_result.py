@@ -29,9 +29,60 @@ def test_a_point_without_errors_is_only_a_bound():
     result = td.SweepResult([row(2.0, 0.05), row(7.0, 0.0)])
     assert result.snr_at(1e-3)["a"] == (None, 2, pytest.approx(4))
     (panel,) = result.plot().axes
-    drawn = {tuple(xy) for line in panel.lines for xy in line.get_xydata() if math.isfinite(xy[1])}
-    assert drawn == {(2, 0.05), (7, 1e-6)}
-    assert panel.get_ylim()[0] < 1e-6
+    curve, *_, strip = panel.lines
+    assert [tuple(xy) for xy in curve.get_xydata() if math.isfinite(xy[1])] == [(2, 0.05)]
+    assert list(strip.get_xdata()) == [7]
+
+
+def test_points_without_errors_lie_apart_and_below_every_rate():
+    rows = [
+        row(snr, 1e-3 * (name == "worse" or snr < 2), label=name)
+        for name in ("a", "worse", "b")
+        for snr in (1.0, 2.0)
+    ]
+    figure = td.SweepResult(rows).plot(size=(3.5, 3))
+    figure.canvas.draw()
+    (panel,) = figure.axes
+    a, b = (x.get_transform().transform(x.get_xydata())[0, 1] for x in panel.lines[-2:])
+    assert a - b > 3.5 * figure.dpi / 72  # more than a marker
+    assert a < panel.transData.transform((2, 1e-3 / 2))[1]
+
+
+def test_a_figure_for_a_paper(tmp_path):
+    labels = "iv-dfe-ep:calibration=runs/mine", "list-dfe:survivors=16", "my own"
+    result = td.SweepResult([row(1.0, 0.1, 4, label) for label in labels])
+
+    def legend(**options):
+        return [text.get_text() for text in result.plot(iteration=4, **options).legends[0].texts]
+
+    assert legend() == ["IV DFE EP, calibrated (mine)", "List DFE, 16 survivors", "my own"]
+    assert legend(curves=["my own", 2], labels="B,A") == ["B", "A"]
+    assert legend(curves=[3, 2], labels={"my own": "C"}) == ["C", "List DFE, 16 survivors"]
+    figure = result.plot(size=(3.5, 2.5), xlim=(0, 4), ylim=(1e-5, 0.5))
+    assert tuple(figure.get_size_inches()) == (3.5, 2.5)
+    assert figure.axes[0].axis() == (0, 4, 1e-5, 0.5)
+    figure.savefig(tmp_path / "a.pdf")
+    assert b"/Type3" not in (pdf := (tmp_path / "a.pdf").read_bytes())
+    assert b"/FontFile2" in pdf
+    for options, message in [
+        ({"labels": ["a"]}, "give 3 labels"),
+        ({"curves": [4]}, "no curve '4'"),
+        ({"ylim": (0, 1)}, "ylim must be"),
+        ({"xlim": (3, 1)}, "two rising numbers"),
+        ({"bound": True}, "needs one link"),
+    ]:
+        with pytest.raises(td.InputError, match=message):
+            result.plot(**options)
+
+
+def test_the_bound_is_the_closed_form_of_bpsk():
+    link = td.Link(td.Frame("bpsk"), td.Channel([1, 0.9j, -0.5]))
+    receiver = td.TurboReceiver(link.frame, td.IVLE("bpsk"))
+    result = td.sweep(receiver, link, [5, 6], max_blocks=256, progress=False)
+    (bound,) = (x for x in result.plot(bound=True).axes[0].lines if x.get_label() == "no ISI")
+    snr, ber = bound.get_xydata()[0]
+    assert ber == pytest.approx(math.erfc(10 ** (snr / 20)) / 2, rel=0.1)
+    assert ber >= result.rows[0].ber
 
 
 @pytest.mark.parametrize("ber", [0.0, 0.003, 1.0])

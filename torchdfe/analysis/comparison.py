@@ -39,6 +39,16 @@ class Gain(NamedTuple):
     gain_high_db: float | None
 
 
+class TunedGain(NamedTuple):
+    """Further columns of `gain.csv`: the same against the best constants."""
+
+    tuned_esn0_db: float | None
+    tuned_gain_db: float | None
+    tuned_gain_low_db: float | None
+    tuned_gain_high_db: float | None
+    tuned_receiver: str  #: as `--receiver` takes it
+
+
 class Comparison:
     """Runs every receiver on the same blocks at every SNR."""
 

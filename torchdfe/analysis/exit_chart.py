@@ -12,7 +12,8 @@ from torchdfe.decoders.codewords_decoder import default_decoder
 from torchdfe.errors import InputError, check_count
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Link, random_bits
-from torchdfe.receiver.protocols import as_decoded, check_output, check_part, keywords_of
+from torchdfe.receiver.protocols import as_decoded, check_output, keywords_of
+from torchdfe.receiver.segments import Framing
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 
 
@@ -32,9 +33,11 @@ def _grid(points: int) -> list[float]:
     return np.linspace(0, 1, check_count("points", points, 2, 1001)).tolist()
 
 
-def without_code(link: Link) -> Link:
+def without_code(link: Link, cyclic_prefix: int = 0) -> Link:
     """Return a link of bare blocks of the same points, over the same channel."""
-    frame = Frame(link.frame.constellation, block_size=link.frame.block_size)
+    frame = Frame(
+        link.frame.constellation, block_size=link.frame.block_size, cyclic_prefix=cyclic_prefix
+    )
     return Link(frame.to(link.frame.block_index.device), link.channel, **link.impairments)
 
 
@@ -52,16 +55,18 @@ def exit_curve(
     check_module("link", link, Link)
     if isinstance(equalizer, TurboReceiver):
         raise InputError("equalizer is a whole TurboReceiver; pass its .equalizer")
-    check_part("equalizer", equalizer)
-    sent = without_code(link)(blocks, esn0_db, generator)
-    extrinsic = []
+    bare = without_code(link, link.frame.cyclic_prefix)
+    sent, extrinsic = bare(blocks, esn0_db, generator), []
+    frames = TurboReceiver(bare.frame, equalizer).blocks(*sent[2:])
+    framing = Framing(bare.frame, frames.length, equalizer)
     for information in _grid(points):
         prior = gaussian_llr(sent.bits, information, generator).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
         prior = prior.to(sent.noise_var.dtype)
-        detection = equalizer(
-            sent.samples, sent.taps, sent.noise_var, prior, iteration=0, previous=None
-        )
-        check_output("equalizer", detection, len(prior), llr=(prior.shape[1],))
+        if bare.frame.cyclic_prefix:
+            detection, _ = framing.equalize(frames, prior, 0, None)
+        else:
+            detection = equalizer(*sent[2:], prior, iteration=0, previous=None)
+            check_output("equalizer", detection, len(prior), llr=(prior.shape[1],))
         extrinsic.append(mutual_information(detection.llr, sent.bits))
     return ExitCurve(_grid(points), extrinsic)
 

@@ -1,7 +1,7 @@
 """What an equalizer can carry, and the bounds that no equalizer passes."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -11,8 +11,8 @@ from torchdfe.checks import check_module
 from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, as_blocks
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.errors import InputError, check_count
-from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.link import Link
+from torchdfe.link.matched import without_interference
 from torchdfe.link.response import ChannelResponse, convolve
 from torchdfe.ops.definitions.channel_trellis import branch_metrics
 from torchdfe.ops.definitions.metrics import squared
@@ -75,32 +75,6 @@ def information_rate(
             nats -= float((total - math.log(count)).sum())
             alpha = alpha - total
     return nats / (blocks * size * math.log(2))
-
-
-class _Matched(ChangingChannel):
-    """One tap with all the energy that another channel gives each symbol."""
-
-    length, branches = 1, 1
-
-    def __init__(self, link: Link) -> None:
-        super().__init__()
-        self.channel = link.channel
-
-    def forward(
-        self, blocks: int, generator: torch.Generator | None = None, *, symbols: int = 256
-    ) -> Any:
-        options = {"symbols": symbols} if isinstance(self.channel, ChangingChannel) else {}
-        taps = self.channel(blocks, generator, **options)
-        if not isinstance(taps, ChannelResponse):
-            return squared(taps).sum(-1, keepdim=True).sqrt() + 0j
-        powers = squared(taps.taps).sum(1).expand(-1, symbols + taps.taps.shape[3] - 1, -1)
-        energy = powers.unfold(1, powers.shape[2], 1).diagonal(0, 2, 3).sum(2)
-        return ChannelResponse(energy.sqrt()[:, None, :, None] + 0j)
-
-
-def without_interference(link: Link) -> Link:
-    """Return the link as a matched filter sees it when a genie cancels all other symbols."""
-    return Link(link.frame, _Matched(link))
 
 
 @torch.no_grad()

@@ -12,14 +12,14 @@ from torchdfe.analysis.rates import (
     achievable_rates,
     information_rate,
     matched_filter_bound,
-    without_interference,
 )
 from torchdfe.build import devices
 from torchdfe.build.channels import build_link, refuse
 from torchdfe.build.links import esn0_values
-from torchdfe.build.receivers import build_receivers
+from torchdfe.build.receivers import build_receivers, check_link
 from torchdfe.errors import InputError
 from torchdfe.link.link import random_stream
+from torchdfe.link.matched import without_interference
 from torchdfe.report import style
 from torchdfe.settings.analysis import ExitSettings, RatesSettings
 from torchdfe.settings.entries import parse_entry
@@ -62,6 +62,7 @@ class Study:
         for receiver in self.receivers.values():
             if receiver.canceller is not None:
                 raise InputError("--canceller does not apply to EXIT curves and rates")
+            check_link(receiver, self.link)
             needed = devices.bytes_per_block(receiver, self.link.length)
             devices.fit_batch_size(needed, self.device, settings.blocks, "--blocks")
             receiver.to(self.device)

@@ -32,9 +32,9 @@ def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
     """Add to `compare`'s values what the calibration says of the link, and tell the user."""
     source = text(given.get("calibration") or CompareSettings.calibration)
     calibration = Calibration.load(source)
-    if calibration.receiver != "iv-dfe-ep":
+    if calibration.receiver == "list-dfe":
         raise InputError(
-            f"compare measures the predictions of iv-dfe-ep, and {source} is for "
+            f"compare measures the predictions of iv-dfe-ep and fd-ep, and {source} is for "
             f"{calibration.receiver}; use eval --receiver "
             f"{calibration.receiver},{calibration.receiver}:calibration={source}"
         )

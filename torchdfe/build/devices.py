@@ -9,7 +9,6 @@ from torch import nn
 from torchdfe.codes.codewords import Codewords
 from torchdfe.codes.convolutional_code import ConvolutionalCode
 from torchdfe.codes.ldpc_code import LDPCCode
-from torchdfe.equalizers.equalizer import BlockEqualizer
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.equalizers.tv_equalizer import TVEqualizer
@@ -75,8 +74,6 @@ def _try_gpus(count: int) -> str | None:
 
 def bytes_per_block(receiver: TurboReceiver, taps: int) -> int:
     """Estimate from above what a block needs without gradients, on the hungriest backend."""
-    if isinstance(receiver.equalizer, BlockEqualizer):
-        receiver.equalizer.check_taps(taps)
     return frame_bytes(receiver.frame, taps) + trellis_bytes(receiver, receiver.frame, taps)
 
 

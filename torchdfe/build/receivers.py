@@ -7,13 +7,15 @@ from typing import Any
 from torchdfe.build.codes import build_decoder
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
-from torchdfe.codes.ldpc_code import LDPCCode
-from torchdfe.decoders.ldpc_decoder import LDPCDecoder
 from torchdfe.equalizers.circular import CHANGING_TAPS
+from torchdfe.equalizers.equalizer import BlockEqualizer
+from torchdfe.equalizers.fd_equalizer import FDEqualizer
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_tracker import ChannelTracker, check_pilots
+from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
+from torchdfe.link.link import Link
 from torchdfe.prediction.predictor import BitPredictor, SymbolPredictor
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.base import flag
@@ -39,6 +41,15 @@ def build_receivers(
         if getattr(settings, option) and not any(x.name in takers for x in chosen.values()):
             raise InputError(f"{flag(option)} applies only to --receiver {' and '.join(takers)}")
     return {text: _build(entry, frame, settings, estimated) for text, entry in chosen.items()}
+
+
+def check_link(receiver: TurboReceiver, link: Link) -> None:
+    """Refuse, before any file is made, a link whose taps the equalizer cannot take."""
+    if isinstance(receiver.equalizer, BlockEqualizer):
+        receiver.equalizer.check_taps(link.length)
+    changes = getattr(link.channel, "doppler", isinstance(link.channel, ChangingChannel))
+    if isinstance(receiver.equalizer, FDEqualizer) and changes:
+        raise InputError(CHANGING_TAPS)
 
 
 def is_estimated(settings: LinkSettings, frame: Frame, length: int) -> bool:

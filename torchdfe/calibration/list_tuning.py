@@ -14,6 +14,8 @@ LOOK_AHEAD = 1.2
 PRUNED = 1.1
 LLR_SCALE = 0.75
 MEMORY = 0.25
+# The turbo loop needs some tempering even where the equalizer is nearly exact.
+_LEAST_NEED = 0.4
 
 
 class ListStatistics(NamedTuple):
@@ -71,4 +73,4 @@ class ListTuning(nn.Module):
 
 
 def _need(statistics: ListStatistics) -> float:
-    return min(statistics.crowding, 1.0) ** 0.5
+    return max(min(statistics.crowding, 1.0) ** 0.5, _LEAST_NEED) if statistics.crowding else 0.0

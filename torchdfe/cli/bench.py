@@ -17,6 +17,7 @@ def run(settings: Settings) -> None:
         checkouts,
         decoders,
         fading,
+        frequency_domain,
         ldpc,
         modems,
         operations,
@@ -42,6 +43,7 @@ def run(settings: Settings) -> None:
         "sizes": receivers.sizes,
         "scaling": receivers.scaling,
         "fading": fading.measure,
+        "fd": frequency_domain.measure,
         "modem": modems.measure,
         "start": receivers.start,
     }

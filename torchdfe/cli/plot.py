@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,9 +12,11 @@ from torchdfe.settings.plot import PlotSettings as Settings
 if TYPE_CHECKING:
     from torchdfe.report.crossing import Crossing
     from torchdfe.report.stored import Run
+    from torchdfe.report.sweep_result import NoISI
 
 
 def run(settings: Settings) -> None:
+    from torchdfe.report.names import choose_curves
     from torchdfe.report.stored import read_runs
     from torchdfe.report.sweep_result import SweepResult
     from torchdfe.report.tables import print_table
@@ -28,10 +31,18 @@ def run(settings: Settings) -> None:
         for one in runs
         for row in one.rows
     ]
-    result = SweepResult(rows, settings.title or (titles.pop() if len(titles) == 1 else ""))
-    view = {"metric": settings.metric, "axis": settings.axis, "iteration": settings.iteration}
-    result.plot(Path(settings.out).expanduser(), **view)  # type: ignore[arg-type]
-    crossings = result.snr_at(settings.target, **view)  # type: ignore[arg-type]
+    no_isi = _no_isi(runs[0]) if settings.bound and len(titles) == 1 else None
+    title = next(iter(titles)) if len(titles) == 1 else ""
+    result = SweepResult(rows, title if settings.title is None else settings.title, no_isi=no_isi)
+    view = {key: getattr(settings, key) for key in ("metric", "axis", "iteration")}
+    look = {
+        key: getattr(settings, key) for key in ("curves", "labels", "size", "xlim", "ylim", "bound")
+    }
+    result.plot(Path(settings.out).expanduser(), **view, **look)
+    crossings = result.snr_at(settings.target, **view)
+    crossings = {
+        label: crossings[label] for label in choose_curves(list(crossings), settings.curves)
+    }
     axis = AXES[settings.axis]
     print_table(
         f"{axis} in dB for a {settings.metric.upper()} of {settings.target:g}",
@@ -45,6 +56,15 @@ def _title(one: "Run") -> str:
     from torchdfe.build.links import title
 
     return title(one.settings) if one.settings else ""
+
+
+def _no_isi(one: "Run") -> "NoISI | None":
+    from torchdfe.build.channels import build_link
+    from torchdfe.simulation.no_isi import no_isi_rows
+
+    if one.settings is None or one.settings.waveform:
+        return None
+    return partial(no_isi_rows, build_link(one.settings))
 
 
 def _cells(crossing: "Crossing") -> list[str]:

@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, Blocks, energy_of
-from torchdfe.equalizers.equalizer import Detection
+from torchdfe.equalizers.equalizer import Detection, keywords_for
 from torchdfe.errors import InputError
 from torchdfe.limits import MAX_BLOCK_SIZE
 from torchdfe.link.constellation import Constellation
@@ -26,6 +26,7 @@ from torchdfe.link.pilots import Pilots
 from torchdfe.link.response import convolve
 from torchdfe.ops.eager import kept_on_device
 from torchdfe.receiver.early_stopping import Pass
+from torchdfe.receiver.protocols import check_output
 
 
 def spans(frame: Frame, length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +134,7 @@ class Framing:
     """Hands the frames of one reception to an equalizer, and takes its output back."""
 
     def __init__(self, frame: Frame, length: int, equalizer: Any) -> None:
-        self.frame, self.segments = frame, None
+        self.frame, self.equalizer, self.segments = frame, equalizer, None
         own = getattr(equalizer, "constellation", None)  # a canceller may have moved the points
         self._points = own if isinstance(own, Constellation) else frame.constellation
         self._cut: tuple[Blocks, Blocks] | None = None  # known taps are cut only once
@@ -144,7 +145,18 @@ class Framing:
         elif frame.size > MAX_BLOCK_SIZE:
             spans(frame, length)  # which says why not
 
-    def split(
+    def equalize(
+        self, frames: Blocks, prior_llr: Tensor | None, iteration: int, last: Pass | None
+    ) -> tuple[Any, Any]:
+        """Return the `detection` and the `segments` of a `Pass`."""
+        blocks, priors, previous = self._split(frames, prior_llr, last)
+        keywords = keywords_for(self.equalizer, blocks, iteration, previous)
+        found = self.equalizer(*blocks.arguments, priors, **keywords)
+        bits = blocks.size * self.frame.constellation.bits_per_symbol
+        check_output("equalizer", found, len(blocks.samples), llr=(bits,))
+        return self._join(found)
+
+    def _split(
         self, frames: Blocks, prior_llr: Tensor | None, last: Pass | None
     ) -> tuple[Blocks, Tensor | None, Any]:
         """Return the equalizer's blocks, their priors and its last output."""
@@ -159,8 +171,7 @@ class Framing:
         previous = last and tree_map_only(Tensor, lambda x: x.flatten(0, 1), last.segments)
         return self._cut[1], self.segments.priors(prior_llr, frames.noise_var), previous
 
-    def join(self, found: Any) -> tuple[Any, Any]:
-        """Return the `detection` and the `segments` of a `Pass`."""
+    def _join(self, found: Any) -> tuple[Any, Any]:
         frame, segments = self.frame, self.segments
         if segments is None and not frame.cyclic_prefix:
             return found, None

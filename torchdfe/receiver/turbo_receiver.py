@@ -12,7 +12,7 @@ from torchdfe.checks import check_module, value_checks
 from torchdfe.decoders.bcjr import Decoded
 from torchdfe.decoders.codewords_decoder import default_decoder
 from torchdfe.equalizers.blocks import Blocks, as_blocks
-from torchdfe.equalizers.equalizer import Detection, keywords_for
+from torchdfe.equalizers.equalizer import Detection
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_FRAME_SIZE, MAX_ITERATIONS
 from torchdfe.link.frame import Frame
@@ -22,7 +22,7 @@ from torchdfe.ops import eager
 from torchdfe.receiver.early_stopping import Pass, StopRule, has_converged, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, cancel, estimate_channel, soft_symbols
 from torchdfe.receiver.ldpc_safeguards import tempered, with_best_bits
-from torchdfe.receiver.protocols import as_decoded, check_output, check_part, keywords_of
+from torchdfe.receiver.protocols import as_decoded, check_part, keywords_of
 from torchdfe.receiver.segments import Framing
 
 _VARIANCES = ("equalized_var", "feedback_var", "prior_var")
@@ -179,12 +179,7 @@ class TurboReceiver(nn.Module):
             symbols = soft_symbols(frame, frames, prior, last, cautious=False)
             frames, cancelled = cancel(self.canceller, frames, symbols, iteration, last)
 
-        blocks, priors, previous = framing.split(frames, prior, last)
-        keywords = keywords_for(self.equalizer, blocks, iteration, previous)
-        found = self.equalizer(*blocks.arguments, priors, **keywords)
-        bits = blocks.size * frame.constellation.bits_per_symbol
-        check_output("equalizer", found, len(blocks.samples), llr=(bits,))
-        detection, segments = framing.join(found)
+        detection, segments = framing.equalize(frames, prior, iteration, last)
 
         llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
         if self.decoder is None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -20,11 +21,18 @@ _DASHES: list[Any] = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]
 ESN0 = "Es/N0 (dB)"
 
 
+class _Figure(Figure):
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        # Matplotlib's default is Type 3 fonts, which publishers reject.
+        with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+
 def panels(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.4, 3.6), **options: Any
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure, which needs no display, and its axes row by row."""
-    figure = Figure((size[0] * columns, size[1] * rows), dpi=130, layout="constrained")
+    figure = _Figure((size[0] * columns, size[1] * rows), dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for axis in axes:
@@ -62,7 +70,7 @@ def literal(text: str) -> str:
     return " " * text.startswith("_") + printable(text).replace("$", r"\$")
 
 
-def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 4) -> None:
+def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 4, points: float = 9) -> None:
     entries: dict[str, Any] = {}
     for axis in axes:
         handles, labels = axis.get_legend_handles_labels()
@@ -73,8 +81,9 @@ def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 4) -> None
         loc="outside lower center",
         ncols=columns,
         frameon=False,
-        fontsize=9,
-        handlelength=3,
+        fontsize=points,
+        handlelength=2.5,
+        columnspacing=1.2,
     )
 
 

@@ -48,7 +48,7 @@ class Curve:
         if isinstance(canceller := getattr(receiver, "canceller", None), NeuralCanceller):
             options["canceller"] = absolute(options["canceller"])
             weights = f"{weights or ''}+{digest(canceller)}"
-        current = block.revision(entry.name)
+        current = block.revision(entry.name, options)
         return cls(text, entry.label(settings), options, weights, current)
 
     @property

@@ -70,7 +70,7 @@ class Growth:
             if last < as_points(self.plan.esn0_db)[0]:
                 log.info("%s is below --min-ber at Es/N0 = %g dB already", curve.label, last)
         for curve in self.others:
-            if curve.revision != self.block.revision(curve.name):
+            if curve.revision != self.block.revision(curve.name, curve.options):
                 _note_age(curve)
 
     def _take_up(self, curve: Curve, stored: Curve) -> None:

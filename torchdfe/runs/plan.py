@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchdfe.build.receivers import revision
 from torchdfe.runs.tally import Tally
@@ -18,8 +18,9 @@ class BlockFormat(NamedTuple):
     varies: bool  #: whether the taps may change within a block, or have several branches
     is_estimated: bool
 
-    def revision(self, receiver: str) -> int:
-        return revision(receiver, self.is_real, self.varies, self.is_estimated)
+    def revision(self, receiver: str, options: Mapping[str, Any]) -> int:
+        is_long_list = (options.get("survivors") or 0) > 12  # their tempering has changed once
+        return revision(receiver, self.is_real, self.varies, self.is_estimated) + is_long_list
 
     def ebn0_db(self, esn0_db: float) -> float:
         return esn0_db - 10 * math.log10(self.info_bits / self.symbols)

@@ -62,7 +62,7 @@ class BenchSettings(Settings):
         (),
         words,
         "of ops, receiver, training, bcjr, ldpc, peers, eval, threads, sizes, scaling, fading, "
-        "modem and start",
+        "fd, modem and start",
     )
     against: str = setting(
         "", text, "another checkout's folder: time it side by side, and of the rest only --only"

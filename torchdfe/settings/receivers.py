@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 class Kind(NamedTuple):
     """How to build a receiver. It names its class, so that `--help` needs no PyTorch."""
 
+    title: str  #: for a legend
     equalizer: str  #: `file.Class` in `torchdfe.equalizers`
     fixed: Mapping[str, Any] = {}  #: its keyword arguments
     options: tuple[str, ...] = ()  #: fields of `ReceiverSettings`, as further keyword arguments
@@ -24,19 +25,23 @@ _PREDICTION = (*_IV, "beta", "predictor", "prediction_steps")
 _EP = (*_PREDICTION, "calibration", "self_iterations")
 
 EQUALIZERS = {
-    "iv-dfe-ep": Kind("iv_dfe.IVDFE", {"feedback": "ep"}, _EP, revision=2),
-    "iv-dfe-app": Kind("iv_dfe.IVDFE", {"feedback": "app"}, _PREDICTION, revision=2),
-    "iv-dfe-perfect": Kind("classic_dfe.ClassicDFE", {}, _IV),
-    "iv-dfe-hard": Kind("classic_dfe.ClassicDFE", {"hard": True}, _IV),
-    "iv-le": Kind("iv_le.IVLE", {}, _IV),
-    "tv-le": Kind("tv_equalizer.TVEqualizer", {"feedback": "prior"}),
-    "tv-dfe-app": Kind("tv_equalizer.TVEqualizer", {"feedback": "app"}),
-    "tv-dfe-ep": Kind("tv_equalizer.TVEqualizer", {"feedback": "ep"}),
-    "lou": Kind("lou_dfe.LouDFE", {}, _IV),
-    "tao": Kind("tao_dfe.TaoDFE", {}, _IV),
-    "list-dfe": Kind("list_dfe.ListDFE", {}, ("survivors", "calibration"), real_revision=0),
-    "fd-ep": Kind("fd_equalizer.FDEqualizer", {}, ("self_iterations", "damping", "calibration")),
-    "map": Kind("map_equalizer.MAPEqualizer", real_revision=0),
+    "iv-dfe-ep": Kind("IV DFE EP", "iv_dfe.IVDFE", {"feedback": "ep"}, _EP, revision=2),
+    "iv-dfe-app": Kind("IV DFE APP", "iv_dfe.IVDFE", {"feedback": "app"}, _PREDICTION, revision=2),
+    "iv-dfe-perfect": Kind("IV DFE, perfect feedback", "classic_dfe.ClassicDFE", {}, _IV),
+    "iv-dfe-hard": Kind("IV DFE, hard feedback", "classic_dfe.ClassicDFE", {"hard": True}, _IV),
+    "iv-le": Kind("IV LE", "iv_le.IVLE", {}, _IV),
+    "tv-le": Kind("TV LE", "tv_equalizer.TVEqualizer", {"feedback": "prior"}),
+    "tv-dfe-app": Kind("TV DFE APP", "tv_equalizer.TVEqualizer", {"feedback": "app"}),
+    "tv-dfe-ep": Kind("TV DFE EP", "tv_equalizer.TVEqualizer", {"feedback": "ep"}),
+    "lou": Kind("Lou's DFE", "lou_dfe.LouDFE", {}, _IV),
+    "tao": Kind("Tao's DFE", "tao_dfe.TaoDFE", {}, _IV),
+    "list-dfe": Kind(
+        "List DFE", "list_dfe.ListDFE", {}, ("survivors", "calibration"), real_revision=0
+    ),
+    "fd-ep": Kind(
+        "FD EP", "fd_equalizer.FDEqualizer", {}, ("self_iterations", "damping", "calibration")
+    ),
+    "map": Kind("MAP", "map_equalizer.MAPEqualizer", real_revision=0),
 }
 
 RECEIVER_HELP = (

@@ -35,6 +35,12 @@ def paths(value: Any) -> tuple[str, ...]:
     return tuple(map(text, value if isinstance(value, list | tuple) else [value]))
 
 
+def names(value: Any) -> tuple[str, ...]:
+    """Read a list, or text with commas between its items; or semicolons, if an item has commas."""
+    line = value if isinstance(value, str) else ""
+    return paths(line.split(";" if ";" in line else ",") if line else value)
+
+
 def _decimal(value: Any) -> Decimal:
     try:
         parsed = Decimal(plain(text(value)))

@@ -12,7 +12,7 @@ import torch
 from torchdfe.build import devices
 from torchdfe.build.channels import build_link
 from torchdfe.build.links import esn0_values, title
-from torchdfe.build.receivers import build_receivers, is_estimated
+from torchdfe.build.receivers import build_receivers, check_link, is_estimated
 from torchdfe.ops.backend import backend_for, use_backend
 from torchdfe.processes import is_first_process
 from torchdfe.report.board import Board
@@ -53,6 +53,7 @@ def build_trial(settings: EvalSettings, device: torch.device) -> LinkTrial:
     estimated = is_estimated(settings, link.frame, link.length)
     receivers = build_receivers(settings.receiver, link.frame, settings, estimated)
     for receiver in receivers.values():  # refuses what is too large, before any file is made
+        check_link(receiver, link)
         needed = devices.bytes_per_block(receiver, link.length)
         devices.fit_batch_size(needed, device, 1, "a batch of")
     if settings.batch_size:
@@ -180,5 +181,5 @@ class _Recorder:
             from torchdfe.report import ber_plot, style
 
             heading = title(self.growth.settings)
-            figure = ber_plot.error_rate_figure(self.rows, heading, axis=self.axis)
+            figure = ber_plot.error_rate_figure(self.rows, heading, ber_plot.View(axis=self.axis))
             style.save(figure, self.folder / "ber.png")

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from torchdfe.runs.plan import Plan, StopRule
 from torchdfe.runs.results import results
 from torchdfe.settings.values import sweep as read_sweep
 from torchdfe.simulation.link_trial import LinkTrial, default_batch_size
+from torchdfe.simulation.no_isi import no_isi_rows
 from torchdfe.simulation.sweep import run_sweep
 from torchdfe.simulation.team import Team
 
@@ -90,7 +92,7 @@ def sweep(
             if board and finished > shown:
                 board.show(rows(), axis)
                 shown = finished
-    return SweepResult(rows())
+    return SweepResult(rows(), no_isi=partial(no_isi_rows, link))
 
 
 def _named(receivers: Any) -> dict[str, nn.Module]:

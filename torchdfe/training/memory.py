@@ -3,7 +3,6 @@
 import torch
 
 from torchdfe.build.devices import code_edges, trellis_bytes
-from torchdfe.equalizers.equalizer import BlockEqualizer
 from torchdfe.equalizers.fd_equalizer import FDEqualizer
 from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.receiver.turbo_receiver import TurboReceiver
@@ -16,8 +15,6 @@ def step_bytes(
     frame, equalizer, sweeps = receiver.frame, receiver.equalizer, receiver.iterations + 1
     # A sweep keeps about 40 floats a bit for the backward pass, and some for each sample's taps.
     kept = 160 * frame.block_bits + 64 * frame.size * taps * changing
-    if isinstance(equalizer, BlockEqualizer):
-        equalizer.check_taps(taps)
     if isinstance(equalizer, FDEqualizer):
         return sweeps * (equalizer.self_iterations + 1) * (kept + 128 * (frame.size + taps))
     if isinstance(equalizer, IVDFE):

@@ -13,6 +13,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from torchdfe.build import devices
 from torchdfe.build.links import with_absolute_paths
+from torchdfe.build.receivers import check_link
 from torchdfe.errors import InputError
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.ops.backend import use_backend
@@ -136,6 +137,7 @@ def _check(settings: TrainSettings, source: BlockSource, device: torch.device) -
         raise InputError("a canceller learns the points of one modulation; give only one")
     changing = source.estimated or isinstance(source.channel, ChangingChannel)
     receivers: Any = receivers_of(settings, source, None)
+    check_link(receivers[0], source.links[0])  # type: ignore[arg-type]
     block_bytes = max(
         step_bytes(one, source.length, changing, device, settings.backend) for one in receivers
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdfe.build import devices
 from torchdfe.build.links import build_frame, given_values
 from torchdfe.build.receivers import build_receivers
+from torchdfe.equalizers.fd_equalizer import FDEqualizer
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_estimator import ChannelEstimator
 from torchdfe.limits import MAX_TRACKED_TAPS
@@ -68,7 +69,8 @@ class BurstReceiver:
         if self.taps is None:
             self.estimator = ChannelEstimator(self.burst.preamble(), length)
         self.second_try = None
-        if self.taps is None and length <= MAX_TRACKED_TAPS:
+        tracks = not isinstance(self.receiver.equalizer, FDEqualizer)
+        if self.taps is None and length <= MAX_TRACKED_TAPS and tracks:
             self.second_try = SecondTry(self.burst, settings).to(self.device)
         needed = devices.bytes_per_block(self.receiver, length) + 64 * self.finder.span
         self.batch_size = min(devices.fit_batch_size(needed, self.device), 256)
