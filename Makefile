@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 $(VENV)/lib torchdfe || true
 PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-slow test-all lint typecheck gpu
+.PHONY: demo test test-slow test-all lint typecheck docs gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/torchdfe eval --receiver iv-dfe-ep,iv-le --channel proakis-c --modulation 8psk \
@@ -25,6 +25,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/python docs/api_reference.py --check
+
+docs: $(VENV)/.installed
+	$(BIN)/python docs/api_reference.py
 
 typecheck: $(VENV)/.installed-dev
 	$(BIN)/mypy --num-workers 2

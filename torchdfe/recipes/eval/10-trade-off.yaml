@@ -21,8 +21,9 @@ curves:
   - {label: tv-le, receiver: tv-le}
   - {label: "tv-dfe-app, LLRs × 0.6", receiver: tv-dfe-app, llr_scale: 0.6}
   - {label: "tv-dfe-ep, LLRs × 0.6", receiver: tv-dfe-ep, llr_scale: 0.6, esn0: "17:22:1"}
+  - {label: fd-ep, receiver: fd-ep, esn0: "15:20:0.5"}
   - {label: "list-dfe, 2 survivors", receiver: list-dfe, survivors: 2, esn0: "14:19:0.5"}
   - {label: "list-dfe, 4 survivors", receiver: list-dfe, survivors: 4, esn0: "14:17:0.5"}
   - {label: "list-dfe, 8 survivors", receiver: list-dfe, survivors: 8, esn0: "13.5:15:0.5"}
   - {label: "list-dfe, 16 survivors", receiver: list-dfe, survivors: 16, esn0: "13.5:15:0.5"}
-  - {label: map, receiver: map, early_stop: true, esn0: "13.5:15:0.5"}
+  - {label: "map, LLRs × 0.9", receiver: map, llr_scale: 0.9, early_stop: true, esn0: "13:14.5:0.5"}

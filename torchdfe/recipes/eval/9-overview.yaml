@@ -11,12 +11,13 @@ settings:
 curves:
   - {label: IV LE, receiver: iv-le}
   - {label: IV DFE EP (the paper), receiver: iv-dfe-ep}
-  - {label: "TV DFE EP, LLRs × 0.6", receiver: tv-dfe-ep, llr_scale: 0.6}
-  - {label: learned, calibration: proakis-c-8psk-r23}
-  - {label: "learned, 2 self-iterations", calibration: proakis-c-8psk-r23-si2}
-  - label: MAP
+  - {label: "IV DFE EP, calibrated", calibration: proakis-c-8psk-r23, esn0: "15:24:1"}
+  - {label: "IV DFE EP, 2 self-iterations", self_iterations: 2, esn0: "14:22:1"}
+  - {label: FD EP, receiver: fd-ep, esn0: "14:22:1"}
+  - {label: "list DFE, 8 survivors", receiver: list-dfe, esn0: "12:17:0.5"}
+  - label: MAP, LLRs × 0.9
     receiver: map
+    llr_scale: 0.9
     early_stop: true
-    quick: {esn0: "12:15:1", max_blocks: 1024, target_errors: 50}
-    full: {max_blocks: 5e4, target_errors: 300, min_ber: 1e-5}
-  - {label: "list DFE, 8 survivors", receiver: list-dfe}
+    quick: {esn0: "13:14:0.5", max_blocks: 4096, target_errors: 200}
+    full: {esn0: "12:16:0.5", max_blocks: 5e4, target_errors: 300, min_ber: 1e-5}
