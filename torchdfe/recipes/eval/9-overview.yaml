@@ -19,5 +19,5 @@ curves:
     receiver: map
     llr_scale: 0.9
     early_stop: true
-    quick: {esn0: "13:14:0.5", max_blocks: 4096, target_errors: 200}
+    quick: {esn0: "13:14.5:0.5", max_blocks: 4096, min_ber: 7e-4}
     full: {esn0: "12:16:0.5", max_blocks: 5e4, target_errors: 300, min_ber: 1e-5}
