@@ -1,56 +1,34 @@
-"""Kernels for `definitions.filters`. Σ has a band as wide as the taps are many."""
+"""Kernels for `definitions.filters`."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdfe.ops.cpu.banded import factor, solve
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel, subroutine
-from torchdfe.ops.cpu.lanes import conj, dot, splat
+from torchdfe.ops.cpu.lanes import any_lane, conj, dot, splat
+from torchdfe.ops.cpu.schur import place_taps, scratch_sizes, solve
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
-from torchdfe.ops.definitions.filters import in_samples, outputs
+from torchdfe.ops.definitions.filters import outputs
+
+_HIGH_SNR = 1e4
+_WIDE = np.empty(0, np.float64), np.empty(0, np.complex128)
 
 
-def widened(taps: Tensor) -> np.ndarray:
-    """An array whose type tells a kernel the double-precision form of the taps."""
-    return np.empty(0, np.complex128 if taps.is_complex() else np.float64)
+def layout(taps: Tensor, before: int, after: int, stride: int) -> tuple[Any, ...]:
+    """Return an array of the taps' type in double precision, the shape, and the scratch's sizes."""
+    return _layout(taps.is_complex(), taps.shape[1], before, after, stride)
 
 
-@subroutine
-def solve_column(u: Any, work: Any, h: Any, v: Any, shape: Any) -> Any:
-    """Factor Σ for v = (σ², vc, va), put Σ⁻¹h₀ in `u`, and return ξ. Sizes are in samples."""
-    (band, inverse, row), (length, before, size, stride) = work, shape
-    for d in range(length):
-        # Entry (j+d, j) sums h[l+d]·conj(h[l]) over future symbols (l < j-N_p) and past ones
-        # (l > j-N_p). Running sums give both in O(W) for the diagonal.
-        for phase in range(stride):
-            total, j = splat(h[0], 0.0), phase
-            while j < size - d:
-                band[(j + d) * length + d] = v[2] * total
-                if 0 <= j - before < length - d:
-                    total += h[j - before + d] * conj(h[j - before])
-                j += stride
-            total = splat(h[0], 0.0)
-            while j > phase:
-                j -= stride
-                band[(j + d) * length + d] += v[1] * total
-                if 0 <= j - before < length - d:
-                    total += h[j - before + d] * conj(h[j - before])
-    clear(u, size)
-    for i in range(size):
-        band[i * length] += v[0]
-    for tap in range(length):
-        u[before + tap] = h[tap]
-    factor(band, inverse, row, size, length)
-    solve(u, band, inverse, size, length)
-    xi = splat(v[0], 0.0)
-    for tap in range(length):
-        xi += dot(h[tap], u[before + tap])
-    return xi
+@functools.lru_cache(maxsize=64)
+def _layout(is_complex: bool, length: int, before: int, after: int, stride: int) -> tuple[Any, ...]:
+    size = stride * (before + 1 + after)
+    shape = length, stride * before, size, stride
+    return _WIDE[is_complex], shape, scratch_sizes(length, size, stride)
 
 
 @inline
@@ -61,6 +39,39 @@ def _column_product(h: Any, vector: Any, m: int, shape: Any) -> Any:
     for i in range(max(top, 0), min(top + length, size)):
         total += conj(h[i - top]) * vector[i]
     return total
+
+
+@inline
+def _equalized_var(h: Any, u: Any, shape: Any) -> Any:
+    """Return 1/ξ for u = Σ⁻¹h₀. Taken from u itself, it leaves the filter unbiased."""
+    xi = dot(h[0], u[shape[1]])
+    for tap in range(1, shape[0]):
+        xi += dot(h[tap], u[shape[1] + tap])
+    return 1.0 / xi
+
+
+@subroutine
+def _solve_refined(vector: Any, residual: Any, work: Any, h: Any, v: Any, shape: Any) -> None:
+    """`solve`; at high SNR again for what is left, as σ²'s gradient magnifies rounding by that."""
+    (length, before, size, stride), energy = shape, splat(v[0], 0.0)
+    for tap in range(length):
+        energy += dot(h[tap], h[tap])
+    for i in range(size):
+        residual[i] = vector[i]
+    solve(vector, work, h, v, shape)
+    if not any_lane(energy > _HIGH_SNR * v[0]):
+        return
+    for i in range(size):
+        residual[i] -= v[0] * vector[i]
+    for m in range((size + length) // stride - 1):
+        top = stride * (m + 1) - length
+        if top != before:
+            weight = v[1 if top < before else 2] * _column_product(h, vector, m, shape)
+            for i in range(max(top, 0), min(top + length, size)):
+                residual[i] -= weight * h[i - top]
+    solve(residual, work, h, v, shape)
+    for i in range(size):
+        vector[i] += residual[i]
 
 
 @inline
@@ -75,14 +86,17 @@ def _load_double(h: Any, v: Any, staging: Any, inputs: Any, first: int) -> None:
 
 
 @kernel
-def _forward(queue: Any, wide: Any, inputs: Any, shape: Any, outs: Any) -> None:
+def _forward(queue: Any, plan: Any, inputs: Any, outs: Any) -> None:
+    wide, shape, sizes = plan
     (length, _, size, _), span = shape, outs[1].shape[1]
     h, u, v = tile(wide, length), tile(wide, size), tile(np.float64, 3)
-    work = tile(wide, size * length), tile(np.float64, size), tile(wide, length)
+    work = tile(wide, sizes[0]), tile(wide, sizes[2]), sizes
     vector, scalar = tile(outs[0], span + size), tile(outs[2], 1)
     for first in claims(queue):
         _load_double(h, v, (vector, scalar), inputs, first)
-        ve = 1.0 / solve_column(u, work, h, v, shape)
+        place_taps(u, h, shape)
+        solve(u, work, h, v, shape)
+        ve = _equalized_var(h, u, shape)
         for i in range(size):
             vector[i] = u[i] * ve
         store(vector, outs[0], first, size)
@@ -94,16 +108,19 @@ def _forward(queue: Any, wide: Any, inputs: Any, shape: Any, outs: Any) -> None:
 
 
 @kernel
-def _backward(queue: Any, gradients: Any, wide: Any, inputs: Any, shape: Any, outs: Any) -> None:
+def _backward(queue: Any, gradients: Any, plan: Any, inputs: Any, outs: Any) -> None:
+    wide, shape, sizes = plan
     (length, before, size, stride), span = shape, gradients[1].shape[1]
     h, u, v = tile(wide, length), tile(wide, size), tile(np.float64, 3)
     h_bar, z, v_bar = tile(wide, length), tile(wide, size), tile(np.float64, 3)
-    work = tile(wide, size * length), tile(np.float64, size), tile(wide, length)
+    work = tile(wide, sizes[0]), tile(wide, sizes[2]), sizes
     vector, scalar = tile(gradients[0], span + size), tile(gradients[2], 1)
-    own = (before + length) // stride - 1
+    own, spare = (before + length) // stride - 1, tile(wide, size)
     for first in claims(queue):
         _load_double(h, v, (vector, scalar), inputs, first)
-        ve = 1.0 / solve_column(u, work, h, v, shape)
+        place_taps(u, h, shape)
+        _solve_refined(u, spare, work, h, v, shape)
+        ve = _equalized_var(h, u, shape)
         clear(h_bar, length)
         clear(v_bar, 3)
 
@@ -125,7 +142,7 @@ def _backward(queue: Any, gradients: Any, wide: Any, inputs: Any, shape: Any, ou
         # Back through ξ = h₀ᴴu and u = Σ⁻¹h₀. The gradient of Σ is then -z·uᴴ.
         for tap in range(length):
             z[before + tap] += xi_bar * h[tap]
-        solve(z, work[0], work[1], size, length)
+        _solve_refined(z, spare, work, h, v, shape)
         for tap in range(length):
             h_bar[tap] += xi_bar * u[before + tap] + z[before + tap]
         for i in range(size):
@@ -149,13 +166,13 @@ def _backward(queue: Any, gradients: Any, wide: Any, inputs: Any, shape: Any, ou
 
 
 def forward(taps: Tensor, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    outs, shape = outputs(taps, *arguments), in_samples(taps, *arguments[3:])
-    launch(_forward, len(taps), widened(taps), (taps, arguments[:3]), shape, outs)
+    outs = outputs(taps, *arguments)
+    launch(_forward, taps.shape[0], layout(taps, *arguments[3:]), (taps, arguments[:3]), outs)
     return outs
 
 
 def backward(gradients: list[Tensor], _: Any, taps: Tensor, *arguments: Any) -> list[Tensor]:
-    variances, shape = arguments[:3], in_samples(taps, *arguments[3:])
+    variances, plan = arguments[:3], layout(taps, *arguments[3:])
     outs = torch.empty_like(taps), tuple(torch.empty_like(variance) for variance in variances)
-    launch(_backward, len(taps), tuple(gradients), widened(taps), (taps, variances), shape, outs)
+    launch(_backward, len(taps), tuple(gradients), plan, (taps, variances), outs)
     return [outs[0], *outs[1]]

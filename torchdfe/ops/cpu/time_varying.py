@@ -12,11 +12,11 @@ from torch import Tensor
 from torchdfe.ops.cpu.banded import eliminate, factor
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
-from torchdfe.ops.cpu.filters import in_samples
 from torchdfe.ops.cpu.lanes import conj, splat, squared, where
 from torchdfe.ops.cpu.metrics import add_distances, label_metrics, moments
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
+from torchdfe.ops.definitions.filters import in_samples
 from torchdfe.ops.definitions.time_varying import FEEDBACKS, outputs
 
 _PRIOR, _EP = FEEDBACKS.index("prior"), FEEDBACKS.index("ep")
