@@ -4,11 +4,13 @@ import math
 from pathlib import Path
 
 import torch
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchdfe as td
 from tests.helpers import complex_normal, normal, seeded
 from tests.ops import ldpc_cases
 from torchdfe import ops
+from torchdfe.ops.definitions.squash import ECHO, FACTOR, SHARE
 
 
 def _points(generator, bits, dtype):
@@ -151,10 +153,10 @@ def line_residual(g, dtype, blocks, count, rank):
     return regressors, samples, lines, _variance(g, blocks, rank, dtype=times.dtype), times
 
 
-def _layers(g, dtype, inputs, outputs):
+def _layers(g, dtype, inputs, outputs, *cases):
     return [
         normal(g, *shape, dtype=dtype) / 2
-        for shape in [(6, inputs), (6,), (outputs, 6), (outputs,)]
+        for shape in [(6, inputs), (*cases, 6), (outputs, 6), (*cases, outputs)]
     ]
 
 
@@ -165,10 +167,29 @@ def perceptron(g, dtype, blocks, inputs, outputs):
 def prediction(g, dtype, blocks, length, steps, ep, learned, stride=1, real=False):
     taps = _received(g, dtype, real, blocks, stride * length)
     noise_var = _variance(g, blocks, dtype=dtype)
-    known = 1.2 * torch.rand(4, blocks, generator=g, dtype=dtype)
-    table = [torch.rand(9, 5, generator=g, dtype=dtype), None, None, None]
-    model = _layers(g, dtype, 5, 1) if learned else table
-    return taps, noise_var, known, *model, length + 1, 2 * length, stride, steps, ep
+    known = 1.2 * torch.rand(3, blocks, generator=g, dtype=dtype)
+    table = [torch.rand(9, 5, generator=g, dtype=dtype), None, None, None, 0]
+    model = [*_layers(g, dtype, 5, 1, 2, 3), 4] if learned else table
+    return taps, noise_var, *known, *model, length + 1, 2 * length, stride, steps, ep
+
+
+def departures(g, dtype, blocks, inputs, kinds):
+    statistics = list((4 * normal(g, inputs, blocks, dtype=dtype)).exp())
+    values = [0.8, 0.3, 0.6, 1.0][: len(kinds)]
+    return statistics, *_layers(g, dtype, inputs, len(kinds), 2, 3), 4, list(kinds), values
+
+
+def floor(g, dtype, blocks, fixed):
+    predicted, future_var, beta, chance = torch.rand(4, blocks, generator=g, dtype=dtype)
+    return predicted, future_var, (chance < 0.7).to(dtype), None if fixed else beta, 0.6
+
+
+def mix(g, dtype, blocks, size):
+    return *complex_normal(g, 2, blocks, size, dtype=dtype), _variance(g, blocks, dtype=dtype) - 0.3
+
+
+def turn_round(g, dtype, blocks, size):
+    return *mix(g, dtype, blocks, size), *_variance(g, 3, blocks, dtype=dtype)
 
 
 def unsafe_feedback(g, dtype, blocks, length, stride=1, real=False, low=-3):
@@ -295,6 +316,15 @@ CASES = [
     (cancel, 1, 1, 7),
     (cancel, 17, 19, 5),
     (cancel, 2, 3, 0),
+    (cancel, 19, 2, 4),
+    (departures, 65, 4, (FACTOR, SHARE, ECHO, FACTOR)),
+    (departures, 1, 4, (FACTOR, SHARE, ECHO, FACTOR)),
+    (floor, 65, True),
+    (floor, 65, False),
+    (mix, 1, 1),
+    (mix, 19, 37),
+    (turn_round, 1, 1),
+    (turn_round, 19, 37),
     (squash, 65, None),
     (squash, 3, 0.3),
     (error_ratio, 1, 1, 1),
@@ -315,6 +345,10 @@ CASES = [
 ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
     case[0].__name__ for case in CASES
 } | {"stretched_feedback"}  # which has the kernels of `feedback`
+
+# Those that run their definitions where a gradient is needed: on any backend, and on the CPU alone.
+FORWARD_ONLY = {"departures", "floor", "mix", "turn_round"}
+FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain"}
 
 # With the position of the argument that holds LLRs.
 WITH_LLRS = [
@@ -341,6 +375,8 @@ def with_gradients(values):
     """Make leaves of the floating-point arguments; points stay constant."""
 
     def leaf(position, x):
+        if isinstance(x, list):
+            return with_gradients(x)
         if not torch.is_tensor(x) or not (x.is_floating_point() or x.is_complex()):
             return x
         is_points = position > 0 and x.dim() == 1 and x.is_complex()
@@ -349,8 +385,12 @@ def with_gradients(values):
     return [leaf(*pair) for pair in enumerate(values)]
 
 
+def _on(device, values):
+    return tree_map_only(torch.Tensor, lambda x: x.to(device), values)
+
+
 def values_and_gradients(operation, values, backend, device="cpu"):
-    values = with_gradients([x.to(device) if torch.is_tensor(x) else x for x in values])
+    values = with_gradients(_on(device, values))
     with td.use_backend(backend):
         outputs = operation(*values)
     outputs = outputs if isinstance(outputs, tuple) else (outputs,)
@@ -359,7 +399,7 @@ def values_and_gradients(operation, values, backend, device="cpu"):
         (out * normal(generator, *out.shape, dtype=out.dtype).to(device)).real.sum()
         for out in outputs
     )
-    leaves = [x for x in values if torch.is_tensor(x) and x.requires_grad]
+    leaves = [x for x in tree_leaves(values) if torch.is_tensor(x) and x.requires_grad]
     loss = (
         loss + 0 * leaves[0].real.clamp(-1, 1).sum()
     )  # `unsafe_feedback` is flat, and has no graph
@@ -370,6 +410,10 @@ def values_and_gradients(operation, values, backend, device="cpu"):
 def assert_matches_definition(operation, values, backend, device="cpu"):
     found = values_and_gradients(operation, values, backend, device)
     expected = values_and_gradients(operation, values, "torch")
+    if operation.__name__ in FORWARD_ONLY | FORWARD_ONLY_ON_CPU:
+        with td.use_backend(backend), torch.no_grad():
+            outputs = _on("cpu", tree_leaves(operation(*_on(device, values))))
+        found, expected = found + outputs, expected + expected[: len(outputs)]
     tolerance = 1e-10 if found[0].dtype in (torch.float64, torch.complex128) else 5e-5
     torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
     assert all(x.isfinite().all() for x in found)

@@ -43,8 +43,8 @@ def test_max_log(name):
 
 
 def test_the_table_predictor():
-    taps, noise_var, known, table, _, _, _, *others = report.examples()["prediction"]
-    assert_sound("prediction", (taps, noise_var, known, table, None, None, None, *others), 80)
+    inputs = report.examples()["prediction"]
+    assert_sound("prediction", (*inputs[:6], None, None, None, *inputs[9:]), 80)
 
 
 @triton.jit

@@ -31,6 +31,10 @@ SMALL = [
     (cases.ep_gain, 2, 3, 1, 1),
     (cases.stretched_feedback, 2, 3, 1, 1, 2),
     (cases.cancel, 2, 3, 5),
+    (cases.departures, 2, 4, (0, 1, 2, 0)),
+    (cases.floor, 2, False),
+    (cases.mix, 2, 3),
+    (cases.turn_round, 2, 3),
     (cases.squash, 2, None),
     (cases.error_ratio, 2, 3, 1),
     (cases.scale_priors, 2, 3),
@@ -64,9 +68,11 @@ def test_opcheck(case, monkeypatch):
     name, values = case[0].__name__, cases.arguments(case)[1]
     operator = getattr(torch.ops.torchdfe, name)
     on_cpu = importlib.util.find_spec(f"torchdfe.ops.cpu.{name}")
+    on_cpu = on_cpu and name not in cases.FORWARD_ONLY_ON_CPU
     if not on_cpu:
         monkeypatch.setattr(registry, "or_definition", by_definition)
-    results = [torch.library.opcheck(operator, ("numba", *cases.with_gradients(values)))]
+    leaves = values if name in cases.FORWARD_ONLY else cases.with_gradients(values)
+    results = [torch.library.opcheck(operator, ("numba", *leaves))]
     if on_cpu and hasattr(torch.ops.torchdfe, f"{name}_backward"):
         outputs = tree_leaves(operator("numba", *values))
         backward = getattr(torch.ops.torchdfe, f"{name}_backward")
@@ -131,15 +137,22 @@ def count_launches(equalizer, channel="proakis-c", size=256, **options):
 
 def test_the_standard_case_is_fused():
     launches = count_launches(td.IVDFE("8psk"))
-    assert launches.counts.total() <= 200
+    assert launches.counts.total() <= 100
     assert launches.bytes < 1024 * 500_000
 
 
 def test_a_calibration_with_two_self_iterations_is_fused():
     calibration = td.Calibration.load("proakis-c-8psk-r12-si2")
     launches = count_launches(td.IVDFE("8psk", calibration=calibration))
-    assert launches.counts.total() <= 600
+    assert launches.counts.total() <= 300
     assert launches.bytes < 1024 * 1_600_000
+
+
+def test_a_fading_link_is_factored_and_cut_into_stretches_once():
+    channel = td.FadingChannel([0, -3, -3], doppler=1e-3, antennas=2)
+    counts = count_launches(td.IVDFE("8psk"), channel).counts
+    assert counts["torchdfe.whiten.default"] == 1
+    assert counts.total() <= 220
 
 
 @pytest.mark.parametrize("kind", [td.IVDFE, td.ListDFE])

@@ -16,11 +16,13 @@ from torchdfe.calibration.tuning import (
     Tuning,
 )
 from torchdfe.link.frame import PRIOR_LIMIT
+from torchdfe.ops.definitions.squash import ECHO, FACTOR, SHARE
 from torchdfe.prediction.perceptron import Perceptron
 from torchdfe.prediction.predictor import BlockStatistics
 
 _HIDDEN = 16
 _MAX_ECHO = 0.6
+_BLEND_KINDS = [FACTOR, FACTOR, FACTOR, SHARE, SHARE]
 
 
 class Scales(nn.Module):
@@ -84,8 +86,8 @@ class LearnedTuning(Tuning):
         flat = llr.flatten(1)
         power = ops.mean_square(flat, PRIOR_LIMIT)
         inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
-        scale, echo = scales.priors(inputs, (self.modulation, iteration - 1))
-        scale, echo = ops.squash(scale, None), _MAX_ECHO * (echo / 3).tanh()
+        case = self.modulation, iteration - 1
+        scale, echo = scales.priors.settings(inputs, case, [FACTOR, ECHO], [1.0, _MAX_ECHO])
         note(self.record, iteration, decoder_scale=scale, echo=echo)
         # The equalizer forgets all between turbo iterations, so an echo of its last output helps
         # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
@@ -93,28 +95,29 @@ class LearnedTuning(Tuning):
         return Priors(*(values.view_as(llr) for values in weighed))
 
     def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
-        if self.calibration.scales is None:
+        if (scales := self.calibration.scales) is None:
             return super().trust(statistics, feedback_var)
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, feedback_var]
         case = self._case(statistics)
-        trust = Trust(*ops.squash(self.calibration.scales.trust(inputs, case), None))
+        trust = Trust(*scales.trust.settings(inputs, case, [FACTOR, FACTOR], [1.0, 1.0]))
         note(self.record, *case[1:], future_var=trust.future, decision_var=trust.decision)
         return trust
 
     def blend(self, statistics: BlockStatistics, run: Equalized) -> Blend:
         analytic = super().blend(statistics, run)
-        if self.calibration.scales is None:
+        calibration = self.calibration
+        if (scales := calibration.scales) is None:
             return analytic
         ve, vc = run.equalized_var, run.feedback_var
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
         inputs += ops.error_ratio(run.symbols, run.feedback, run.posterior_var, ve, vc, run.parts)
-        outputs = self.calibration.scales.blend(inputs, self._case(statistics))
-        demap_var, llr_scale, *next_var = ops.squash(outputs[:3], None)
-        blend = analytic._replace(demap_var=demap_var, llr_scale=analytic.llr_scale * llr_scale)
-        if self.calibration.self_iterations:
-            damping, memory = ops.squash(outputs[3], DAMPING), ops.squash(outputs[4], MEMORY)
-            blend = blend._replace(damping=damping, memory=memory, next_var=next_var[0])
-        note(self.record, statistics.iteration, statistics.self_iteration, **blend._asdict())
+        count, case = 5 if calibration.self_iterations else 2, self._case(statistics)
+        starts = [1.0, float(analytic.llr_scale), 1.0, DAMPING, MEMORY]
+        found = scales.blend.settings(inputs, case, _BLEND_KINDS[:count], starts[:count])
+        demap_var, llr_scale, next_var, damping, memory = *found, *starts[count:]
+        blend = Blend(damping, memory, next_var, demap_var, llr_scale)
+        if self.record is not None:
+            note(self.record, *case[1:], **blend._asdict())
         return blend
 
     def _case(self, statistics: BlockStatistics) -> tuple[int, int, int]:

@@ -1,6 +1,5 @@
 """The paper's equalizer: decision feedback with static filters and online prediction."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor, nn
 from torchdfe import ops
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.tuning import Equalized, Tuning, default_beta
-from torchdfe.checks import as_tensor
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, PassInput
 from torchdfe.equalizers.filters.design import FilterDesign, StaticFilters, Window
@@ -21,7 +19,7 @@ from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.prediction import first_guess, iterate
-from torchdfe.ops.eager import scale
+from torchdfe.ops.eager import once, scale
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
 
@@ -98,29 +96,27 @@ class IVDFE(MMSEEqualizer):
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         """The six steps of the paper. Each self-iteration repeats the middle four."""
-        noise_var, points = (
-            blocks.noise_var / blocks.energy,
-            self.constellation.points_like(blocks.samples),
-        )
-        priors = self.tuning.priors(given.prior_llr, noise_var, given.iteration, given.last)
+        tuning, points = self.tuning, self.constellation.points_like(blocks.samples)
+        noise_var = once(blocks, "σ²/‖h‖²", lambda: blocks.noise_var / blocks.energy)
+        priors = tuning.priors(given.prior_llr, noise_var, given.iteration, given.last)
         beta = self._beta(given, noise_var)
         # 1. Soft-map the priors.
         means, va = self.soft_map(priors.equalizer)
         first = BlockStatistics(va, priors.equalizer, noise_var, va, given.iteration, 0)
-        runs = SelfIterations(self.tuning, first)
+        runs = SelfIterations(tuning, first)
         for view, statistics, future in runs.inputs(self.self_iterations, blocks, means):
             design = self.design(view, statistics.future_var)
             rows = design.statistics(statistics)
             # 2. Predict the variance of the feedback.
             predicted = design.judge(self.predict, rows)
             # 3. Floor it.
-            predicted, vc = self._floor(design, rows, predicted, beta)
+            predicted, vc = self._floor(blocks, design, rows, predicted, beta)
             # 4. Design the filters.
-            trust = self.tuning.trust(rows, vc)
-            filters = design.filters(vc, trust.future * rows.future_var)
+            trust = tuning.trust(rows, vc)
+            filters = design.filters(vc, scale(rows.future_var, trust.future))
             # 5. Equalize, one symbol after the other.
             gain, ve = self._gain(design, filters, predicted, vc), filters.equalized_var
-            decision = trust.decision * ve, gain, statistics.prior_llr, points, False
+            decision = scale(ve, trust.decision), gain, statistics.prior_llr, points, False
             runs.add(_outcome(design, ve, vc, *design.feed_back(filters, future, *decision)))
         # 6. Demap.
         last, blend = runs.last, runs.blend
@@ -128,16 +124,20 @@ class IVDFE(MMSEEqualizer):
         return Detection(scale(llr, blend.llr_scale), *last[:4], va)
 
     def _floor(
-        self, design: FilterDesign, rows: BlockStatistics, predicted: Tensor, beta: float | Tensor
+        self,
+        blocks: Blocks,
+        design: FilterDesign,
+        rows: BlockStatistics,
+        predicted: Tensor,
+        beta: float | Tensor,
     ) -> tuple[Tensor, Tensor]:
         """Return vc as predicted and as floored. By default both are 0 where decisions are safe."""
-        floored = torch.maximum(predicted, design.rows(beta) * rows.future_var)
+        beta = design.rows(beta)
         if self.beta is not None:
-            return predicted, floored
-        spacing = as_tensor("spacing", self.constellation.spacing(), predicted)
-        # A stretch is fed by the one before, so it can trust its past only if all of them can.
-        unsafe = design.worst(design.judge(lambda some, _: unsafe_feedback(some, spacing), rows))
-        return unsafe * predicted, unsafe * floored
+            return predicted, torch.maximum(predicted, beta * rows.future_var)
+        unsafe = unsafe_feedback(blocks, design, rows, self.constellation.spacing())
+        betas = (beta, 0.0) if isinstance(beta, Tensor) else (None, beta)
+        return ops.floor(predicted, rows.future_var, unsafe, *betas)
 
     def _gain(
         self, design: FilterDesign, filters: StaticFilters, predicted: Tensor, floored: Tensor
@@ -153,9 +153,10 @@ class IVDFE(MMSEEqualizer):
         predictor, steps, ep = self.predictor, self.prediction_steps, self.feedback == "ep"
         # One kernel runs all steps of a built-in predictor. It has no backward pass.
         if type(predictor) in _BUILT_IN and not torch.is_grad_enabled():
+            known = statistics.prior_var, statistics.noise_var, statistics.future_var
             operands = predictor.operands(statistics)  # type: ignore[operator]
             operands += [*design.shape, steps, ep]
-            return ops.prediction(design.taps, design.noise_var, *operands)
+            return ops.prediction(design.taps, design.noise_var, *known, *operands)
 
         def posterior_var(equalized_var: Tensor) -> Tensor:
             found = predictor(equalized_var, statistics)
@@ -174,7 +175,7 @@ class IVDFE(MMSEEqualizer):
 
     def view(self) -> tuple[Window, complex | None]:
         if self.tuning.for_paper_receiver:
-            return dataclasses.replace(self.window, widening=1), None
+            return self.window.as_in_paper, None
         return super().view()
 
     def _beta(self, given: PassInput, noise_var: Tensor) -> float | Tensor:

@@ -10,6 +10,7 @@ from torchdfe.equalizers.filters.safeguards import window_widening
 from torchdfe.equalizers.filters.stretched import StretchedDesign
 from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
+from torchdfe.ops.eager import once
 
 STRETCH = 32
 _DENSE_STRETCH = 8  # dense points notice a smaller mismatch
@@ -40,8 +41,13 @@ class MMSEEqualizer(BlockEqualizer):
 
     def design(self, blocks: Blocks, unknown_var: Tensor) -> FilterDesign:
         """Return the blocks as static filters see them, for the symbols' variance va [B]."""
-        if blocks.is_plain:
-            return FilterDesign(blocks.samples, blocks.taps, blocks.noise_var, *self.view())
-        if blocks.rotation is not None:
-            return RotatedDesign(blocks, unknown_var, self.stretch, self.view()[0])
-        return StretchedDesign(blocks, unknown_var, self.stretch, *self.view())
+        settings = self.stretch, *self.view()
+        return once(blocks, settings, lambda: _design(blocks, *settings)).given(unknown_var)
+
+
+def _design(blocks: Blocks, stretch: int, window: Window, axis: complex | None) -> FilterDesign:
+    if blocks.is_plain:
+        return FilterDesign(blocks.samples, blocks.taps, blocks.noise_var, window, axis)
+    if blocks.rotation is not None:
+        return RotatedDesign(blocks, stretch, window)
+    return StretchedDesign(blocks, stretch, window, axis)

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from torchdfe import ops
 from torchdfe.calibration.tuning import Blend, Equalized, Tuning
 from torchdfe.equalizers.blocks import Blocks
-from torchdfe.ops.eager import mix
+from torchdfe.ops.eager import for_each, once
 from torchdfe.prediction.predictor import BlockStatistics
 
 
@@ -17,8 +18,8 @@ class SelfIterations:
     different ones.
     """
 
-    last: Equalized  #: with the symbols of all runs blended in
-    blend: Blend  #: what to make of it
+    blend: Blend  #: what to make of the last run
+    _run: Equalized  #: the last, in its own direction, with the symbols of all runs blended in
 
     def __init__(self, tuning: Tuning, statistics: BlockStatistics) -> None:
         self.tuning, self.statistics = tuning, statistics
@@ -28,22 +29,31 @@ class SelfIterations:
     ) -> Iterator[tuple[Blocks, BlockStatistics, Tensor]]:
         """Yield what each of 1 + `count` runs works on. `add` its outcome before the next."""
         yield blocks, self.statistics, future
+        if not count:
+            return
+        va, prior_llr, noise_var, future_var, iteration, _ = self.statistics
+        backwards = once(blocks, "backwards", blocks.backwards)
+        views = (blocks, prior_llr), (backwards, prior_llr.flip(1))
         for step in range(1, count + 1):
-            last, blend, old = self.last, self.blend, self.statistics
-            future = mix(last.feedback, future, blend.damping)
-            future_var = blend.next_var * last.feedback_var.lerp(old.future_var, blend.damping)
-            self.statistics = new = old._replace(future_var=future_var, self_iteration=step)
-            if step % 2:
-                turned = new._replace(prior_llr=new.prior_llr.flip(1))
-                yield blocks.backwards(), turned, future.flip(1)
-            else:
-                yield blocks, new, future
+            run, (view, prior_llr) = self._run, views[step % 2]
+            damping, factor = for_each(self.blend.damping, va), for_each(self.blend.next_var, va)
+            future, future_var = ops.turn_round(
+                run.feedback, future, damping, run.feedback_var, future_var, factor
+            )
+            self.statistics = BlockStatistics(va, prior_llr, noise_var, future_var, iteration, step)
+            yield view, self.statistics, future
 
     def add(self, run: Equalized) -> None:
-        if (step := self.statistics.self_iteration) % 2:
-            by_symbol = "symbols", "feedback", "posterior_var", "symbol_var"
-            run = run._replace(**{name: getattr(run, name).flip(1) for name in by_symbol})
         self.blend = self.tuning.blend(self.statistics, run)
-        if step:
-            run = run._replace(symbols=mix(run.symbols, self.last.symbols, self.blend.memory))
-        self.last = run
+        if self.statistics.self_iteration:
+            memory = for_each(self.blend.memory, run.equalized_var)
+            run = Equalized(ops.mix(run.symbols, self._run.symbols, memory), *run[1:])
+        self._run = run
+
+    @property
+    def last(self) -> Equalized:
+        """The last run's outcome, in the order of the block."""
+        if self.statistics.self_iteration % 2 == 0:
+            return self._run
+        by_symbol = "symbols", "feedback", "posterior_var", "symbol_var"
+        return self._run._replace(**{name: getattr(self._run, name).flip(1) for name in by_symbol})

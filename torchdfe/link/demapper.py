@@ -1,11 +1,14 @@
 """The soft demapper."""
 
+import math
+
 from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.checks import as_complex, as_llr, as_variance, broadcast, shape
 from torchdfe.errors import InputError
 from torchdfe.link.constellation import Constellation, as_constellation
+from torchdfe.ops.eager import reshape
 
 # Keeps the gradient with respect to a variance, which goes as its inverse square, in float32.
 MIN_VARIANCE = 1e-12
@@ -43,19 +46,20 @@ class Demapper(nn.Module):
                 f"noise_var has shape {shape(variance)}; for symbols {shape(symbols)} give a "
                 "number, a value for each block or a value for each symbol"
             )
-        width = 1 if variance.shape[-1:] in ((), (1,)) else symbols.shape[-1]
-        variance = broadcast("noise_var", variance, (*symbols.shape[:-1], width))
-        size, bits = symbols.shape[-1], self.constellation.bits_per_symbol
-        llr_shape = (*symbols.shape[:-1], size * bits)
+        constellation, (*batch, size) = self.constellation, symbols.shape
+        width = 1 if variance.shape[-1:] in ((), (1,)) else size
+        variance = broadcast("noise_var", variance, (*batch, width))
+        count, bits = math.prod(batch), constellation.bits_per_symbol
+        llr_shape = (*batch, size * bits)
         if prior_llr is None:
             prior = variance.new_zeros(llr_shape)
         else:
             prior = as_llr("prior_llr", prior_llr, symbols, size * bits)
         llr = ops.demap(
-            symbols.reshape(-1, size),
-            variance.reshape(-1, width),
-            broadcast("prior_llr", prior, llr_shape).reshape(-1, size, bits),
-            self.constellation.points_like(symbols),
+            reshape(symbols, count, size),
+            reshape(variance, count, width),
+            broadcast("prior_llr", prior, llr_shape).reshape(count, size, bits),
+            constellation.points_like(symbols),
             self.max_log,
         )
-        return llr.reshape(llr_shape)
+        return llr.reshape(*llr_shape)

@@ -29,7 +29,10 @@ class SoftMapper(nn.Module):
         self.constellation = as_constellation(constellation)
 
     def forward(self, prior_llr: Tensor) -> SoftSymbols:
-        llr = self.constellation.group("prior_llr", as_llr("prior_llr", prior_llr))
-        points = self.constellation.points_like(llr)
+        constellation = self.constellation
+        llr = constellation.group("prior_llr", as_llr("prior_llr", prior_llr))
+        points = constellation.points_like(llr)
+        if llr.dim() == 3:
+            return SoftSymbols(*ops.soft_map(llr, points))
         mean, variance = ops.soft_map(llr.reshape(1, -1, llr.shape[-1]), points)
         return SoftSymbols(mean.view(llr.shape[:-1]), variance.view(llr.shape[:-1]))

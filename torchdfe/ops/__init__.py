@@ -4,8 +4,8 @@ Shape letters: B blocks, K symbols, Q bits a symbol, M points, L taps, W window,
 T trellis steps, S states. Operations take one batch dimension and inputs of one precision, and
 check nothing.
 
-Some only save a GPU launches. Their definitions may call other operations, and so use the CPU's
-kernels for those.
+Some only save launches and host time. Their definitions may call other operations, and so use the
+kernels of those.
 """
 
 from torchdfe.ops.definitions import bcjr as _bcjr
@@ -14,16 +14,19 @@ from torchdfe.ops.definitions import channel_trellis as _channel_trellis
 from torchdfe.ops.definitions import convolve as _convolve
 from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
+from torchdfe.ops.definitions import departures as _departures
 from torchdfe.ops.definitions import ep_gain as _ep_gain
 from torchdfe.ops.definitions import error_ratio as _error_ratio
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
+from torchdfe.ops.definitions import floor as _floor
 from torchdfe.ops.definitions import ldpc as _ldpc
 from torchdfe.ops.definitions import ldpc_encode as _ldpc_encode
 from torchdfe.ops.definitions import line_equations as _line_equations
 from torchdfe.ops.definitions import line_residual as _line_residual
 from torchdfe.ops.definitions import list_search as _list_search
 from torchdfe.ops.definitions import mean_square as _mean_square
+from torchdfe.ops.definitions import mix as _mix
 from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
@@ -35,6 +38,7 @@ from torchdfe.ops.definitions import squash as _squash
 from torchdfe.ops.definitions import stretched_feedback as _stretched_feedback
 from torchdfe.ops.definitions import tail_biting as _tail_biting
 from torchdfe.ops.definitions import time_varying as _time_varying
+from torchdfe.ops.definitions import turn_round as _turn_round
 from torchdfe.ops.definitions import unsafe_feedback as _unsafe_feedback
 from torchdfe.ops.definitions import whiten as _whiten
 from torchdfe.ops.registry import fuse
@@ -43,10 +47,10 @@ _CPU, _GPU, _BOTH = ("numba",), ("triton",), ("numba", "triton")
 
 ldpc = fuse(_ldpc.ldpc, _BOTH, "llr messages weights")
 bcjr = fuse(_bcjr.bcjr, _BOTH, "llr")
-cancel = fuse(_cancel.cancel, _GPU, "samples forward means taps")
+cancel = fuse(_cancel.cancel, _GPU, "samples forward means taps", forward_only=_CPU)
 correlate = fuse(_correlate.correlate, _BOTH, "signal weights")
 demap = fuse(_demap.demap, _BOTH, "symbols variance prior_llr")
-ep_gain = fuse(_ep_gain.ep_gain, _GPU, "predicted floored equalized_var cancel")
+ep_gain = fuse(_ep_gain.ep_gain, _GPU, "predicted floored equalized_var cancel", forward_only=_CPU)
 feedback = fuse(_feedback.feedback, _BOTH, "filtered causal variance gain prior_llr")
 filters = fuse(_filters.filters, _BOTH, "taps noise_var causal_var anticausal_var")
 list_search = fuse(
@@ -72,6 +76,12 @@ error_ratio = fuse(
 tail_biting = fuse(_tail_biting.tail_biting, _CPU, "llr")
 scale_priors = fuse(_scale_priors.scale_priors, _BOTH, "llr heard scale echo")
 whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
+
+# These stand for several small operations, where no gradient is needed.
+departures = fuse(_departures.departures, (), forward_only=_BOTH)
+floor = fuse(_floor.floor, (), forward_only=_GPU)
+mix = fuse(_mix.mix, (), forward_only=_BOTH)
+turn_round = fuse(_turn_round.turn_round, (), forward_only=_BOTH)
 
 # These have no backward kernels: their gradients come from the definitions.
 channel_trellis = fuse(_channel_trellis.channel_trellis, _CPU)

@@ -5,7 +5,8 @@ The kernels of operation `name` live in the module `name` of their backend's pac
     forward(*inputs) -> the outputs, as the definition returns them
     backward(gradients, outputs, *inputs) -> a gradient for each differentiable input
 
-They receive contiguous tensors and return new contiguous ones.
+They receive contiguous tensors and return new contiguous ones. A backend that is `forward_only`
+has no `backward`: where a gradient is needed, the definition runs in its place.
 """
 
 import functools
@@ -18,6 +19,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.compiler import is_compiling
 
 from torchdfe.checks import is_autocast, without_autocast
 from torchdfe.ops.backend import backend_for
@@ -26,14 +28,20 @@ from torchdfe.ops.fallback import or_definition
 Definition = TypeVar("Definition", bound=Callable[..., Any])
 
 _PACKAGES = {"numba": "torchdfe.ops.cpu", "triton": "torchdfe.ops.cuda"}
-_ORDINARY = Tensor, torch.nn.Parameter
+_ORDINARY = frozenset([Tensor, torch.nn.Parameter])
+_NUMBERS = frozenset([int, float, bool, type(None)])
 
 # Not `torch.library.custom_op`: its first call imports the compiler, which takes seconds.
 _library = torch.library.Library("torchdfe", "FRAGMENT")
 
 
 def fuse(
-    definition: Definition, backends: Sequence[str], differentiable: str = "", kernels: str = ""
+    definition: Definition,
+    backends: Sequence[str],
+    differentiable: str = "",
+    kernels: str = "",
+    *,
+    forward_only: Sequence[str] = (),
 ) -> Definition:
     """Register `definition` as an operator, and return a function that picks its backend.
 
@@ -44,8 +52,10 @@ def fuse(
         differentiable: The arguments, between spaces, whose gradients the backward kernels return.
             Any other gradient, and any second derivative, comes from the definition.
         kernels: Their module's name, if it is not the operation's.
+        forward_only: Further backends, whose kernels run only where no gradient is needed.
     """
     name, outputs = definition.__name__, definition.__globals__["outputs"]
+    module, served = kernels or name, (*backends, *forward_only)
     parameters = list(inspect.signature(definition).parameters)
     positions = [parameters.index(argument) for argument in differentiable.split()]
     arguments, returns = torch.library.infer_schema(definition, mutates_args=()).split(" -> ")
@@ -54,7 +64,7 @@ def fuse(
     def run_forward(backend: str, *inputs: Any) -> Any:
         return or_definition(
             backend,
-            lambda: _kernels(backend, kernels or name).forward(*_plain(inputs)),
+            lambda: _kernels(backend, module).forward(*_plain(inputs)),
             lambda: definition(*inputs),
         )
 
@@ -64,7 +74,7 @@ def fuse(
         saved = _plain(gradients), _plain(results), *_plain(inputs)
         return or_definition(
             backend,
-            lambda: list(_kernels(backend, kernels or name).backward(*saved)),
+            lambda: list(_kernels(backend, module).backward(*saved)),
             lambda: list(_definition_gradients(definition, inputs, positions, gradients).values()),
         )
 
@@ -88,7 +98,8 @@ def fuse(
             found = dict(zip(positions, values, strict=True))
         return None, *(found[i] if i in wanted else None for i in range(len(inputs)))
 
-    torch.library.register_autograd(forward, differentiate, setup_context=_save, lib=_library)
+    if backends:
+        torch.library.register_autograd(forward, differentiate, setup_context=_save, lib=_library)
 
     def record(context: Any, *inputs: Any) -> Any:
         output = run_forward(*inputs)
@@ -100,23 +111,30 @@ def fuse(
 
     @functools.wraps(definition)
     def operation(*inputs: Any) -> Any:
-        if is_autocast(device := inputs[0].device):
+        first = inputs[0]
+        backend = backend_for(device := (first[0] if type(first) is list else first).device)
+        if backend == "numba" and _is_bare(inputs):
+            return (_kernels(backend, module).forward if backend in served else definition)(*inputs)
+        if is_autocast(device):
             with without_autocast(device):
                 return operation(*inputs)
-        backend = backend_for(device)
-        if backend not in backends or transformed():
+        if backend not in served or transformed():
+            return definition(*inputs)
+        if (needs_gradient := _needs_gradient(inputs)) and backend in forward_only:
             return definition(*inputs)
         if not _unobserved(inputs):
             return forward(backend, *inputs)
-        return (direct.apply if torch.is_grad_enabled() else run_forward)(backend, *inputs)
+        return (direct.apply if needs_gradient else run_forward)(backend, *inputs)
 
     return cast(Definition, operation)
 
 
 def transformed() -> bool:
     """Whether `torch.func` or forward-mode AD is at work. Only the definitions follow those."""
-    if torch.compiler.is_compiling():
-        return False
+    return not is_compiling() and _is_transformed()
+
+
+def _is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
@@ -130,11 +148,49 @@ def _unobserved(inputs: Sequence[Any]) -> bool:
 
     The dispatcher's time is serial, and so limits what more threads can gain.
     """
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if is_compiling() or _is_observed():
         return False
-    if torch._C._len_torch_dispatch_stack() or torch.autograd.profiler._is_profiler_enabled:
+    return all(type(x) in _ORDINARY and not x.is_meta for x in _tensors(inputs))
+
+
+def _is_observed() -> bool:
+    return bool(
+        torch._C._is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+        or torch.autograd.profiler._is_profiler_enabled
+    )
+
+
+def _is_bare(inputs: Sequence[Any]) -> bool:
+    """Whether a CPU kernel can take these as they are, with no record kept: the usual case.
+
+    These are the other tests in one pass. Apart, they would outlast a small block's kernel.
+    """
+    if is_compiling() or _is_observed() or _is_transformed() or torch._C._is_any_autocast_enabled():
         return False
-    return all(type(x) in _ORDINARY and not x.is_meta for x in inputs if isinstance(x, Tensor))
+    return _are_plain(inputs, torch.is_grad_enabled())
+
+
+def _are_plain(values: Sequence[Any], recording: bool) -> bool:
+    for x in values:
+        kind = type(x)
+        if kind in _ORDINARY:
+            if x.is_meta or x.is_conj() or x.is_neg() or not x.is_contiguous():
+                return False
+            if recording and x.requires_grad:
+                return False
+        elif kind not in _NUMBERS and not (kind is list and _are_plain(x, recording)):
+            return False
+    return True
+
+
+def _tensors(inputs: Sequence[Any]) -> list[Tensor]:
+    flat = [x for value in inputs for x in (value if isinstance(value, list) else [value])]
+    return [x for x in flat if isinstance(x, Tensor)]
+
+
+def _needs_gradient(inputs: Sequence[Any]) -> bool:
+    return torch.is_grad_enabled() and any(x.requires_grad for x in _tensors(inputs))
 
 
 def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
@@ -154,7 +210,7 @@ def _plain(values: Sequence[Any]) -> list[Any]:
     return [
         x.resolve_conj().resolve_neg().contiguous()
         if isinstance(x, Tensor) and (x.is_conj() or x.is_neg() or not x.is_contiguous())
-        else x
+        else (_plain(x) if type(x) is list else x)
         for x in values
     ]
 

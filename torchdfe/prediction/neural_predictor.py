@@ -1,5 +1,7 @@
 """A learned φ_DEM."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -7,7 +9,7 @@ from torchdfe.errors import check_count
 from torchdfe.limits import MAX_ITERATIONS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.perceptron import INPUT_SCALE, INPUT_SHIFT, perceptron
-from torchdfe.ops.definitions.prediction import MAX_SHARE, ep_variance, logit_posterior
+from torchdfe.ops.definitions.prediction import MAX_SHARE, ep_variance, logit_posterior, of_priors
 from torchdfe.prediction.perceptron import Perceptron
 from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
 
@@ -44,25 +46,14 @@ class NeuralPredictor(nn.Module):
 
     def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
         case = statistics.iteration, statistics.self_iteration
-        logit = self.network([equalized_var, *_known(statistics)], case)[0]
+        known = *of_priors(statistics.prior_var), statistics.noise_var, statistics.future_var
+        logit = self.network([equalized_var, *known], case)[0]
         return logit_posterior(logit, equalized_var, statistics.prior_var)
 
-    def operands(self, statistics: BlockStatistics) -> list[Tensor | None]:
+    def operands(self, statistics: BlockStatistics) -> list[Any]:
         """Describe this predictor to `ops.prediction`."""
-        known, case = (
-            torch.stack(_known(statistics)),
-            (statistics.iteration, statistics.self_iteration),
-        )
-        return [known, *self.network.layers(case, known.dtype)]
-
-
-def _known(statistics: BlockStatistics) -> list[Tensor]:
-    return [*_of_priors(statistics.prior_var), statistics.noise_var, statistics.future_var]
-
-
-def _of_priors(prior_var: Tensor) -> list[Tensor]:
-    # The network takes logs. The second input resolves weak priors, where the table is steep.
-    return [prior_var, (1.1 - prior_var).clamp(min=0.1)]
+        case = statistics.iteration, statistics.self_iteration
+        return self.network.operands(case, statistics.prior_var.dtype)
 
 
 def _fit(table: SymbolPredictor, cases: tuple[int, int]) -> dict[str, Tensor]:
@@ -85,7 +76,7 @@ def _fit(table: SymbolPredictor, cases: tuple[int, int]) -> dict[str, Tensor]:
             torch.tensor([1.5, 0.0, 0.0])
         )
         network.hidden_bias.copy_(torch.linspace(-3, 3, _HIDDEN) - 1.5 * steep)
-    inputs = torch.stack([equalized_var, *_of_priors(prior_var)])
+    inputs = torch.stack([equalized_var, *of_priors(prior_var)])
     optimizer = torch.optim.LBFGS(
         network.parameters(),
         max_iter=500,

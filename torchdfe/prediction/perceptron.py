@@ -1,9 +1,15 @@
 """The small network behind every learned value."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
+from torchdfe.ops.definitions.departures import as_settings
+from torchdfe.ops.definitions.perceptron import of_case
+from torchdfe.ops.eager import has_hooks
 
 
 class Perceptron(nn.Module):
@@ -22,17 +28,27 @@ class Perceptron(nn.Module):
         self.output_weight = nn.Parameter(torch.zeros(outputs, hidden))
         self.output_bias = nn.Parameter(torch.zeros(*cases, outputs))
 
+    def operands(self, case: tuple[int, ...], dtype: torch.dtype) -> list[Any]:
+        """Return all weights and biases, and the case's number. Past the last, that one repeats."""
+        layers = [self.hidden_weight, self.hidden_bias, self.output_weight, self.output_bias]
+        number = 0
+        for index, count in zip(case, layers[1].shape, strict=False):
+            number = number * count + min(index, count - 1)
+        return [*[layer if layer.dtype == dtype else layer.to(dtype) for layer in layers], number]
+
     def layers(self, case: tuple[int, ...], dtype: torch.dtype) -> list[Tensor]:
-        """Return one case's weights and biases. Past the last case, that one repeats."""
-        case = tuple(min(i, n - 1) for i, n in zip(case, self.hidden_bias.shape, strict=False))
-        layers = (
-            self.hidden_weight,
-            self.hidden_bias[case],
-            self.output_weight,
-            self.output_bias[case],
-        )
-        return [layer if layer.dtype == dtype else layer.to(dtype) for layer in layers]
+        """Return one case's weights and biases."""
+        return of_case(*self.operands(case, dtype))
 
     def forward(self, statistics: list[Tensor], case: tuple[int, ...]) -> Tensor:
         """Return [outputs, B], in the precision of the statistics."""
         return ops.perceptron(torch.stack(statistics), *self.layers(case, statistics[0].dtype))
+
+    def settings(
+        self, statistics: list[Tensor], case: tuple[int, ...], kinds: list[int], values: list[float]
+    ) -> Sequence[Tensor]:
+        """Return the outputs as bounded settings [B]: see `ops.departures`."""
+        if has_hooks(self):  # training watches, or moves, the bare outputs
+            return as_settings(self(statistics, case), kinds, values)
+        operands = *self.operands(case, statistics[0].dtype), kinds, values
+        return ops.departures(statistics, *operands).unbind()

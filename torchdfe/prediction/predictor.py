@@ -1,6 +1,6 @@
 """The predictor interface, and the paper's two look-up tables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -42,10 +42,9 @@ class SymbolPredictor(nn.Module):
         """Return γ for ve and va, both [B]."""
         return table_posterior(equalized_var, prior_var, self.ratio.value(prior_var.dtype))
 
-    def operands(self, statistics: BlockStatistics) -> list[Tensor | None]:
+    def operands(self, statistics: BlockStatistics) -> list[Any]:
         """Describe this predictor to `ops.prediction`."""
-        known = torch.stack([statistics.prior_var, statistics.noise_var, statistics.future_var])
-        return [known, self.ratio.value(known.dtype), None, None, None]
+        return [self.ratio.value(statistics.prior_var.dtype), None, None, None, 0]
 
 
 class BitPredictor(nn.Module):

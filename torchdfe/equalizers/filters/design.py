@@ -32,6 +32,10 @@ class Window:
             if side is not None:
                 check_count(name, side, 0, MAX_WINDOW_SIDE)
 
+    @property
+    def as_in_paper(self) -> "Window":
+        return self if self.widening == 1 else Window(self.before, self.after)
+
     def sides(self, length: int) -> tuple[int, int]:
         """Return N_p and N_d for `length` taps: L+1 and 2L, widened, unless they were set."""
         if self.after is not None and self.after < length - 1:
@@ -60,7 +64,7 @@ class StaticFilters(NamedTuple):
     @property
     def causal(self) -> Tensor:
         """The taps of g on past symbols, oldest first."""
-        return self.cancel[:, : self.own]
+        return self.cancel.narrow(1, 0, self.own)
 
     @property
     def anticausal(self) -> Tensor:
@@ -91,6 +95,10 @@ class FilterDesign:
         #: The window and the stride, as the operations take them.
         self.shape = self.before, self.after, self.parts
 
+    def given(self, unknown_var: Tensor) -> "FilterDesign":
+        """Return the design for symbols of the variance [B]. Fixed taps need none of their own."""
+        return self
+
     def rows(self, values: Any) -> Any:
         """Repeat a number, or values [B], for the rows."""
         return values
@@ -113,7 +121,7 @@ class FilterDesign:
 
     def of_symbols(self, values: Tensor) -> Tensor:
         """Return the rows' values as [B, 1] or [B, K]."""
-        return values[:, None]
+        return values.unsqueeze(1)
 
     def filters(self, causal_var: Tensor, anticausal_var: Tensor) -> StaticFilters:
         """Return the filters for the variances vc and va, each [rows]."""

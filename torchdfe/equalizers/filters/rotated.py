@@ -19,12 +19,12 @@ from torchdfe.equalizers.filters.stretched import StretchedDesign
 class RotatedDesign(StretchedDesign):
     """Turned points lie on no axis, so the filters are never widely linear."""
 
-    def __init__(self, blocks: Blocks, unknown_var: Tensor, stretch: int, window: Window) -> None:
+    def __init__(self, blocks: Blocks, stretch: int, window: Window) -> None:
         assert blocks.rotation is not None
         heard = blocks.rotation.repeat(len(blocks.samples) // len(blocks.rotation), 1, 1)
         self.turns = heard[:, : blocks.size, 0]
         plain = blocks._replace(taps=blocks.taps * heard.conj()[:, None], rotation=None)
-        super().__init__(plain, unknown_var, stretch, window, None)
+        super().__init__(plain, stretch, window, None)
 
     def cancel_all(self, filters: StaticFilters, means: Tensor) -> Tensor:
         return super().cancel_all(filters, means * self.turns) * self.turns.conj()
@@ -33,7 +33,7 @@ class RotatedDesign(StretchedDesign):
         self, filters: StaticFilters, means: Tensor, variance: Tensor, gain: Tensor, *decision: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         turned, turns = means * self.turns, self.turns
-        filtered = self._with_past(filters, super().cancel_all(filters, turned), turned)
+        filtered = self._with_past(filters.causal, super().cancel_all(filters, turned), turned)
         # Turned back, each symbol has causal taps of its own.
         rows = torch.arange(self.size, device=means.device) // self.stretch
         causal, variance, gain = (

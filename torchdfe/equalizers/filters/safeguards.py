@@ -3,8 +3,12 @@
 from torch import Tensor
 
 from torchdfe import ops
+from torchdfe.checks import as_tensor
+from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.filters.design import FilterDesign
 from torchdfe.ops.definitions.prediction import ep_variance, posterior_variance
+from torchdfe.ops.eager import once
+from torchdfe.prediction.predictor import BlockStatistics
 
 
 def window_widening(spacing: float) -> int:
@@ -15,11 +19,18 @@ def window_widening(spacing: float) -> int:
     return 1 if spacing > 0.3 else 2 if spacing > 0.05 else 3
 
 
-def unsafe_feedback(design: FilterDesign, spacing: Tensor) -> Tensor:
+def unsafe_feedback(
+    blocks: Blocks, design: FilterDesign, rows: BlockStatistics, spacing: float | Tensor
+) -> Tensor:
     """Return 0 for the rows whose filters should take the feedback to be perfect, and else 1."""
-    return ops.unsafe_feedback(
-        design.taps.detach(), design.noise_var.detach(), spacing, *design.shape
-    )
+
+    def verdict(some: FilterDesign, _: BlockStatistics) -> Tensor:
+        taps, noise_var = some.taps.detach(), some.noise_var.detach()
+        least = once(blocks, ("spacing", spacing), lambda: as_tensor("spacing", spacing, noise_var))
+        return ops.unsafe_feedback(taps, noise_var, least, *some.shape)
+
+    # A stretch is fed by the one before, so it can trust its past only if all of them can.
+    return once(design, ("unsafe", spacing), lambda: design.worst(design.judge(verdict, rows)))
 
 
 def for_real_points(posterior_var: Tensor, equalized_var: Tensor) -> Tensor:

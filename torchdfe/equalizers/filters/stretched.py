@@ -26,17 +26,10 @@ class StretchedDesign(FilterDesign):
     """A row is a stretch of at most `stretch` symbols, with the taps of its middle.
 
     The means of the symbols are cancelled with the true taps. So the filters' mismatch acts only
-    on what is unknown, whose variance is `unknown_var` [B], and it counts as noise.
+    on what is unknown of them, and it counts as noise: see `given`.
     """
 
-    def __init__(
-        self,
-        blocks: Blocks,
-        unknown_var: Tensor,
-        stretch: int,
-        window: Window,
-        axis: complex | None,
-    ) -> None:
+    def __init__(self, blocks: Blocks, stretch: int, window: Window, axis: complex | None) -> None:
         samples, self.changing = blocks.one_branch()
         self.size, self.count = blocks.size, -(-blocks.size // stretch)
         self.stretch = -(-self.size // self.count)
@@ -46,17 +39,23 @@ class StretchedDesign(FilterDesign):
         places = torch.stack([middles, middles - reach, middles + reach], dim=1).clamp(0, last)
         seen = self.changing.index_select(1, places.flatten()).view(-1, 3, blocks.length)
         # An erased sample has taps of nearly zero, which say nothing of its neighbours.
-        is_heard = squared(seen).sum(2) > self.rows(_ERASED * blocks.energy)[:, None]
+        energy = self.rows(blocks.energy)
+        is_heard = squared(seen).sum(2) > _ERASED * energy[:, None]
         taps = seen.take_along_dim(is_heard.byte().argmax(1)[:, None, None], dim=1)
         # Along a straight line, the mean square of the change is a third of that at the ends.
-        drift = (squared(seen - taps).sum(2) * is_heard).sum(1) / 6
+        self.drift = (squared(seen - taps).sum(2) * is_heard).sum(1) / 6
         taps = taps[:, 0]
-        noise_var = self.rows(blocks.noise_var) + drift * self.rows(unknown_var)
         # Filters cannot be designed for taps that have faded to nothing.
-        least = self.rows(1e-12 * blocks.energy)
+        least = 1e-12 * energy
         self.energy = energy_of(taps)
         taps = torch.where((self.energy < least)[:, None], least.sqrt()[:, None] + 0j, taps)
-        super().__init__(samples, taps, noise_var, window, axis)
+        super().__init__(samples, taps, self.rows(blocks.noise_var), window, axis)
+
+    def given(self, unknown_var: Tensor) -> FilterDesign:
+        design = copy.copy(self)
+        noise_var, drift = self._by_block(self.noise_var), self._by_block(self.drift)
+        design.noise_var = noise_var.addcmul(drift, unknown_var[:, None]).flatten()
+        return design
 
     def rows(self, values: Any) -> Any:
         is_shared = not isinstance(values, Tensor) or not values.dim()
@@ -65,15 +64,13 @@ class StretchedDesign(FilterDesign):
     def statistics(self, statistics: BlockStatistics) -> BlockStatistics:
         spare = self.count * self.stretch - self.size
         llr = pad(statistics.prior_llr, (0, 0, 0, spare)) if spare else statistics.prior_llr
-        return statistics._replace(
-            prior_var=self.rows(statistics.prior_var),
-            prior_llr=llr.reshape(-1, self.stretch, llr.shape[2]),
-            noise_var=self.rows(statistics.noise_var),
-            future_var=self.rows(statistics.future_var),
-        )
+        variances = torch.stack([statistics.prior_var, statistics.noise_var, statistics.future_var])
+        va, noise_var, future_var = variances[..., None].expand(-1, -1, self.count).flatten(1)
+        llr = llr.reshape(-1, self.stretch, llr.shape[2])
+        return BlockStatistics(va, llr, noise_var, future_var, *statistics[4:])
 
     def judge(self, verdict: Verdict, statistics: BlockStatistics) -> Tensor:
-        # A verdict takes several designs, whose cost grows as L³. So a long channel's stretches
+        # A verdict takes several designs, whose cost grows as L². So a long channel's stretches
         # share one, that of the weakest among neighbours.
         group = min(self.changing.shape[2] // _TAPS_A_STRETCH, self.count)
         if group < 2:
@@ -105,18 +102,19 @@ class StretchedDesign(FilterDesign):
     def feed_back(
         self, filters: StaticFilters, means: Tensor, variance: Tensor, gain: Tensor, *decision: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
-        filtered = self._with_past(filters, self.cancel_all(filters, means), means)
-        causal, variance, gain = map(self._by_block, (filters.causal, variance, gain))
+        causal = filters.causal.contiguous()
+        filtered = self._with_past(causal, self.cancel_all(filters, means), means)
+        causal, variance, gain = map(self._by_block, (causal, variance, gain))
         prior_llr, points, hard = decision
         return ops.stretched_feedback(
             filtered, causal, variance, gain, prior_llr, points, hard, self.stretch
         )
 
-    def _with_past(self, filters: StaticFilters, cancelled: Tensor, means: Tensor) -> Tensor:
+    def _with_past(self, causal: Tensor, cancelled: Tensor, means: Tensor) -> Tensor:
         """Put back the means of the past symbols, whose feedback is to cancel them."""
-        if not filters.own:
+        if not causal.shape[1]:
             return cancelled
-        return cancelled + self._correlate(means, filters.causal, filters.own)
+        return cancelled + self._correlate(means, causal, causal.shape[1])
 
     def _correlate(self, signal: Tensor, weights: Tensor, offset: int) -> Tensor:
         """`ops.correlate` of a signal [B, n], with the weights of each stretch."""

@@ -30,7 +30,7 @@ def split_axes(prior_llr: Tensor, points: Tensor) -> tuple[Any, np.ndarray]:
     With two axes, a point is the sum of one from each: the first has the even bits of its label
     and the second the odd ones.
     """
-    values = points.detach().numpy()
+    values = (points.detach() if points.requires_grad else points).numpy()
     axes = _split(values.tobytes(), values.dtype)
     return extent(prior_llr.shape[2] // len(axes), prior_llr, largest=4), axes
 

@@ -18,6 +18,7 @@ from torchdfe.ops.cpu.bcjr_steps import (
 )
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
+from torchdfe.ops.cpu.denormals import flush_denormals, restore
 from torchdfe.ops.cpu.lanes import join
 from torchdfe.ops.cpu.metrics import clip
 from torchdfe.ops.cpu.threads import launch
@@ -66,6 +67,7 @@ def _forward(
     extrinsic, info = tile(llr, steps * n), tile(llr, steps)
     other_bits, other_info = tile(llr, apart * steps * n), tile(llr, apart * steps)
     odds, alpha = tile(like, steps * n), tile(like, (reach + 1) * states)
+    setting = flush_denormals()
     for first in claims(queue):
         load(observed, llr, first, steps * n)
         if given:
@@ -102,6 +104,7 @@ def _forward(
             _note_end(edges, 0, alpha, reach * states, states, max_log)
             _note_end(edges, states, beta, late, states, max_log)
             store(edges, ends, first, 2 * states)
+    restore(setting)
 
 
 def decode_rows(
@@ -122,6 +125,6 @@ def decode_rows(
         reach: Without `outs`, run each recursion over only its last so many steps.
     """
     # The length of this tuple tells the kernel its arithmetic at compile time.
-    form = (llr.new_empty(0),) if max_log else (no_weights(llr),) * 2
+    form = (no_weights(llr, max_log),) * (1 if max_log else 2)
     (sizes, trellis), rest = describe(llr, branch_bits), optional(llr, outs, ends)
-    launch(_forward, len(llr), sizes, form, trellis, llr, *rest, reach or llr.shape[1])
+    launch(_forward, llr.shape[0], sizes, form, trellis, llr, *rest, reach or llr.shape[1])

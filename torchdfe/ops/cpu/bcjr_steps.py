@@ -53,14 +53,20 @@ def describe(llr: Tensor, branch_bits: Tensor) -> tuple[Any, Any]:
     return _describe(branch_bits.numpy().tobytes(), llr.shape[2], llr.element_size() == 4)
 
 
-def no_weights(llr: Tensor) -> Tensor:
-    """An empty tensor, whose type is that of exact weights."""
-    return llr.new_empty(0, dtype=llr.dtype.to_complex())
+@functools.cache
+def _nothing(size: int, dimensions: int, kind: str = "f") -> np.ndarray:
+    return np.empty((0,) * dimensions, f"{kind}{size}")
+
+
+def no_weights(llr: Tensor, max_log: bool = False) -> np.ndarray:
+    """An empty array, whose type is that of the weights."""
+    size = llr.element_size()
+    return _nothing(size, 1) if max_log else _nothing(2 * size, 1, "c")
 
 
 def optional(llr: Tensor, pairs: Sequence[Tensor], ends: np.ndarray | None) -> tuple[Any, Any]:
     """Put empty arrays where the two pairs of outputs or the ends are left out."""
-    absent = llr.new_empty(0, 0), llr.new_empty(0, 0, 0)
+    absent = _nothing(llr.element_size(), 2), _nothing(llr.element_size(), 3)
     return (*pairs, *(2 * absent)[len(pairs) :]), absent[1] if ends is None else ends
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.lanes import WIDTH
-from torchdfe.ops.cpu.threads import launch
+from torchdfe.ops.cpu.threads import as_arrays, launch
 from torchdfe.ops.definitions.error_ratio import MAX_DISTANCE, MAX_ERROR_RATIO, outputs
 
 
@@ -49,13 +49,13 @@ def _run(queue: Any, inputs: Any, parts: int, results: Any, gradients: Any) -> N
 
 
 def _as_reals(tensors: Sequence[Tensor]) -> tuple[Any, ...]:
-    arrays = [x.detach().numpy() for x in tensors[:5]]
-    return *(x.view(arrays[2].dtype) for x in arrays[:2]), *arrays[2:]
+    arrays = as_arrays(tensors[:5])
+    return arrays[0].view(arrays[2].dtype), arrays[1].view(arrays[2].dtype), *arrays[2:]
 
 
 def forward(*arguments: Any) -> tuple[Tensor, Tensor]:
     outs = outputs(*arguments)
-    launch(_run, len(outs[0]), _as_reals(arguments), arguments[5], outs, None)
+    launch(_run, outs[0].shape[0], _as_reals(arguments), arguments[5], outs, None)
     return outs
 
 

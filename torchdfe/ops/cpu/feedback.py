@@ -21,7 +21,7 @@ from torchdfe.ops.cpu.metrics import (
     moments_adjoint,
     unless_saturated,
 )
-from torchdfe.ops.cpu.threads import launch
+from torchdfe.ops.cpu.threads import as_arrays, launch
 from torchdfe.ops.cpu.tiles import clear, load, local, store, tile
 from torchdfe.ops.definitions.feedback import FEEDBACK_LIMIT, outputs
 
@@ -139,15 +139,17 @@ def _backward(queue: Any, bits: Any, inputs: Any, gradients: Any, results: Any, 
 
 def _with_sets(tensors: Sequence[Any]) -> tuple[Any, ...]:
     """Give the causal taps, ve and the gain an axis for the stretches, if they have none."""
-    filtered, *filters, prior_llr = (x.detach().numpy() for x in tensors[:5])
-    return filtered, *(x[:, None] if tensors[1].dim() == 2 else x for x in filters), prior_llr
+    filtered, causal, variance, gain, prior_llr = as_arrays(tensors[:5])
+    if causal.ndim == 2:
+        causal, variance, gain = causal[:, None], variance[:, None], gain[:, None]
+    return filtered, causal, variance, gain, prior_llr
 
 
 def _operands(arguments: Sequence[Any]) -> tuple[Any, ...]:
     prior_llr, points, hard, *stretch = arguments[4:]
     bits, axes = split_axes(prior_llr, points)
     inputs = *_with_sets(arguments), axes, hard, stretch[0] if stretch else prior_llr.shape[1]
-    return len(prior_llr), bits, inputs
+    return prior_llr.shape[0], bits, inputs
 
 
 def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:

@@ -62,9 +62,7 @@ def label_metrics_adjoint(
 def add_distances(metrics: Any, symbol: Any, precision: Any, points: Any, size: int) -> None:
     scaled = symbol * (2.0 * precision)
     for m in range(size):
-        point = points[m]
-        power = point.real * point.real + point.imag * point.imag
-        metrics[m] += dot(scaled, point) - precision * power
+        metrics[m] += dot(scaled - precision * points[m], points[m])
 
 
 @inline
@@ -93,16 +91,16 @@ def moments(metrics: Any, points: Any, size: int) -> Any:
 def weighted_moments(weights: Any, points: Any, size: int) -> Any:
     """Return the mean and variance of the points, and scale `weights` to probabilities."""
     total, mean = splat(weights[0], 0.0), splat(weights[0], 0j)
-    for m in range(size):
-        total += weights[m]
-        mean += weights[m] * points[m]
+    for m in range(0, size, 2):  # in pairs: the feedback loop waits for the end of these sums
+        total += weights[m] + weights[m + 1]
+        mean += weights[m] * points[m] + weights[m + 1] * points[m + 1]
     scale = 1.0 / total
     mean *= scale
     variance = splat(total, 0.0)
     for m in range(size):
-        weights[m] *= scale
         variance += weights[m] * squared(points[m] - mean)
-    return mean, variance
+        weights[m] *= scale  # last, so that it compiles to nothing where nobody reads it
+    return mean, variance * scale
 
 
 @inline

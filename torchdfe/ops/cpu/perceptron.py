@@ -35,21 +35,29 @@ def sigmoid(value: Any) -> Any:
 
 
 @inline
-def _hidden_unit(inputs: Any, weight: Any, bias: Any, h: int) -> Any:
-    total = splat(inputs[0], bias[h])
-    for i in range(weight.shape[1]):
-        total += inputs[i] * weight[h, i]
-    return 2.0 * sigmoid(2.0 * total) - 1.0
+def tanh(value: Any) -> Any:
+    return 2.0 * sigmoid(2.0 * value) - 1.0
 
 
 @inline
-def network(out: Any, inputs: Any, layers: Any) -> None:
+def _hidden_unit(inputs: Any, weight: Any, bias: Any, h: int) -> Any:
+    total = splat(inputs[0], bias)
+    for i in range(weight.shape[1]):
+        total += inputs[i] * weight[h, i]
+    return tanh(total)
+
+
+@inline
+def network(out: Any, inputs: Any, layers: Any, case: int) -> None:
+    """The biases may hold several cases, one after the other."""
     hidden_weight, hidden_bias, output_weight, output_bias = layers
-    for o in range(len(output_bias)):
-        out[o] = BIAS_SCALE * output_bias[o]
-    for h in range(len(hidden_bias)):
-        unit = WEIGHT_SCALE * _hidden_unit(inputs, hidden_weight, hidden_bias, h)
-        for o in range(len(output_bias)):
+    results, units = output_weight.shape
+    for o in range(results):
+        out[o] = BIAS_SCALE * scalars(output_bias)[case * results + o]
+    for h in range(units):
+        bias = scalars(hidden_bias)[case * units + h]
+        unit = WEIGHT_SCALE * _hidden_unit(inputs, hidden_weight, bias, h)
+        for o in range(results):
             out[o] += unit * output_weight[o, h]
 
 
@@ -60,7 +68,7 @@ def _forward(queue: Any, statistics: Any, layers: Any, out: Any) -> None:
         for i in range(len(statistics)):
             load(one, statistics[i], first, 1)
             inputs[i] = as_input(one[0])
-        network(results, inputs, layers)
+        network(results, inputs, layers, 0)
         for o in range(len(out)):
             one[0] = results[o]
             store(one, out[o], first, 1)
@@ -86,7 +94,7 @@ def _backward(queue: Any, out_bar: Any, statistics: Any, layers: Any, outs: Any)
             sums[last + o] += BIAS_SCALE * one[0]
         for h in range(units):
             unit, total_bar = (
-                _hidden_unit(inputs, hidden_weight, hidden_bias, h),
+                _hidden_unit(inputs, hidden_weight, hidden_bias[h], h),
                 splat(one[0], 0.0),
             )
             for o in range(results):

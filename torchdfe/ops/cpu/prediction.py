@@ -8,18 +8,20 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import kernel, subroutine
-from torchdfe.ops.cpu.filters import solve_column, widened
-from torchdfe.ops.cpu.lanes import WIDTH, maximum, minimum
+from torchdfe.ops.cpu.filters import layout
+from torchdfe.ops.cpu.lanes import WIDTH, maximum, minimum, where
 from torchdfe.ops.cpu.perceptron import as_input, network, sigmoid
+from torchdfe.ops.cpu.schur import gain_of
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import load, scalars, store, tile
-from torchdfe.ops.definitions.filters import in_samples
 from torchdfe.ops.definitions.prediction import (
+    HEADROOM,
+    LEAST_HEADROOM,
     LOG_HIGH,
     LOG_LOW,
     MARGIN,
     MAX_SHARE,
-    first_guess,
+    WEAK_PRIORS,
     outputs,
 )
 
@@ -42,11 +44,12 @@ def _look_up(shares: Any, equalized_var: Any, prior_var: Any, table: Any) -> Non
 
 @kernel
 def _forward(queue: Any, inputs: Any, table: Any, layers: Any, settings: Any, out: Any) -> None:
-    (wide, taps, noise_var, start, known), (shape, steps, ep, real) = inputs, settings
+    taps, noise_var, prior_var, relative_noise, future_var = inputs
+    (wide, shape, sizes), case, steps, ep, real = settings
     length, size, twice = shape[0], shape[2], 2.0 if real else 1.0
     h, u, v = tile(wide, length), tile(wide, size), tile(np.float64, 3)
-    work = tile(wide, size * length), tile(np.float64, size), tile(wide, length)
-    narrow, features = tile(taps, length), tile(out, 1 + len(known))
+    state = tile(wide, sizes[0])
+    narrow, features = tile(taps, length), tile(out, 5)
     one, va, ve, share = tile(out, 1), tile(out, 1), tile(out, 1), tile(out, 1)
     for first in claims(queue):
         load(narrow, taps, first, length)
@@ -54,22 +57,25 @@ def _forward(queue: Any, inputs: Any, table: Any, layers: Any, settings: Any, ou
             h[tap] = narrow[tap]
         load(one, noise_var, first, 1)
         v[0] = one[0]
-        load(va, known[0], first, 1)
-        load(one, start, first, 1)
-        vc = one[0]
-        for i in range(len(known)):
-            load(one, known[i], first, 1)
-            features[1 + i] = as_input(one[0])
+        load(va, prior_var, first, 1)
+        load(one, relative_noise, first, 1)
+        features[1], features[3] = as_input(va[0]), as_input(one[0])
+        features[2] = as_input(maximum(HEADROOM - va[0], LEAST_HEADROOM))
+        for lane in range(WIDTH):
+            scalars(one)[lane] = math.sqrt(scalars(one)[lane])
+        vc = where(va[0] > WEAK_PRIORS, minimum(one[0], 1.0), 0.0)
+        load(one, future_var, first, 1)
+        features[4] = as_input(one[0])
         v[2] = twice * one[0]
 
         for _ in range(steps):
             v[1] = twice * vc
-            ve[0] = 1.0 / solve_column(u, work, h, v, shape)
+            ve[0] = 1.0 / gain_of(u, state, h, v, shape)
             if layers is None:
                 _look_up(scalars(share), scalars(ve), scalars(va), table)
             else:
                 features[0] = as_input(ve[0])
-                network(share, features, layers)
+                network(share, features, layers, case)
                 share[0] = MAX_SHARE * sigmoid(share[0])
             extrinsic = share[0] * va[0]
             ratio = minimum(extrinsic / (extrinsic + ve[0]), 1 - MARGIN)
@@ -80,10 +86,9 @@ def _forward(queue: Any, inputs: Any, table: Any, layers: Any, settings: Any, ou
         store(one, out, first, 1)
 
 
-def forward(taps: Tensor, *arguments: Any) -> Tensor:
-    out, layers = outputs(taps, *arguments), None if arguments[3] is None else arguments[2:6]
-    noise_var, known = arguments[:2]
-    inputs = widened(taps), taps, noise_var, first_guess(known[0], known[-2]), known
-    settings = in_samples(taps, *arguments[6:9]), *arguments[9:], not taps.is_complex()
-    launch(_forward, len(out), inputs, arguments[2], layers, settings, out)
+def forward(*arguments: Any) -> Tensor:
+    out, layers = outputs(*arguments), None if arguments[6] is None else arguments[5:9]
+    taps, (steps, ep) = arguments[0], arguments[13:]
+    settings = layout(taps, *arguments[10:13]), arguments[9], steps, ep, not taps.is_complex()
+    launch(_forward, taps.shape[0], arguments[:5], arguments[5], layers, settings, out)
     return out

@@ -69,13 +69,13 @@ def _backward_row_by_row(
 
 def _suits_lanes(values: Tensor) -> bool:
     """Lanes take the time and the scratch memory of WIDTH rows, however few there are."""
-    return len(values) >= WIDTH and values.shape[1] <= _LONGEST_IN_LANES
+    return values.shape[0] >= WIDTH and values.shape[1] <= _LONGEST_IN_LANES
 
 
 def forward(values: Tensor, index: Tensor, fill: float, limit: float) -> Tensor:
     out = outputs(values, index)
     function = _forward if _suits_lanes(values) else _row_by_row
-    launch(function, len(values), values, index, fill, limit, out)
+    launch(function, values.shape[0], values, index, fill, limit, out)
     return out
 
 

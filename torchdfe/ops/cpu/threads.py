@@ -8,6 +8,7 @@ code directly: handing the GIL from thread to thread would cost more than a smal
 import ctypes
 import functools
 import os
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,14 +17,17 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
+from numba._dispatcher import compute_fingerprint
 from numba.core import cgutils
 from numba.extending import intrinsic
+from torch import Tensor
 
 from torchdfe.ops.cpu.claims import FAILED, fresh_queue
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.lanes import WIDTH
 
 _addresses: dict[Any, int] = {}
+_NO_TENSORS = frozenset([int, float, bool, tuple, np.ndarray])  # quicker than `isinstance`
 
 # glibc hands free memory back to the system once it exceeds twice the largest block ever freed.
 # Each reception would then pay for fresh pages. This block is freed at once, and never touched.
@@ -32,15 +36,16 @@ np.empty(31 << 20, np.uint8)
 
 def launch(function: Any, rows: int, *arguments: Any) -> None:
     """Call the kernel `function(queue, *arguments)` on each thread, with tensors as arrays."""
-    threads, key = torch.get_num_threads() if rows > WIDTH else 1, [function]
+    threads = torch.get_num_threads() if rows > WIDTH else 1
     parallel, thread_number = _openmp() if threads > 1 else (0, 0)
     queue = fresh_queue(rows, threads, thread_number).copy()
-    arrays = (queue, *_as_arrays(arguments, key))
+    arrays = (queue, *as_arrays(arguments))
     if threads == 1:
         function(*arrays)
     elif parallel:
-        if (address := _addresses.get(tuple(key))) is None:
-            address = _addresses[tuple(key)] = _compile(function, arrays)
+        key = function, compute_fingerprint(arrays)
+        if (address := _addresses.get(key)) is None:
+            address = _addresses[key] = _compile(function, arrays)
         _on_team(parallel, threads, address, arrays)
         if queue[FAILED]:
             raise MemoryError("a kernel could not allocate its scratch memory")
@@ -61,19 +66,15 @@ def _pool(workers: int, _process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "torchdfe")
 
 
-def _as_arrays(values: tuple[Any, ...], key: list[Any]) -> tuple[Any, ...]:
-    """Convert nested arguments, and add to `key` what decides their Numba types."""
+def as_arrays(values: Sequence[Any]) -> tuple[Any, ...]:
+    """Return nested arguments with each tensor as an array that shares its memory."""
     arrays = []
     for value in values:
-        if isinstance(value, torch.Tensor):
+        kind = type(value)
+        if kind is Tensor or (kind not in _NO_TENSORS and isinstance(value, Tensor)):
             value = (value.detach() if value.requires_grad else value).numpy()
-        if isinstance(value, np.ndarray):
-            key += value.dtype, value.ndim
         elif isinstance(value, tuple):
-            key.append(len(value))
-            value = _as_arrays(value, key)
-        else:
-            key.append(type(value))
+            value = as_arrays(value)
         arrays.append(value)
     return tuple(arrays)
 

@@ -222,6 +222,22 @@ def load(lanes: Any, array: Any, first: int, width: int) -> None:
     _load(scalars(lanes), scalars(array), first * width * parts, width * parts, array.size * parts)
 
 
+@intrinsic
+def _moved(_: Any, floats: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]], inbounds=True)
+
+    return floats(floats, types.intp), generate
+
+
+@inline
+def load_at(lanes: Any, at: int, array: Any, first: int) -> None:
+    """Fill the lanes from `at` on with WIDTH rows of a matrix."""
+    parts = _parts(array)
+    place, width = _moved(scalars(lanes), at * parts * WIDTH), array.shape[1] * parts
+    _load(place, scalars(array), first * width, width, array.size * parts)
+
+
 @inline
 def store(lanes: Any, array: Any, first: int, width: int) -> None:
     """The reverse of `load`. Lanes past the end of `array` are dropped."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from torchdfe.ops.cpu.compiler import inline
@@ -36,12 +37,26 @@ def _from_bits(bits: Vector, like: Vector) -> Vector:
     return Vector(bits.builder, bits.builder.bitcast(bits.value, like.value.type))
 
 
+def _power_of_two(x: Vector) -> Vector:
+    """The sum leaves the biased exponent in the low bits."""
+    _, places, bias = _bits(x)
+    biased = (x + (2.0**places + bias)).at_least(2.0**places)
+    return _from_bits(_bits(biased)[0].apply("shl", places), x)
+
+
 @lanewise(1)
-def _power_of_two(x: list[Vector]) -> list[Vector]:
-    """2^x for a whole number x ≤ 0. The sum leaves the biased exponent in the low bits."""
-    _, places, bias = _bits(x[0])
-    biased = (x[0] + (2.0**places + bias)).at_least(2.0**places)
-    return [_from_bits(_bits(biased)[0].apply("shl", places), x[0])]
+def _scaled(x: list[Vector], power: list[Vector]) -> list[Vector]:
+    """x·2^power for a whole number power ≤ 0."""
+    builder, kind = x[0].builder, x[0].value.type
+    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    if "+avx512f" in features and kind.element == ir.FloatType():  # one instruction, not four
+        all_lanes, usual_rounding = ir.IntType(WIDTH)(-1), cgutils.int32_t(4)
+        values = [x[0].value, power[0].value, x[0].value, all_lanes, usual_rounding]
+        signature = ir.FunctionType(kind, [value.type for value in values])
+        name = "llvm.x86.avx512.mask.scalef.ps.512"
+        scalef = cgutils.get_or_insert_function(builder.module, signature, name)
+        return [Vector(builder, builder.call(scalef, values))]
+    return [x[0] * _power_of_two(power[0])]
 
 
 @lanewise(1)
@@ -98,7 +113,7 @@ def log_of_ratio(a: Any, b: Any, max_log: bool) -> Any:
 @inline
 def relative(weight: Any, top: Any, max_log: bool) -> Any:
     """Return weight/2^top as a plain number. In max-log, whatever is below the top counts as 0."""
-    return mantissa(weight) * _power_of_two((exponent(weight) - top) * (1e30 if max_log else 1.0))
+    return _scaled(mantissa(weight), (exponent(weight) - top) * (1e30 if max_log else 1.0))
 
 
 @inline

@@ -18,6 +18,7 @@ from torchdfe.ops.definitions.filters import in_samples
 _LOG_LOW, _LOG_HIGH = tl.constexpr(definition.LOG_LOW), tl.constexpr(definition.LOG_HIGH)
 _MAX_SHARE, _MARGIN = tl.constexpr(definition.MAX_SHARE), tl.constexpr(definition.MARGIN)
 _TINY, _WEAK_PRIORS = tl.constexpr(definition.TINY), tl.constexpr(definition.WEAK_PRIORS)
+_HEADROOM, _LEAST = tl.constexpr(definition.HEADROOM), tl.constexpr(definition.LEAST_HEADROOM)
 
 
 @triton.jit
@@ -41,33 +42,34 @@ def _look_up(table, ve, va, HEIGHT: tl.constexpr, WIDTH: tl.constexpr):
     return upper + down * (_between(table + (i + 1) * WIDTH + j, across) - upper)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["case"])
 def _forward(
-    count, taps, noise_var, known, model, hidden_bias, output_weight, output_bias, out,
-    length, before, size, stride, steps,
+    count, taps, noise_var, prior_var, relative_noise, future_var,
+    model, hidden_bias, output_weight, output_bias, case, out, length, before, size, stride, steps,
     ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, EP: tl.constexpr,
-    KNOWN: tl.constexpr, HEIGHT: tl.constexpr, WIDTH: tl.constexpr,
+    HEIGHT: tl.constexpr, WIDTH: tl.constexpr,
 ):  # fmt: skip
     """`model` is [HEIGHT, WIDTH]: the table, or the weights from the inputs to the hidden units."""
     rows, live = own_rows(count, ROWS)
     twice: tl.constexpr = 1 if COMPLEX else 2
     shape, noise = (length, before, size, stride), tl.load(noise_var + rows)
-    va, future = tl.load(known + rows), tl.load(known + (KNOWN - 1) * count + rows) * twice
-    guess = at_most(tl.sqrt(tl.load(known + (KNOWN - 2) * count + rows)), 1.0)
-    vc = tl.where(va > _WEAK_PRIORS, guess, 0.0)
+    va, future = tl.load(prior_var + rows), tl.load(future_var + rows)
+    ratio = tl.load(relative_noise + rows)
+    vc = tl.where(va > _WEAK_PRIORS, at_most(tl.sqrt(ratio), 1.0), 0.0)
     if hidden_bias is not None:
-        steady = by_unit(hidden_bias, 1, HEIGHT)
-        for i in tl.static_range(KNOWN):
-            statistic = tl.load(known + i * count + rows)
-            steady = steady + excitation(statistic, model, 1 + i, WIDTH, HEIGHT)
+        known = va, at_least(-va + _HEADROOM, _LEAST), ratio, future
+        steady = by_unit(hidden_bias + case * HEIGHT, 1, HEIGHT)
+        for i in tl.static_range(4):
+            steady = steady + excitation(known[i], model, 1 + i, WIDTH, HEIGHT)
     for _ in range(steps):
-        xi = factor(taps, rows, (noise, vc * twice, future), shape, None, RING, COMPLEX)
+        xi = factor(taps, rows, (noise, vc * twice, future * twice), shape, None, RING, COMPLEX)
         ve = (1 / xi).to(va.dtype)
         if hidden_bias is None:
             share = _look_up(model, ve, va, HEIGHT, WIDTH)
         else:
             hidden = tanh(steady + excitation(ve, model, 0, WIDTH, HEIGHT))
-            share = sigmoid(output(hidden, output_weight, output_bias, 0, HEIGHT)) * _MAX_SHARE
+            logit = output(hidden, output_weight, output_bias + case, 0, HEIGHT)
+            share = sigmoid(logit) * _MAX_SHARE
         ratio = at_most(share * va / (share * va + ve), 1 - _MARGIN)
         vc = ve * ratio
         if EP:
@@ -78,10 +80,10 @@ def _forward(
 
 
 def forward(*arguments: Any) -> Tensor:
-    (taps, _, known, model), (*window, steps, ep) = arguments[:4], arguments[7:]
+    taps, model, (*window, steps, ep) = arguments[0], arguments[5], arguments[10:]
     out, (tiles, constants) = definition.outputs(*arguments), ring_for(taps)
     launch(
-        _forward, len(out), tiles, *arguments[:7], out, *in_samples(taps, *window), steps,
-        EP=ep, KNOWN=len(known), HEIGHT=model.shape[0], WIDTH=model.shape[1], **constants,
+        _forward, len(out), tiles, *arguments[:10], out, *in_samples(taps, *window), steps,
+        EP=ep, HEIGHT=model.shape[0], WIDTH=model.shape[1], **constants,
     )  # fmt: skip
     return out

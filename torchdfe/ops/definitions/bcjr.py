@@ -76,4 +76,4 @@ def memory(branch_bits: Tensor) -> int:
 
 def outputs(llr: Tensor, branch_bits: Tensor, max_log: bool) -> tuple[Tensor, Tensor]:
     info = llr.new_empty(llr.shape[0], llr.shape[1] - memory(branch_bits))
-    return info, llr.new_empty(llr.shape)
+    return info, llr.new_empty(*llr.shape)

@@ -36,4 +36,4 @@ def extrinsic_llr(likelihoods: Tensor, priors: Tensor, bits: Tensor, max_log: bo
 
 
 def outputs(symbols: Tensor, variance: Tensor, prior_llr: Tensor, *_: object) -> Tensor:
-    return prior_llr.new_empty(prior_llr.shape)
+    return prior_llr.new_empty(*prior_llr.shape)

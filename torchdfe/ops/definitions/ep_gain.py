@@ -28,4 +28,4 @@ def ep_gain(
 
 
 def outputs(predicted: Tensor, *_: object) -> Tensor:
-    return predicted.new_empty(predicted.shape)
+    return predicted.new_empty(*predicted.shape)

@@ -58,4 +58,4 @@ def outputs(
     filtered: Tensor, causal: Tensor, variance: Tensor, *_: object
 ) -> tuple[Tensor, Tensor, Tensor]:
     shape = filtered.shape
-    return filtered.new_empty(shape), filtered.new_empty(shape), variance.new_empty(shape)
+    return filtered.new_empty(*shape), filtered.new_empty(*shape), variance.new_empty(*shape)

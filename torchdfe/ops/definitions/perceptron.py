@@ -25,6 +25,20 @@ def perceptron(
     )
 
 
+def of_case(
+    hidden_weight: Tensor,
+    hidden_bias: Tensor,
+    output_weight: Tensor,
+    output_bias: Tensor,
+    case: int,
+) -> list[Tensor]:
+    """Return the layers of one case. The biases are [*cases, n], and `case` counts through all."""
+    hidden_bias, output_bias = (
+        x.reshape(-1, x.shape[-1])[case] for x in (hidden_bias, output_bias)
+    )
+    return [hidden_weight, hidden_bias, output_weight, output_bias]
+
+
 def outputs(
     statistics: Tensor, _weight: Tensor, _bias: Tensor, weight: Tensor, *_: Tensor
 ) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdfe.ops.definitions.filters import filters
-from torchdfe.ops.definitions.perceptron import perceptron
+from torchdfe.ops.definitions.perceptron import of_case, perceptron
 
 VARIANCE_DB = (-50.0, 30.0)  # of a table's first and last row
 LOG_LOW, LOG_HIGH = (db * math.log(10) / 10 for db in VARIANCE_DB)
@@ -16,6 +16,7 @@ LOG_LOW, LOG_HIGH = (db * math.log(10) / 10 for db in VARIANCE_DB)
 MAX_SHARE = 2.0
 MARGIN = 1e-4  # by which γ/ve stays below 1
 WEAK_PRIORS = 0.5  # the va above which the feedback is not expected to be perfect
+HEADROOM, LEAST_HEADROOM = 1.1, 0.1  # see `of_priors`
 TINY = 1e-20  # under a square root, to keep its gradient finite
 
 
@@ -54,9 +55,14 @@ def table_posterior(equalized_var: Tensor, prior_var: Tensor, table: Tensor) -> 
     return posterior_variance(share * prior_var, equalized_var)
 
 
-def network_posterior(equalized_var: Tensor, known: Tensor, layers: list[Tensor]) -> Tensor:
-    """Return γ from a network of ve and the statistics `known` [n, B], of which va is the first."""
-    logit = perceptron(torch.cat([equalized_var[None], known]), *layers)[0]
+def of_priors(prior_var: Tensor) -> list[Tensor]:
+    """A network takes logs. Its second input resolves weak priors, where the table is steep."""
+    return [prior_var, (HEADROOM - prior_var).clamp(min=LEAST_HEADROOM)]
+
+
+def network_posterior(equalized_var: Tensor, known: list[Tensor], layers: list[Tensor]) -> Tensor:
+    """Return γ from a network of ve and the statistics `known`, of which va is the first."""
+    logit = perceptron(torch.stack([equalized_var, *known]), *layers)[0]
     return logit_posterior(logit, equalized_var, known[0])
 
 
@@ -98,11 +104,14 @@ def iterate(
 def prediction(
     taps: Tensor,
     noise_var: Tensor,
-    known: Tensor,
+    prior_var: Tensor,
+    relative_noise: Tensor,
+    future_var: Tensor,
     model: Tensor,
     hidden_bias: Tensor | None,
     output_weight: Tensor | None,
     output_bias: Tensor | None,
+    case: int,
     before: int,
     after: int,
     stride: int,
@@ -111,21 +120,23 @@ def prediction(
 ) -> Tensor:
     """Return vc [B] for a built-in predictor: the table `model`, or the network that it begins.
 
-    `known` [n, B] starts with va, and ends with σ²/‖h‖² and the anti-causal variance. Real `taps`
-    stand for real symbols, whose variances count twice: see `equalizers.static_filters`.
+    `relative_noise` is σ²/‖h‖², and `case` picks the network's biases. Real `taps` stand for real
+    symbols, whose variances count twice: see `equalizers.filters.design`.
     """
     real = not taps.is_complex()
 
     def equalizer(feedback_var: Tensor) -> Tensor:
-        variances = (1 + real) * feedback_var, (1 + real) * known[-1]
+        variances = (1 + real) * feedback_var, (1 + real) * future_var
         return filters(taps, noise_var, *variances, before, after, stride)[2]
 
-    demapper = partial(table_posterior, prior_var=known[0], table=model)
+    demapper = partial(table_posterior, prior_var=prior_var, table=model)
     if hidden_bias is not None and output_weight is not None and output_bias is not None:
-        layers = [model, hidden_bias, output_weight, output_bias]
+        layers = of_case(model, hidden_bias, output_weight, output_bias, case)
+        known = [*of_priors(prior_var), relative_noise, future_var]
         demapper = partial(network_posterior, known=known, layers=layers)
-    return iterate(equalizer, demapper, first_guess(known[0], known[-2]), known[0], steps, ep, real)
+    start = first_guess(prior_var, relative_noise)
+    return iterate(equalizer, demapper, start, prior_var, steps, ep, real)
 
 
 def outputs(taps: Tensor, noise_var: Tensor, *_: object) -> Tensor:
-    return noise_var.new_empty(noise_var.shape)
+    return noise_var.new_empty(*noise_var.shape)

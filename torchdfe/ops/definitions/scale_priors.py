@@ -15,4 +15,4 @@ def scale_priors(
 
 
 def outputs(llr: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    return llr.new_empty(llr.shape), llr.new_empty(llr.shape)
+    return llr.new_empty(*llr.shape), llr.new_empty(*llr.shape)

@@ -13,4 +13,4 @@ def soft_map(prior_llr: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
 
 def outputs(prior_llr: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     shape = prior_llr.shape[:-1]
-    return points.new_empty(shape), prior_llr.new_empty(shape)
+    return points.new_empty(*shape), prior_llr.new_empty(*shape)

@@ -5,6 +5,8 @@ import math
 from torch import Tensor
 
 MAX_LOG_FACTOR = 2.0
+FACTOR, SHARE, ECHO = range(3)  # the kinds of setting in `departures`
+ECHO_WIDTH = 3.0  # the output at which an echo levels off
 
 
 def squash(output: Tensor, start: float | None) -> Tensor:

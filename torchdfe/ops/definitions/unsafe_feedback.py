@@ -38,4 +38,4 @@ def is_safe(perfect: Tensor, floored: Tensor) -> Tensor:
 
 
 def outputs(taps: Tensor, noise_var: Tensor, *_: object) -> Tensor:
-    return noise_var.new_empty(noise_var.shape)
+    return noise_var.new_empty(*noise_var.shape)
