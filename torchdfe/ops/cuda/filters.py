@@ -1,4 +1,4 @@
-"""Kernels for `definitions.filters`: Σ is a band, and each column of H adds an outer product.
+"""Kernels for `definitions.filters`, on the factor of Σ that `schur` makes.
 
 A `shape` holds the taps' number, N_p and the window, all in samples, and the stride.
 """
@@ -10,51 +10,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.banded import add_outer, pass_on, ring_for, take_row
+from torchdfe.ops.cuda.banded import pass_on
 from torchdfe.ops.cuda.launch import launch
 from torchdfe.ops.cuda.metrics import own_rows
 from torchdfe.ops.cuda.numbers import inner, load, load_double, pick, store, times
+from torchdfe.ops.cuda.schur import factor, tiles_for
 from torchdfe.ops.definitions.filters import in_samples, outputs
-
-
-@triton.jit
-def factor(taps, rows, variances, shape, kept, RING: tl.constexpr, COMPLEX: tl.constexpr):
-    """Return ξ for the variances (σ², vc, va).
-
-    `kept` is None, or where to store U with 1/D on its diagonal, and D⁻¹U⁻ᴴh₀; and for which rows.
-    """
-    length, before, size, stride = shape
-    noise, vc = variances[0].to(tl.float64), variances[1].to(tl.float64)
-    va, xi, slots = variances[2].to(tl.float64), tl.zeros_like(noise), tl.arange(0, RING)[None, :]
-    real = tl.zeros([rows.shape[0], RING, RING], tl.float64)
-    w_real = tl.zeros([rows.shape[0], RING], tl.float64)
-    imag, w_imag = tl.zeros_like(real), tl.zeros_like(w_real)
-    # The oldest symbols begin before the window does.
-    for step in range(size + length - stride):
-        j = step + stride - length
-        lag = (slots - j) & (RING - 1)
-        here = lag == 0
-        h_real, h_imag = load_double(taps, rows[:, None] * length + lag, lag < length, COMPLEX)
-        weight = tl.where((step % stride == 0) & (j != before), tl.where(j < before, vc, va), 0.0)
-        real, imag = add_outer(real, imag, h_real, -h_imag, weight, COMPLEX)
-        w_real = tl.where(j == before, h_real, w_real)
-        w_imag = tl.where(j == before, h_imag, w_imag)
-
-        row_real, row_imag, real, imag = take_row(real, imag, here, COMPLEX)
-        inverse = tl.where(j >= 0, 1 / (pick(row_real, here) + noise), 0.0)
-        row_real = tl.where(here, 0.0, row_real)
-        real, imag = add_outer(real, imag, row_real, row_imag, -inverse, COMPLEX)
-        own_real, own_imag = pick(w_real, here), pick(w_imag, here)
-        xi += (own_real * own_real + own_imag * own_imag) * inverse
-        own_real, own_imag = own_real * inverse, own_imag * inverse
-        w_real, w_imag = pass_on(w_real, w_imag, row_real, row_imag, own_real, own_imag, here)
-        if kept is not None:
-            at, live = rows * size + j, kept[2] & (j >= 0)
-            row_real = tl.where(here, 1.0, row_real) * inverse[:, None]
-            row_imag *= inverse[:, None]
-            store(kept[0], at[:, None] * RING + lag, row_real, row_imag, live[:, None], COMPLEX)
-            store(kept[1], at, own_real, own_imag, live, COMPLEX)
-    return xi
 
 
 @triton.jit
@@ -87,12 +48,13 @@ def _under_column(vector, rows, top, shape, RING: tl.constexpr, COMPLEX: tl.cons
 @triton.jit
 def _forward(
     count, taps, noise_var, causal_var, anticausal_var, band, halfway, u, forward, cancel, variance,
-    length, before, size, stride, ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr,
+    length, before, size, stride,
+    ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, STRIDE: tl.constexpr,
 ):  # fmt: skip
     rows, live = own_rows(count, ROWS)
     shape, slots = (length, before, size, stride), tl.arange(0, RING)[None, :]
     v = tl.load(noise_var + rows), tl.load(causal_var + rows), tl.load(anticausal_var + rows)
-    ve = 1 / factor(taps, rows, v, shape, (band, halfway, live), RING, COMPLEX)
+    ve = 1 / factor(taps, rows, v, shape, (band, halfway, live), RING, COMPLEX, STRIDE)
     _substitute(band, halfway, u, rows, live, size, RING, COMPLEX)
     tl.store(variance + rows, ve, live)
     for start in range(0, size, RING):
@@ -111,12 +73,13 @@ def _forward(
 def _backward(
     count, forward_bar, cancel_bar, variance_bar, taps, noise_var, causal_var, anticausal_var,
     band, halfway, u, y, taps_bar, noise_bar, causal_bar, anticausal_bar,
-    length, before, size, stride, ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr,
+    length, before, size, stride,
+    ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, STRIDE: tl.constexpr,
 ):  # fmt: skip
     rows, live = own_rows(count, ROWS)
     shape, slots = (length, before, size, stride), tl.arange(0, RING)[None, :]
     v = tl.load(noise_var + rows), tl.load(causal_var + rows), tl.load(anticausal_var + rows)
-    ve = 1 / factor(taps, rows, v, shape, (band, halfway, live), RING, COMPLEX)
+    ve = 1 / factor(taps, rows, v, shape, (band, halfway, live), RING, COMPLEX, STRIDE)
     _substitute(band, halfway, u, rows, live, size, RING, COMPLEX)
     h_real, h_imag = load_double(taps, rows[:, None] * length + slots, slots < length, COMPLEX)
     span, zeros = (size + length) // stride - 1, tl.zeros_like(h_real)
@@ -171,7 +134,7 @@ def _backward(
 
 def _run(kernel: Any, gradients: list[Tensor], arguments: tuple[Any, ...], outs: Any) -> None:
     taps = arguments[0]
-    shape, (tiles, constants) = in_samples(taps, *arguments[4:]), ring_for(taps)
+    shape, (tiles, constants) = in_samples(taps, *arguments[4:]), tiles_for(taps, arguments[6])
     wide, rows = torch.promote_types(taps.dtype, torch.float64), (len(taps), shape[2])
     band = taps.new_empty(*rows, constants["RING"], dtype=wide)
     vectors = [band.new_empty(rows) for _ in range(3 if gradients else 2)]

@@ -6,12 +6,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.banded import ring_for
-from torchdfe.ops.cuda.filters import factor
 from torchdfe.ops.cuda.launch import launch
 from torchdfe.ops.cuda.metrics import own_rows
 from torchdfe.ops.cuda.numbers import at_least, at_most, minimum, sigmoid, tanh
 from torchdfe.ops.cuda.perceptron import by_unit, excitation, output
+from torchdfe.ops.cuda.schur import factor, tiles_for
 from torchdfe.ops.definitions import prediction as definition
 from torchdfe.ops.definitions.filters import in_samples
 
@@ -46,8 +45,8 @@ def _look_up(table, ve, va, HEIGHT: tl.constexpr, WIDTH: tl.constexpr):
 def _forward(
     count, taps, noise_var, prior_var, relative_noise, future_var,
     model, hidden_bias, output_weight, output_bias, case, out, length, before, size, stride, steps,
-    ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, EP: tl.constexpr,
-    HEIGHT: tl.constexpr, WIDTH: tl.constexpr,
+    ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, STRIDE: tl.constexpr,
+    EP: tl.constexpr, HEIGHT: tl.constexpr, WIDTH: tl.constexpr,
 ):  # fmt: skip
     """`model` is [HEIGHT, WIDTH]: the table, or the weights from the inputs to the hidden units."""
     rows, live = own_rows(count, ROWS)
@@ -62,7 +61,9 @@ def _forward(
         for i in tl.static_range(4):
             steady = steady + excitation(known[i], model, 1 + i, WIDTH, HEIGHT)
     for _ in range(steps):
-        xi = factor(taps, rows, (noise, vc * twice, future * twice), shape, None, RING, COMPLEX)
+        xi = factor(
+            taps, rows, (noise, vc * twice, future * twice), shape, None, RING, COMPLEX, STRIDE
+        )
         ve = (1 / xi).to(va.dtype)
         if hidden_bias is None:
             share = _look_up(model, ve, va, HEIGHT, WIDTH)
@@ -81,7 +82,7 @@ def _forward(
 
 def forward(*arguments: Any) -> Tensor:
     taps, model, (*window, steps, ep) = arguments[0], arguments[5], arguments[10:]
-    out, (tiles, constants) = definition.outputs(*arguments), ring_for(taps)
+    out, (tiles, constants) = definition.outputs(*arguments), tiles_for(taps, window[2])
     launch(
         _forward, len(out), tiles, *arguments[:10], out, *in_samples(taps, *window), steps,
         EP=ep, HEIGHT=model.shape[0], WIDTH=model.shape[1], **constants,
