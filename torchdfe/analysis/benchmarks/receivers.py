@@ -13,7 +13,7 @@ import torch
 
 from torchdfe.analysis.benchmarks.case import Case
 from torchdfe.analysis.benchmarks.timing import Measurement
-from torchdfe.analysis.benchmarks.workloads import CALIBRATION, ESN0_DB
+from torchdfe.analysis.benchmarks.workloads import CALIBRATION, ESN0_DB, SELF_ITERATED
 from torchdfe.errors import RunError
 from torchdfe.simulation.link_trial import LinkTrial
 from torchdfe.simulation.sweep import run_sweep
@@ -27,7 +27,7 @@ def receiver(case: Case) -> Iterator[Measurement]:
         {
             "iv-dfe-ep": case.receiving(),
             "calibration": case.receiving(calibration=CALIBRATION),
-            "calibration, 2 self-iterations": case.receiving(calibration=f"{CALIBRATION}-si2"),
+            "calibration, 2 self-iterations": case.receiving(calibration=SELF_ITERATED),
             "early stop": case.receiving(early_stop=True),
             "tv-dfe-ep": case.receiving(receiver="tv-dfe-ep"),
             "list-dfe, 8 survivors": case.receiving(receiver="list-dfe", survivors=8),
@@ -78,6 +78,14 @@ def sizes(case: Case) -> Iterator[Measurement]:
     }
     for work, changes in variants.items():
         yield case.against_definitions(work, case.receiving(**{"batch_size": part} | changes))
+
+
+def taps(case: Case) -> Iterator[Measurement]:
+    blocks = max(case.batch_size // 16, 1)
+    for length in (25, 64, 128, 250):
+        link = partial(case.receiving, channel=f"rayleigh:{length}", batch_size=blocks)
+        calls = {name: link(receiver=name) for name in ("list-dfe", "iv-dfe-ep")}
+        yield from case.against_first(f"{length} taps, batch {blocks}", calls)
 
 
 def scaling(case: Case) -> Iterator[Measurement]:

@@ -20,6 +20,8 @@ td: Any = importlib.import_module("torchdfe")
 
 ESN0_DB = 15.0  # where the standard receiver reaches a BER of 1e-3
 CALIBRATION = "proakis-c-8psk-r12"
+SELF_ITERATED = f"{CALIBRATION}-si2"
+SMALL_BLOCK, _SMALL_BLOCKS = 16, 20
 LONG_WORD = 82_944  # the longest of MIL-STD-188-110C
 
 
@@ -31,24 +33,30 @@ class Size(NamedTuple):
     block_size: int
 
 
-def _standard(size: Size, calibrated: bool) -> tuple[Any, Any]:
+def _standard(size: Size, calibration: str | None) -> tuple[Any, Any]:
     code = td.ConvolutionalCode("7,5")
     frame = td.Frame(td.Constellation("8psk"), code, block_size=size.block_size)
-    calibration = td.Calibration.load(CALIBRATION) if calibrated else None
-    receiver = td.TurboReceiver(frame, td.IVDFE(frame.constellation, calibration=calibration))
+    learned = calibration and td.Calibration.load(calibration)
+    receiver = td.TurboReceiver(frame, td.IVDFE(frame.constellation, calibration=learned))
     link = td.Link(frame, td.Channel("proakis-c")).to(size.device)
     generator = torch.Generator(size.device).manual_seed(0)
     return receiver.to(size.device), link(size.batch_size, ESN0_DB, generator)
 
 
-def receiving(size: Size, calibrated: bool = False) -> Callable[[], Tensor]:
-    receiver, sent = _standard(size, calibrated)
+def receiving(size: Size, calibration: str | None = None) -> Callable[[], Tensor]:
+    receiver, sent = _standard(size, calibration)
     return torch.no_grad()(lambda: receiver(sent.samples, sent.taps, sent.noise_var).llr)
+
+
+def small_blocks(size: Size, calibration: str | None = None) -> Callable[[], Tensor]:
+    """Nearly all host time. It repeats, so that asking another process for it counts for little."""
+    receive = receiving(Size(size.device, 1, SMALL_BLOCK), calibration)
+    return lambda: [receive() for _ in range(_SMALL_BLOCKS)][-1]
 
 
 def training(size: Size) -> Callable[[], Tensor]:
     """Return a forward and backward pass through a full calibration."""
-    receiver, sent = _standard(size, calibrated=True)
+    receiver, sent = _standard(size, CALIBRATION)
     parameters = list(receiver.requires_grad_().parameters())
 
     def step() -> Tensor:
@@ -89,7 +97,11 @@ DECODERS: dict[str, Callable[[Size], Callable[[], Tensor]]] = {
 }
 WORKLOADS: dict[str, Callable[[Size], Callable[[], Tensor]]] = {
     "whole receiver": receiving,
-    "with a calibration": partial(receiving, calibrated=True),
+    "with a calibration": partial(receiving, calibration=CALIBRATION),
+    f"one small block, {_SMALL_BLOCKS} times": small_blocks,
+    "the same with a calibration and 2 self-iterations": partial(
+        small_blocks, calibration=SELF_ITERATED
+    ),
     "training step": training,
     **DECODERS,
 }
