@@ -184,12 +184,12 @@ def floor(g, dtype, blocks, fixed):
     return predicted, future_var, (chance < 0.7).to(dtype), None if fixed else beta, 0.6
 
 
-def mix(g, dtype, blocks, size):
+def mix_back(g, dtype, blocks, size):
     return *complex_normal(g, 2, blocks, size, dtype=dtype), _variance(g, blocks, dtype=dtype) - 0.3
 
 
 def turn_round(g, dtype, blocks, size):
-    return *mix(g, dtype, blocks, size), *_variance(g, 3, blocks, dtype=dtype)
+    return *mix_back(g, dtype, blocks, size), *_variance(g, 3, blocks, dtype=dtype)
 
 
 def unsafe_feedback(g, dtype, blocks, length, stride=1, real=False, low=-3):
@@ -321,8 +321,8 @@ CASES = [
     (departures, 1, 4, (FACTOR, SHARE, ECHO, FACTOR)),
     (floor, 65, True),
     (floor, 65, False),
-    (mix, 1, 1),
-    (mix, 19, 37),
+    (mix_back, 1, 1),
+    (mix_back, 19, 37),
     (turn_round, 1, 1),
     (turn_round, 19, 37),
     (squash, 65, None),
@@ -347,7 +347,7 @@ ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
 } | {"stretched_feedback"}  # which has the kernels of `feedback`
 
 # Those that run their definitions where a gradient is needed: on any backend, and on the CPU alone.
-FORWARD_ONLY = {"departures", "floor", "mix", "turn_round"}
+FORWARD_ONLY = {"departures", "floor", "mix_back", "turn_round"}
 FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain"}
 
 # With the position of the argument that holds LLRs.

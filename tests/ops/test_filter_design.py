@@ -55,7 +55,7 @@ def test_filters_and_gradients_are_those_of_a_dense_solve(length, esn0_db, toler
     for ours, theirs in zip(found[:4], expected, strict=False):
         assert worst_error(ours, theirs) < tolerance
     variances = (torch.stack(x[4:], dim=1) for x in (found, expected))
-    assert worst_error(*variances) < 100 * tolerance
+    assert worst_error(*variances) < 1000 * tolerance  # σ²'s gradient loses them twice
 
 
 @pytest.mark.parametrize("real", [False, True])

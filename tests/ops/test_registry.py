@@ -1,18 +1,18 @@
 """What can be proved of the GPU path without a GPU."""
 
-import collections
 import importlib.util
 import re
 from unittest import mock
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchdfe as td
 from tests.helpers import make_link, receive, seeded
 from tests.ops import cases, ldpc_cases
+from torchdfe.analysis.benchmarks import host
+from torchdfe.analysis.benchmarks.host import Launches
 from torchdfe.ops import fallback, registry
 from torchdfe.runs.tally import block_errors
 
@@ -33,7 +33,7 @@ SMALL = [
     (cases.cancel, 2, 3, 5),
     (cases.departures, 2, 4, (0, 1, 2, 0)),
     (cases.floor, 2, False),
-    (cases.mix, 2, 3),
+    (cases.mix_back, 2, 3),
     (cases.turn_round, 2, 3),
     (cases.squash, 2, None),
     (cases.error_ratio, 2, 3, 1),
@@ -105,34 +105,10 @@ def test_compiles_as_one_graph(learned):
     torch.testing.assert_close(*found, rtol=1e-4, atol=1e-3)
 
 
-class Launches(TorchDispatchMode):
-    """Counts what a device would run, and the bytes of the arguments and results."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts, self.devices, self.bytes = collections.Counter(), set(), 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        out = func(*args, **(kwargs or {}))
-        tensors = [x for x in tree_leaves((args, out)) if torch.is_tensor(x)]
-        self.devices |= {x.device.type for x in tensors if x.dim()}
-        if not (func.is_view or "empty" in str(func) or "_unsafe_view" in str(func)):
-            self.counts[str(func)] += 1
-            self.bytes += sum(x.nbytes for x in tensors)
-        if func.namespace == "torchdfe":  # it makes its arguments contiguous
-            self.counts["copy"] += sum(not x.is_contiguous() for x in tensors)
-        return out
-
-
 def count_launches(equalizer, channel="proakis-c", size=256, **options):
     frame = td.Frame("8psk", td.ConvolutionalCode("7,5"), block_size=size)
-    link, receiver = td.Link(frame, channel), td.TurboReceiver(frame, equalizer, **options)
-    receiver.to("meta")
-    with td.use_backend("triton"):
-        sent = link.to("meta")(1024, 9.0)
-    with torch.no_grad(), td.use_backend("triton"), Launches() as launches:
-        receive(receiver, sent)
-    return launches
+    receiver = td.TurboReceiver(frame, equalizer, **options)
+    return host.count_launches(td.Link(frame, channel), receiver, 1024)
 
 
 def test_the_standard_case_is_fused():

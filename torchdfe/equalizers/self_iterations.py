@@ -47,7 +47,7 @@ class SelfIterations:
         self.blend = self.tuning.blend(self.statistics, run)
         if self.statistics.self_iteration:
             memory = for_each(self.blend.memory, run.equalized_var)
-            run = Equalized(ops.mix(run.symbols, self._run.symbols, memory), *run[1:])
+            run = Equalized(ops.mix_back(run.symbols, self._run.symbols, memory), *run[1:])
         self._run = run
 
     @property

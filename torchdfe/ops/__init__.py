@@ -26,7 +26,7 @@ from torchdfe.ops.definitions import line_equations as _line_equations
 from torchdfe.ops.definitions import line_residual as _line_residual
 from torchdfe.ops.definitions import list_search as _list_search
 from torchdfe.ops.definitions import mean_square as _mean_square
-from torchdfe.ops.definitions import mix as _mix
+from torchdfe.ops.definitions import mix_back as _mix_back
 from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
@@ -80,7 +80,7 @@ whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 # These stand for several small operations, where no gradient is needed.
 departures = fuse(_departures.departures, (), forward_only=_BOTH)
 floor = fuse(_floor.floor, (), forward_only=_GPU)
-mix = fuse(_mix.mix, (), forward_only=_BOTH)
+mix_back = fuse(_mix_back.mix_back, (), forward_only=_BOTH)
 turn_round = fuse(_turn_round.turn_round, (), forward_only=_BOTH)
 
 # These have no backward kernels: their gradients come from the definitions.

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.constant import Constant
+from torchdfe.ops.definitions.mix_back import mix as mix
 from torchdfe.ops.registry import transformed
 
 _ONE_THREAD = 32_768  # the most elements that PyTorch leaves to one thread

@@ -1,8 +1,8 @@
-"""`definitions.turn_round`, by the kernel of `mix`."""
+"""`definitions.turn_round`, by the kernel of `mix_back`."""
 
 from torch import Tensor
 
-from torchdfe.ops.cpu.mix import blend
+from torchdfe.ops.cpu.mix_back import blend
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.definitions.turn_round import outputs
 

@@ -1,9 +1,9 @@
-"""`definitions.turn_round`, by the kernel of `mix`."""
+"""`definitions.turn_round`, by the kernel of `mix_back`."""
 
 from torch import Tensor
 
 from torchdfe.ops.cuda.launch import FLAT, launch
-from torchdfe.ops.cuda.mix import blend
+from torchdfe.ops.cuda.mix_back import blend
 from torchdfe.ops.definitions.turn_round import outputs
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchdfe.ops.definitions.mix import between
+from torchdfe.ops.definitions.mix_back import mix
 
 
 def turn_round(
@@ -15,7 +15,7 @@ def turn_round(
 ) -> tuple[Tensor, Tensor]:
     """Return the damped feedback [B, K], reversed, and its damped variance [B] times `factor`."""
     variance = factor * feedback_var.lerp(future_var, damping)
-    return between(feedback, future, damping).flip(1), variance
+    return mix(feedback, future, damping).flip(1), variance
 
 
 def outputs(feedback: Tensor, _: Tensor, damping: Tensor, *__: object) -> tuple[Tensor, Tensor]:

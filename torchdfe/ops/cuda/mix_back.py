@@ -1,4 +1,4 @@
-"""The forward kernel for `definitions.mix` and `turn_round`. A row is one symbol."""
+"""The forward kernel for `definitions.mix_back` and `turn_round`. A row is one symbol."""
 
 import triton
 import triton.language as tl
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchdfe.ops.cuda.launch import FLAT, launch
 from torchdfe.ops.cuda.metrics import load_pair, own_rows, store_pair
-from torchdfe.ops.definitions.mix import outputs
+from torchdfe.ops.definitions.mix_back import outputs
 
 
 @triton.jit

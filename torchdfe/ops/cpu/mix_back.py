@@ -1,4 +1,4 @@
-"""The kernel for `definitions.mix` and `turn_round`: a plain loop along a block."""
+"""The kernel for `definitions.mix_back` and `turn_round`: a plain loop along a block."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torchdfe.ops.cpu.compiler import inline, kernel
 from torchdfe.ops.cpu.lanes import WIDTH
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import scalars
-from torchdfe.ops.definitions.mix import outputs
+from torchdfe.ops.definitions.mix_back import outputs
 
 
 @inline
