@@ -346,7 +346,7 @@ ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
     case[0].__name__ for case in CASES
 } | {"stretched_feedback"}  # which has the kernels of `feedback`
 
-# Those that run their definitions where a gradient is needed: on any backend, and on the CPU alone.
+# Those that run their definitions unless gradients are off: on any backend, and on the CPU alone.
 FORWARD_ONLY = {"departures", "floor", "mix_back", "turn_round"}
 FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain"}
 

@@ -1,5 +1,7 @@
 """A calibration's settings for one modulation."""
 
+from collections.abc import Sequence
+
 from torch import Tensor, nn
 
 from torchdfe import ops
@@ -113,8 +115,10 @@ class LearnedTuning(Tuning):
         inputs += ops.error_ratio(run.symbols, run.feedback, run.posterior_var, ve, vc, run.parts)
         count, case = 5 if calibration.self_iterations else 2, self._case(statistics)
         starts = [1.0, float(analytic.llr_scale), 1.0, DAMPING, MEMORY]
+        found: Sequence[float | Tensor]
         found = scales.blend.settings(inputs, case, _BLEND_KINDS[:count], starts[:count])
-        demap_var, llr_scale, next_var, damping, memory = *found, *starts[count:]
+        found = [*found, *starts[count:]]
+        demap_var, llr_scale, next_var, damping, memory = found
         blend = Blend(damping, memory, next_var, demap_var, llr_scale)
         if self.record is not None:
             note(self.record, *case[1:], **blend._asdict())

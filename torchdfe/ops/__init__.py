@@ -77,7 +77,7 @@ tail_biting = fuse(_tail_biting.tail_biting, _CPU, "llr")
 scale_priors = fuse(_scale_priors.scale_priors, _BOTH, "llr heard scale echo")
 whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 
-# These stand for several small operations, where no gradient is needed.
+# These stand for several small operations, under `torch.no_grad()`.
 departures = fuse(_departures.departures, (), forward_only=_BOTH)
 floor = fuse(_floor.floor, (), forward_only=_GPU)
 mix_back = fuse(_mix_back.mix_back, (), forward_only=_BOTH)

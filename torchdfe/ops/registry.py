@@ -6,7 +6,7 @@ The kernels of operation `name` live in the module `name` of their backend's pac
     backward(gradients, outputs, *inputs) -> a gradient for each differentiable input
 
 They receive contiguous tensors and return new contiguous ones. A backend that is `forward_only`
-has no `backward`: where a gradient is needed, the definition runs in its place.
+has no `backward`: unless gradients are off, the definition runs in its place.
 """
 
 import functools
@@ -52,10 +52,10 @@ def fuse(
         differentiable: The arguments, between spaces, whose gradients the backward kernels return.
             Any other gradient, and any second derivative, comes from the definition.
         kernels: Their module's name, if it is not the operation's.
-        forward_only: Further backends, whose kernels run only where no gradient is needed.
+        forward_only: Further backends, whose kernels run only under `torch.no_grad()`.
     """
     name, outputs = definition.__name__, definition.__globals__["outputs"]
-    module, served = kernels or name, (*backends, *forward_only)
+    module = kernels or name
     parameters = list(inspect.signature(definition).parameters)
     positions = [parameters.index(argument) for argument in differentiable.split()]
     arguments, returns = torch.library.infer_schema(definition, mutates_args=()).split(" -> ")
@@ -113,18 +113,19 @@ def fuse(
     def operation(*inputs: Any) -> Any:
         first = inputs[0]
         backend = backend_for(device := (first[0] if type(first) is list else first).device)
-        if backend == "numba" and _is_bare(inputs):
-            return (_kernels(backend, module).forward if backend in served else definition)(*inputs)
+        has_kernel = backend in backends or (
+            backend in forward_only and not torch.is_grad_enabled()
+        )
+        if has_kernel and backend == "numba" and _is_bare(inputs):
+            return _kernels(backend, module).forward(*inputs)
         if is_autocast(device):
             with without_autocast(device):
                 return operation(*inputs)
-        if backend not in served or transformed():
-            return definition(*inputs)
-        if (needs_gradient := _needs_gradient(inputs)) and backend in forward_only:
+        if not has_kernel or transformed():
             return definition(*inputs)
         if not _unobserved(inputs):
             return forward(backend, *inputs)
-        return (direct.apply if needs_gradient else run_forward)(backend, *inputs)
+        return (direct.apply if _needs_gradient(inputs) else run_forward)(backend, *inputs)
 
     return cast(Definition, operation)
 

@@ -50,5 +50,6 @@ class Perceptron(nn.Module):
         """Return the outputs as bounded settings [B]: see `ops.departures`."""
         if has_hooks(self):  # training watches, or moves, the bare outputs
             return as_settings(self(statistics, case), kinds, values)
-        operands = *self.operands(case, statistics[0].dtype), kinds, values
+        operands = self.operands(case, statistics[0].dtype)
+        operands += [kinds, values]
         return ops.departures(statistics, *operands).unbind()

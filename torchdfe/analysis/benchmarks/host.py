@@ -13,7 +13,7 @@ from torchdfe.analysis.benchmarks.timing import Measurement
 from torchdfe.analysis.benchmarks.workloads import ESN0_DB, SELF_ITERATED, SMALL_BLOCK
 from torchdfe.link.link import Link
 from torchdfe.ops.backend import use_backend
-from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
+from torchdfe.receiver.turbo_receiver import arguments
 
 _FADING = {"channel": "rayleigh:3", "doppler": 1e-3, "antennas": 2}
 _RECEIVERS: dict[str, dict[str, Any]] = {
@@ -49,7 +49,7 @@ class Launches(TorchDispatchMode):
         return out
 
 
-def count_launches(link: Link, receiver: TurboReceiver, blocks: int) -> Launches:
+def count_launches(link: Link, receiver: torch.nn.Module, blocks: int) -> Launches:
     """Move both to the meta device, which needs no GPU, and count one reception there."""
     receiver.to("meta")
     with use_backend("triton"), torch.no_grad():

@@ -5,6 +5,10 @@ the real parts, the imaginary parts, and its weight [ROWS].
 A `shape` holds the taps' number, N_p and the window, all in samples, and the stride.
 """
 
+# Triton builds tuples by adding them.
+# ruff: noqa: RUF005
+# mypy: disable-error-code="assignment, var-annotated"
+
 from typing import Any
 
 import torch
@@ -53,8 +57,8 @@ def _first_columns(
         pivot = maximum(pick(real, slots == i) + noise, noise)
         scale = tl.where(slots > i, 1 / pivot[:, None], 0.0)
         real, imag, below = real * scale, imag * scale, slots >= STRIDE
-        columns = columns + ((real, imag, pivot),)  # noqa: RUF005
-        twins = twins + ((tl.where(below, real, 0.0), tl.where(below, imag, 0.0), -pivot),)  # noqa: RUF005
+        columns = columns + ((real, imag, pivot),)
+        twins = twins + ((tl.where(below, real, 0.0), tl.where(below, imag, 0.0), -pivot),)
     return columns, twins
 
 
@@ -117,13 +121,13 @@ def factor(
         moved, waiting = (), ()
         for i in tl.static_range(STRIDE):
             column, twin = _absorb(column, twins[i], here, noise, False, COMPLEX)
-            moved = moved + (twin,)  # noqa: RUF005
+            moved = moved + (twin,)
             if i > 0:
-                waiting = waiting + (columns[i],)  # noqa: RUF005
+                waiting = waiting + (columns[i],)
         column, own = _absorb(column, own, here, noise, False, COMPLEX)
         l_real, l_imag, pivot = column
         shifted = tl.gather(l_real, earlier, 1), tl.gather(l_imag, earlier, 1), pivot
-        columns, twins = waiting + (shifted,), moved  # noqa: RUF005
+        columns, twins = waiting + (shifted,), moved
 
         y_real, y_imag, inverse = pick(w_real, here), pick(w_imag, here), 1 / pivot
         xi += (y_real * y_real + y_imag * y_imag) * inverse
