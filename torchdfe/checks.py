@@ -14,6 +14,7 @@ from torchdfe.errors import InputError, wrong_type
 
 _COMPLEX_OF = {torch.float32: torch.complex64, torch.float64: torch.complex128}
 _REAL_OF = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+_CPU = torch.device("cpu")  # comparing is quicker than reading `type`
 
 
 class _State(threading.local):
@@ -71,7 +72,8 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def is_autocast(device: torch.device) -> bool:
-    return device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
+    kind = "cpu" if device == _CPU else device.type
+    return kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -117,6 +119,15 @@ def _from_python(name: str, value: Any) -> Tensor:
         raise InputError(f"{name} lists tensors that train; join them with torch.stack") from None
 
 
+def _is_ready(value: Any, like: Tensor | None) -> bool:
+    """Whether these reals need no conversion and no check of values, as inside the turbo loop."""
+    if type(value) is not Tensor or torch.compiler.is_compiling() or _state.enabled:
+        return False
+    if value.dtype not in _COMPLEX_OF or value.is_mps or not value.dim():
+        return False
+    return like is None or (value.device == like.device and value.dtype == real_dtype(like.dtype))
+
+
 def as_real(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     tensor = as_tensor(name, value, like)
     if tensor.is_complex():
@@ -135,6 +146,8 @@ def as_complex(name: str, value: Any, like: Tensor | None = None) -> Tensor:
 
 def as_llr(name: str, value: Any, like: Tensor | None = None, length: int | None = None) -> Tensor:
     """Return real LLRs [..., length]. They may be infinite, but not NaN."""
+    if _is_ready(value, like) and length in (None, value.shape[-1]):
+        return value
     if not isinstance(value, Tensor | int | float):
         value = _from_python(name, value).to(like.device if like is not None else None)
     if isinstance(value, Tensor) and not value.dtype.is_signed:
@@ -150,6 +163,8 @@ def as_llr(name: str, value: Any, like: Tensor | None = None, length: int | None
 
 
 def as_variance(name: str, value: Any, like: Tensor) -> Tensor:
+    if _is_ready(value, like):
+        return value
     variance = as_real(name, value, like)
     check_finite(name, variance)
     if readable(variance) and variance.min() < 0:
@@ -188,7 +203,7 @@ def as_generator(value: Any, device: torch.device) -> torch.Generator | None:
 
 
 def check_device(device: torch.device) -> None:
-    if device.type == "mps":
+    if device != _CPU and device.type == "mps":
         raise InputError(
             "Apple's MPS has no double precision, in which filters are designed; use the CPU"
         )

@@ -36,7 +36,8 @@ class Constant(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self.precision.device
+        # `nn.Module` takes half a microsecond to find a buffer by its name.
+        return self._buffers["precision"].device  # type: ignore[union-attr]
 
     @property
     def shape(self) -> torch.Size:
@@ -47,7 +48,8 @@ class Constant(nn.Module):
 
         That is at least single. The tensor is shared, so do not change it.
         """
-        values = self._copies[working_dtype(dtype or self.precision.dtype) == torch.float32]
+        single = self.is_whole or working_dtype(dtype or self.precision.dtype) == torch.float32
+        values = self._copies[single]
         # The devices differ only in a replica that `nn.DataParallel` made.
         return values if values.device == self.device else values.to(self.device)
 

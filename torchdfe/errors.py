@@ -32,7 +32,7 @@ def choose(what: str, name: object, choices: Iterable[str]) -> str:
 
 def check_count(what: str, value: object, low: int, high: int | None = None) -> int:
     """Return `value` as an int, if it is a whole number from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise InputError(f"{what} must be a whole number, got {value!r}")
     count = int(value)
     if count < low:

@@ -10,6 +10,7 @@ from torchdfe import ops
 from torchdfe.checks import as_llr, broadcast, shape
 from torchdfe.codes.convolutional_code import ConvolutionalCode
 from torchdfe.errors import InputError
+from torchdfe.ops.eager import reshape
 
 # In steps for each cell of the register: the longest tail-biting word that is decoded from every
 # start state, and how far a longer one is continued around each of its ends.
@@ -51,17 +52,17 @@ class BCJR(nn.Module):
         previous: Any = None,
     ) -> Decoded:
         """Decode LLRs [..., T·n], 0 where punctured, with priors on the information bits."""
-        llr = as_llr("llr", llr)
-        width, tail = len(self.code.generators), self.code.tail
+        llr, code = as_llr("llr", llr), self.code
+        width, tail = len(code.generators), code.tail
         steps, rest = divmod(llr.shape[-1], width)
         if rest or steps <= tail:
             raise InputError(
                 f"llr has shape {shape(llr)}, but a codeword has {f'(k + {tail})' if tail else 'k'}"
                 f"·{width} bits; put zeros in place of punctured bits"
             )
-        self.code.check_steps(steps)
+        code.check_steps(steps)
         info_shape = (*llr.shape[:-1], steps - tail)
-        observed, bits = llr.reshape(-1, steps, width), self.code.branch_bits
+        observed, bits = llr.reshape(-1, steps, width), code.branch_bits
         if prior_llr is not None:
             # A prior is one more observation, of the information bit.
             prior = as_llr("prior_llr", prior_llr, llr, steps - tail)
@@ -69,10 +70,13 @@ class BCJR(nn.Module):
             observed = torch.cat([observed, prior.reshape(-1, steps, 1)], dim=-1)
             bits = torch.cat([bits, bits[:, -1:]], dim=1)
         info, extrinsic = self._decode(observed, bits)
-        return Decoded(info.reshape(info_shape), extrinsic[..., :width].reshape(llr.shape))
+        if prior_llr is not None:
+            extrinsic = extrinsic[..., :width]
+        return Decoded(reshape(info, *info_shape), extrinsic.reshape(*llr.shape))
 
     def _decode(self, observed: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
-        steps, memory, termination = observed.shape[1], self.code.memory, self.code.termination
+        code, steps = self.code, observed.shape[1]
+        memory, termination = code.memory, code.termination
         if termination == "zero":
             return ops.bcjr(observed, bits, self.max_log)
         first = 0

@@ -21,12 +21,7 @@ MIN_RELATIVE_NOISE = 1e-10
 _RIDGE, _SETTLING, _SETTLING_FIXED = 1e-13, 32, 512
 
 
-class Blocks(NamedTuple):
-    """B received blocks, all in the precision of the samples.
-
-    They are plain, or they have R branches whose taps may change.
-    """
-
+class _Fields(NamedTuple):
     samples: Tensor  #: [B, K+L-1]; or [B, R, K+L-1]
     taps: Tensor  #: [B, L]; or [B, R, 1 or K+L-1, L]
     noise_var: Tensor  #: σ², positive, [B]
@@ -36,6 +31,14 @@ class Blocks(NamedTuple):
     rotation: Tensor | None = None
     #: The sizes of a cyclic prefix and of its block, if a row is a run of such blocks.
     prefix: tuple[int, int] | None = None
+
+
+class Blocks(_Fields):
+    """B received blocks, all in the precision of the samples.
+
+    They are plain, or they have R branches whose taps may change. As a subclass, this can hold
+    what `eager.once` has made of them.
+    """
 
     @property
     def size(self) -> int:

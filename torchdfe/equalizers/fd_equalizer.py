@@ -13,7 +13,7 @@ from torchdfe.errors import InputError, check_count, check_number, wrong_type
 from torchdfe.limits import MAX_LONG_TAPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.prediction import ep_variance
-from torchdfe.ops.eager import mix, scale
+from torchdfe.ops.eager import mix, once, scale
 
 # At a spectral null, the error lies in a few frequencies and shifts all symbols alike. Its power in
 # one block is then often several times ve, and the posteriors would lock onto the wrong points.
@@ -69,10 +69,8 @@ class FDEqualizer(BlockEqualizer):
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         axis = self.constellation.axis if self.widely_linear else None
-        circular, points = (
-            CircularBlocks(blocks, axis),
-            self.constellation.points_like(blocks.samples),
-        )
+        circular = once(blocks, ("circular", axis), lambda: CircularBlocks(blocks, axis))
+        points = self.constellation.points_like(blocks.samples)
         link = circular.relative_noise, len(points), axis is not None, given.iteration
         last = circular.pick(given.previous.llr.view_as(given.prior_llr)) if given.last else None
         priors = self.tuning.priors(FDStatistics(*link), circular.pick(given.prior_llr), last)

@@ -99,12 +99,12 @@ class Constellation(nn.Module):
 
     def points_like(self, tensor: Tensor) -> Tensor:
         """Return the points [M] in the precision of `tensor`, which shares the module's device."""
-        if tensor.device != self.table.device:
+        if tensor.device != (table := self.table).device:
             raise InputError(
-                f"the input is on {tensor.device}, but the module is on {self.table.device}; "
+                f"the input is on {tensor.device}, but the module is on {table.device}; "
                 "move one of them with .to()"
             )
-        return self.table.value(tensor.dtype)
+        return table.value(tensor.dtype)
 
     def group(self, name: str, values: Tensor) -> Tensor:
         """View one value for each bit, [..., K·Q], as [..., K, Q]."""
@@ -114,7 +114,7 @@ class Constellation(nn.Module):
                 f"{name} has shape {shape(values)}, which does not fill whole symbols of "
                 f"{self.bits_per_symbol} bits"
             )
-        return values.unflatten(-1, (count, self.bits_per_symbol))
+        return values.view(*values.shape[:-1], count, self.bits_per_symbol)
 
     def forward(self, bits: Tensor) -> Tensor:
         first, *others = self.group("bits", as_bits("bits", bits)).unbind(-1)

@@ -291,5 +291,7 @@ def _invert_loaded(frame: Frame, *_: Any) -> None:
 
 
 def _rearrange(llr: Tensor, index: Tensor, fill: float, limit: float) -> Tensor:
+    if llr.dim() == 2:
+        return ops.rearrange(llr, index, fill, limit)
     flat = ops.rearrange(llr.reshape(-1, llr.shape[-1]), index, fill, limit)
     return flat.view(*llr.shape[:-1], len(index))

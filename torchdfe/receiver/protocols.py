@@ -5,9 +5,11 @@ the required fields, and whose tensors have one row a frame. The loop hands that
 `previous`, so a part keeps its state in further fields.
 """
 
+import functools
 import inspect
 from typing import Any, Protocol, runtime_checkable
 
+import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
@@ -18,6 +20,7 @@ from torchdfe.link.response import Taps
 from torchdfe.link.soft_mapper import SoftSymbols
 
 KEYWORDS = ("iteration", "previous")
+_signature = functools.lru_cache(maxsize=64)(inspect.signature)  # it outlasts a small block's pass
 
 
 @runtime_checkable
@@ -74,8 +77,12 @@ class Decoder(Protocol):
 
 def keywords_of(part: Any, *, unwrap: bool = False) -> tuple[str, ...]:
     """Return those of `KEYWORDS` that a part takes; with `unwrap`, behind a mere wrapper."""
+    forward = getattr(part, "forward", part)
+    is_method = inspect.ismethod(forward) and not torch.compiler.is_compiling()
     try:
-        parameters = inspect.signature(getattr(part, "forward", part)).parameters
+        parameters = (
+            _signature(forward.__func__) if is_method else inspect.signature(forward)
+        ).parameters
     except ValueError:  # a scripted module has no signature
         return () if unwrap else KEYWORDS
     kinds = [parameter.kind for parameter in parameters.values()]
@@ -105,8 +112,8 @@ def check_output(part: str, output: Any, rows: int, **required: tuple[int, ...] 
             raise InputError(f"the {part}'s {name} must have shape {[rows, *row]}, got {found}")
     for name in getattr(output, "_fields", ()):
         value = getattr(output, name)
-        for leaf in (value,) if isinstance(value, Tensor | None) else tree_leaves(value):
-            if isinstance(leaf, Tensor) and leaf.shape[:1] != (rows,):
+        for leaf in (value,) if value is None or isinstance(value, Tensor) else tree_leaves(value):
+            if isinstance(leaf, Tensor) and (not leaf.dim() or leaf.shape[0] != rows):
                 raise InputError(
                     f"the {part}'s {name} has shape {shape(leaf)}, but each tensor of its output "
                     f"needs {rows} rows, one for each row of its input"

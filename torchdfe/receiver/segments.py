@@ -162,14 +162,20 @@ class Framing:
         """Return the equalizer's blocks, their priors and its last output."""
         frame = self.frame
         prior_llr = None if prior_llr is None else frame.with_prefix(prior_llr)
-        if self.segments is None:
-            if frame.cyclic_prefix:
-                frames = frames._replace(prefix=(frame.cyclic_prefix, frame.block_size))
-            return rotated(frame, frames), prior_llr, last and (last.segments or last.detection)
         if self._cut is None or self._cut[0] is not frames:
-            self._cut = frames, self.segments.cut(rotated(self.frame, frames), self._points)
+            self._cut = frames, self._blocks(frames)
+        if self.segments is None:
+            return self._cut[1], prior_llr, last and (last.segments or last.detection)
         previous = last and tree_map_only(Tensor, lambda x: x.flatten(0, 1), last.segments)
         return self._cut[1], self.segments.priors(prior_llr, frames.noise_var), previous
+
+    def _blocks(self, frames: Blocks) -> Blocks:
+        frame = self.frame
+        if self.segments is not None:
+            return self.segments.cut(rotated(frame, frames), self._points)
+        if frame.cyclic_prefix:
+            frames = frames._replace(prefix=(frame.cyclic_prefix, frame.block_size))
+        return rotated(frame, frames)
 
     def _join(self, found: Any) -> tuple[Any, Any]:
         frame, segments = self.frame, self.segments

@@ -61,8 +61,8 @@ class BenchSettings(Settings):
     only: tuple[str, ...] = setting(
         (),
         words,
-        "of ops, receiver, training, bcjr, ldpc, peers, eval, threads, sizes, scaling, fading, "
-        "fd, modem and start",
+        "of ops, receiver, training, bcjr, ldpc, peers, eval, threads, sizes, host, taps, "
+        "scaling, fading, fd, modem and start",
     )
     against: str = setting(
         "", text, "another checkout's folder: time it side by side, and of the rest only --only"
