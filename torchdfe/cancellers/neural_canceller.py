@@ -101,7 +101,7 @@ class NeuralCanceller(nn.Module):
         known, learned = self.sent_points.numpy(), self.learned_points.numpy()
         sent = Constellation(self.modulation if self.modulation in CONSTELLATIONS else known)
         found = sent if (known == learned).all() else MovedConstellation(learned, sent)
-        return found.to(self.levels.device)
+        return found.to(self.levels.value())
 
     @property
     def margin(self) -> float:
