@@ -181,7 +181,7 @@ def test_early_stopping_and_half_precision():
 def stored(tmp_path):
     link = amplified(td.Constellation(complex_normal(seeded(), 8)))
     canceller = shaken(fitted(link, sees_samples=True, passes=2, width=4, kernels=(3, 1)))
-    canceller.margin = 1.3
+    canceller.variance_scale = 1.3
     canceller.save(tmp_path / "canceller.safetensors")
     return link, canceller, tmp_path / "canceller.safetensors"
 

@@ -69,7 +69,9 @@ def test_a_sweep_knows_its_canceller_by_the_weights(cli, monkeypatch):
         patch.chdir("a")
         assert "Resuming" in cli("eval --config config.yaml --out .").out
     assert len(last_bers("a")) == 2
-    canceller.margin = 2
+    canceller.save("canceller.safetensors")
+    assert "already holds a canceller" in cli(f"{BRIEF} --out .", 2).err
+    canceller.variance_scale = 2
     canceller.save("mine.safetensors")
     assert "with a different --canceller" in cli(flags, 2).err
 

@@ -81,7 +81,7 @@ class NeuralCanceller(nn.Module):
         points = sent.table.value(torch.float64).detach()
         self.sent_points, self.learned_points = Constant(points), Constant(points)
         # The learned points' rms; the distortion's power for taps of unit energy; the share of it
-        # that moving the points leaves; and the `margin`.
+        # that moving the points leaves; and the `variance_scale`.
         self.levels = Constant(points.real.new_tensor([1.0, _UNMEASURED, 1.0, 1.0]))
         # Each signal has one or two parts. One further channel carries a variance.
         parts = 1 if real else 2
@@ -104,14 +104,14 @@ class NeuralCanceller(nn.Module):
         return found.to(self.levels.value())
 
     @property
-    def margin(self) -> float:
+    def variance_scale(self) -> float:
         """A factor on the variance that it reports. Above 1 it makes an equalizer more cautious."""
         return float(self.levels.numpy()[3])
 
-    @margin.setter
-    def margin(self, value: float) -> None:
+    @variance_scale.setter
+    def variance_scale(self, value: float) -> None:
         levels = self.levels.value(torch.float64).clone()
-        levels[3] = check_number("margin", value, 0.01, 100)
+        levels[3] = check_number("variance_scale", value, 0.01, 100)
         self.levels.assign(levels)
 
     def fit_points(self, frame: Frame, sent: Transmission) -> None:
@@ -168,7 +168,7 @@ class NeuralCanceller(nn.Module):
         """Take B frames as an equalizer would, and `symbols` [B, K] on the sent points."""
         samples, taps, noise_var, symbols = self._checked(samples, taps, noise_var, symbols)
         network = self.networks[min(check_count("iteration", iteration, 0), len(self.networks) - 1)]
-        rms, distortion, left, margin = self.levels.value(samples.dtype)
+        rms, distortion, left, variance_scale = self.levels.value(samples.dtype)
         energy = _energy(general(taps))
         if self.sees_samples:
             removed, log_left = self._from_samples(network, samples, taps, energy, symbols)
@@ -180,7 +180,7 @@ class NeuralCanceller(nn.Module):
         # The given variance holds the distortion, of which the share `left` stays.
         noise_var = noise_var - torch.minimum(energy * distortion, noise_var) * (1 - left)
         cleaned = (samples - removed * distortion.sqrt()) * (1 / rms)
-        return Cancellation(cleaned, noise_var * (margin / rms**2))
+        return Cancellation(cleaned, noise_var * (variance_scale / rms**2))
 
     def _from_samples(
         self, network: nn.Module, samples: Tensor, taps: Taps, energy: Tensor, symbols: SoftSymbols

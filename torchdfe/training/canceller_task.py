@@ -20,7 +20,7 @@ from torchdfe.training.losses import Losses
 from torchdfe.training.task import RunTask, receivers_of
 
 # The likeliest variance leaves a DFE too sure of the outer points, which are distorted most.
-_MARGINS = (1.2, 1.45, 1.75)
+_VARIANCE_SCALES = (1.2, 1.45, 1.75)
 
 
 class _Graded(nn.Module):
@@ -74,12 +74,12 @@ class CancellerTask(RunTask):
         return self._logged(total=torch.stack(graded.losses).mean())
 
     def validate(self) -> Losses:
-        """After the last step, wider margins compete too. Training itself goes on without one."""
+        """After the last step, larger variances compete too. Any further steps go without them."""
         found = [super().validate()]
-        for margin in _MARGINS if self.global_step == self.settings.steps else ():
-            self.canceller.margin = margin
+        for scale in _VARIANCE_SCALES if self.global_step == self.settings.steps else ():
+            self.canceller.variance_scale = scale
             found.append(super().validate())
-        self.canceller.margin = 1.0
+        self.canceller.variance_scale = 1.0
         return min(found, key=lambda losses: float(losses.cross_entropy))
 
     def save_best(self, folder: Path) -> None:
