@@ -76,6 +76,7 @@ def test_a_sweep_knows_its_canceller_by_the_weights(cli, monkeypatch):
     assert "with a different --canceller" in cli(flags, 2).err
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "flags",
     [
