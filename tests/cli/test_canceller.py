@@ -81,6 +81,7 @@ def test_a_sweep_knows_its_canceller_by_the_weights(cli, monkeypatch):
     "flags",
     [
         "--channel rayleigh:2 --doppler 1e-3 --antennas 2 --csi estimated --channel-length 4",
+        "--receiver fd-ep --cyclic-prefix 2 --code 5g --rate 1/2 --rounds 5",
         "--code none --adc-bits 5 --receiver list-dfe",
     ],
 )

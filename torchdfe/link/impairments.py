@@ -117,15 +117,12 @@ def _through(response: Tensor, correlation: Tensor, taps: Taps, noise_var: Tenso
     """Follow both through the channel. What falls outside its L taps counts as noise."""
     given = general(taps)
     length = given.shape[-1]
-    spread = given @ _toeplitz(response, length)
-    inside = spread.narrow(-1, _REACH, length)
+    count = length + 2 * _REACH
+    spectrum = torch.fft.fft(given, count)
+    spread = torch.fft.ifft(spectrum * torch.fft.fft(response, count))
+    inside = spread.narrow(-1, _REACH, length).contiguous()
     outside = squared(spread[..., :_REACH]).sum(-1) + squared(spread[..., -_REACH:]).sum(-1)
-    coloured = given @ _toeplitz(correlation, length).narrow(1, _REACH, length)
-    distortion = (coloured * given.conj()).real.sum(-1).clamp(min=0) + outside
+    density = torch.fft.fft(pad(correlation, (0, length - 1)).roll(-_REACH)).real
+    distortion = (squared(spectrum) * density).mean(-1).clamp(min=0) + outside
     best = ChannelResponse(inside) if isinstance(taps, ChannelResponse) else inside[..., 0, 0, :]
     return LinearModel(best, noise_var + distortion.mean((-2, -1)))
-
-
-def _toeplitz(values: Tensor, length: int) -> Tensor:
-    """Return the matrix [L, L + 2·`_REACH`] that convolves a row of taps with `values`."""
-    return pad(values, (length - 1, length - 1)).unfold(0, length + 2 * _REACH, 1).flip(0)

@@ -68,7 +68,7 @@ class CancellerTask(RunTask):
         with torch.no_grad(), value_checks(False):
             symbols = place_points(own.frame, sent.bits, own.equalizer.constellation.points)
             graded = _Graded(self.canceller, symbols, sent.samples - quiet.samples)
-            options = {"iterations": own.iterations, "estimator": own.estimator}
+            options = {name: getattr(own, name) for name in ("decoder", "iterations", "estimator")}
             receiver = TurboReceiver(own.frame, own.equalizer, canceller=graded, **options)
             receiver(*arguments(receiver, sent))
         return self._logged(total=torch.stack(graded.losses).mean())

@@ -48,9 +48,8 @@ def receivers_of(
     equalizer: nn.Module
     moved = None if canceller is None else canceller.constellation
     # A calibration that has seen two lengths of list serves others too.
-    for divisor in (
-        (1, 2) if for_list and not (settings.survivors or settings.model == "canceller") else (1,)
-    ):
+    two_lists = for_list and not settings.survivors and settings.model != "canceller"
+    for divisor in (1, 2) if two_lists else (1,):
         for frame in map(source.frame, range(len(source.frames))):
             points, sweeps = moved or frame.constellation, settings.self_iterations
             if for_list:
