@@ -14,6 +14,7 @@ def run(settings: Settings) -> None:
     import torch
 
     from torchdfe.analysis.benchmarks import (
+        cancellers,
         checkouts,
         decoders,
         fading,
@@ -47,6 +48,7 @@ def run(settings: Settings) -> None:
         "scaling": receivers.scaling,
         "fading": fading.measure,
         "fd": frequency_domain.measure,
+        "canceller": cancellers.measure,
         "modem": modems.measure,
         "start": receivers.start,
     }

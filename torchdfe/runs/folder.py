@@ -15,6 +15,7 @@ from torch import nn
 from torchdfe.atomic import atomic_path
 from torchdfe.build.former_rates import with_former_rates
 from torchdfe.calibration.calibration_file import CALIBRATION
+from torchdfe.cancellers.neural_canceller import CANCELLER
 from torchdfe.errors import InputError
 from torchdfe.settings.base import Settings, flag
 from torchdfe.settings.groups import LinkSettings, names_matrix
@@ -138,7 +139,7 @@ def _is_free(folder: Path) -> bool:
 
 
 def _check_unused(folder: Path) -> None:
-    for name in ("results.csv", "progress.json", "config.yaml", CALIBRATION):
+    for name in ("results.csv", "progress.json", "config.yaml", CALIBRATION, CANCELLER):
         if (folder / name).exists():
             raise InputError(f"{folder} already holds a {name} of something else; change --out")
 
