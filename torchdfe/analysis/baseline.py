@@ -18,7 +18,7 @@ _PURPOSE = 12  # no sweep, comparison or training draws from it
 _SCALES: dict[str, Sequence[Any]] = {"llr_scale": (1.0, 0.85, 0.7, 0.55)}
 #: The values to try for each receiver. None is the default β, which adapts to the link.
 CHOICES: dict[str, dict[str, Sequence[Any]]] = {
-    "iv-dfe-ep": _SCALES | {"beta": (None, (0.0,), (0.05,), (0.1,), (0.2,), (0.3,), (0.5,))},
+    "iv-dfe-ep": _SCALES | {"beta": (None, *((x,) for x in (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)))},
     "fd-ep": {"damping": (0.5, 0.2, 0.3, 0.4, 0.6, 0.7), **_SCALES},
 }
 _NEAR = 50  # a BER that is more times the target says little of the best settings there
@@ -38,7 +38,7 @@ def tune(
     """Return the settings with the lowest BER at the SNR where that is nearest to `target`.
 
     The SNR rises until the target is met. At each, one option after the other takes its best value,
-    on `batches` of so many blocks.
+    twice over, on `batches` of so many blocks.
     """
 
     @functools.cache
@@ -56,7 +56,7 @@ def tune(
     for snr in sorted(esn0_db):
         if ber(snr, best) > _NEAR * target and snr < max(esn0_db):
             continue
-        for key, values in choices.items():
+        for key, values in [*choices.items()] * 2:
             trials = [best, *(dataclasses.replace(best, **{key: value}) for value in values)]
             best = min(trials, key=functools.partial(ber, snr))
         found.append((abs(math.log(max(ber(snr, best), 1e-30) / target)), best))
