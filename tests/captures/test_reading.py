@@ -67,13 +67,26 @@ def test_two_channels_are_i_and_q_or_must_be_picked(tmp_path):
 
 @pytest.mark.parametrize(
     ("row", "message"),
-    [("1e-9,NaN\n", "line 101: '1e-9,NaN'"), ("1e-9,\n", "line 101"), ("", "after 100 rows")],
+    [
+        ("1e-9,NaN\n", "line 101: '1e-9,NaN'"),
+        ("1e-9,(0.5)\n", "line 101"),
+        ("1e-9,\n", "line 101"),
+        ("", "after 100 rows"),
+    ],
 )
 def test_a_gap_is_refused_with_its_place(row, message, tmp_path):
     rows = TIMED["bare"].splitlines(keepends=True)
     (tmp_path / "a.csv").write_text("".join([*rows[:100], row, *rows[101:]]))
     with pytest.raises(td.InputError, match=message):
         read(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("count", [70, 250])
+def test_a_column_may_end_before_another(count, tmp_path):
+    rows = (f"{a},{b if at < count else ''}\n" for at, (a, b) in enumerate(VALUES.T))
+    (tmp_path / "a.csv").write_text("rx,tx\n" + "".join(rows))
+    np.testing.assert_allclose(read(tmp_path / "a.csv:rx")[0], VALUES[0])
+    np.testing.assert_allclose(read(tmp_path / "a.csv:tx")[0], VALUES[1, :count])
 
 
 def test_a_text_of_many_pieces_is_read_whole(tmp_path, monkeypatch):

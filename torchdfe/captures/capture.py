@@ -61,6 +61,8 @@ class Capture:
         is_complex = np.iscomplexobj(points_of(self.constellation))
         recording = open_values(samples, "samples", is_complex, sample_format)
         source = Resampler(recording, _per_symbol(recording, samples_per_symbol, symbol_rate))
+        if given is None and len(symbols.readings) > 1 and source.is_complex:
+            raise InputError(f"{listed.path} holds indices, of PAM or QPSK; give the modulation")
         rate = f" at {recording.sample_rate:.6g} Hz" if recording.sample_rate else ""
         log.info(
             "Read %s %s samples%s from %s, %.6g to a symbol",

@@ -85,22 +85,25 @@ def _from_array(path: Path, array: np.ndarray, selector: str | None, is_complex:
 def _from_table(path: Path, table: Table, selector: str | None, is_complex: bool) -> Recording:
     every = range(len(table.columns))
     picked = [_find(path, table, name.strip()) for name in selector.split(",")] if selector else []
-    axes = [at for at in every if len(every) > 1 and _is_axis(table, at)]
+    axes = [at for at in every if (len(every) > 1 or table.line) and _is_axis(table, at)]
     rates = [_sample_rate(path, table, at) for at in axes if not picked or at not in picked[-1:]]
     picked = [at for at in picked if at not in axes] or picked
     kept = picked or _value_columns(path, table, [x for x in every if x not in axes], is_complex)
     if len(kept) > 2 or (len(kept) == 2 and any(np.iscomplexobj(table.columns[x]) for x in kept)):
         raise InputError(f"{path}: pick one column, or two real ones as I and Q")
-    if len(every) > 1:
-        shown = " and ".join(_name(table, at) for at in kept)
-        log.info("%s: read column %s%s", path, shown, " as I and Q" * (len(kept) == 2))
-    parts = [table.columns[at] for at in kept]
+    if len(every) > 1 or table.line:
+        shown = " and ".join(_name(table, at) for at in kept) + " as I and Q" * (len(kept) == 2)
+        log.info(
+            "%s: took column %s%s", path, shown, f", from line {table.line}" * bool(table.line)
+        )
+    size = min(len(table.columns[at]) for at in kept)
+    parts = [table.columns[at][:size] for at in kept]
 
     def read(start: int, count: int) -> np.ndarray:
         real, *imaginary = (part[start : start + count] for part in parts)
         return real + 1j * imaginary[0] if imaginary else real
 
-    return Recording(path, len(parts[0]), read, sample_rate=next(filter(None, rates), None))
+    return Recording(path, size, read, sample_rate=next(filter(None, rates), None))
 
 
 def _value_columns(path: Path, table: Table, left: list[int], is_complex: bool) -> list[int]:

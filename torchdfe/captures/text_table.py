@@ -3,9 +3,11 @@
 The first lines show the layout. What stands above the numbers is searched only for their names.
 """
 
+import cmath
 import collections
 import csv
 import itertools
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -17,7 +19,7 @@ import numpy as np
 from torchdfe.errors import InputError
 from torchdfe.io.column_names import is_unit
 from torchdfe.io.number_rows import read_rows
-from torchdfe.io.spelling import COMMENT, MISSING, SPACED, parse_number, quote
+from torchdfe.io.spelling import COMMENT, MISSING, SIZE, SPACED, parse_number, quote
 from torchdfe.io.text import decode, plain
 
 _PIECE = 1 << 22  # bytes
@@ -31,6 +33,7 @@ class Table(NamedTuple):
     places: list[int]  #: of the columns in the file, from 0
     names: list[str]  #: empty where the file has none
     units: list[str]
+    line: int | None = None  #: the first one of numbers
 
 
 class _Layout(NamedTuple):
@@ -48,9 +51,17 @@ class _Layout(NamedTuple):
         return [cell.strip() for cell in cells]
 
     def row(self, line: str) -> list[complex] | None:
-        cells = self.cells(line)
-        values = [_number(cells[at]) if at < len(cells) else None for at in self.places]
-        return None if None in values else values  # type: ignore[return-value]
+        """Return the line's numbers, with NaN for an empty cell; None if it has other words."""
+        cells = self.cells(line) + [""] * (self.places[-1] + 1)
+        values = [_number(cells[at]) if cells[at] else math.nan for at in self.places]
+        is_row = None not in values and any(cells[at] for at in self.places)
+        return values if is_row else None  # type: ignore[return-value]
+
+    def fits(self, line: str) -> bool:
+        return bool(np.isfinite(self.row(line) or math.nan).all())
+
+    def numbered(self, line: str) -> tuple[int, ...]:
+        return tuple(at for at, cell in enumerate(self.cells(line)) if _number(cell) is not None)
 
 
 def read_table(path: Path) -> Table:
@@ -64,22 +75,28 @@ def _read(pieces: Iterator[list[str]]) -> Table:
     first = next(pieces, [])
     head = [(at, line) for at, line in enumerate(first[:_HEAD]) if not _is_remark(line)]
     lines = [line for _, line in head]
-    if any(len(line) > 4 * _WIDE or len(_words(line)) > _WIDE for line in lines[-2:]):
+    if any(len(_words(line)) > _WIDE for line in lines[-2:]):
         return _vectors(list(itertools.chain(first, *pieces)))
     layout = _find_layout(lines)
-    fits = [layout.row(line) is not None for line in lines]
+    fits = [layout.fits(line) for line in lines]
     run = min(_RUN, sum(fits))
-    begins = next((at for at in range(len(fits)) if all(fits[at : at + run])), fits.index(True))
-    start = head[begins][0]
-    parts, number, footer = [], start + 1, None
+    begins = next(at for at in range(len(fits)) if all(fits[at : at + run]) or sum(fits[:at]) > 3)
+    begins = begins if sum(fits[:begins]) <= 3 else fits.index(True)
+    # A column may end early, as that of the sent symbols does beside their samples.
+    short = set.intersection(*(set(layout.numbered(x)) for x in lines[begins : begins + _WIDE - 1]))
+    layout, start = (
+        layout._replace(places=tuple(sorted(short | set(layout.places)))),
+        head[begins][0],
+    )
+    parts, number, ends = [], start + 1, dict[int, str]()
     for piece in itertools.chain([first[start:]], pieces):
-        rows = None if footer else _quickly(piece, layout)
-        if rows is None:
-            rows, footer = _carefully(piece, layout, number, footer)
-        parts.append(rows)
+        rows = None if ends else _quickly(piece, layout)
+        parts.append(_carefully(piece, layout, number, ends) if rows is None else rows)
         number += len(piece)
     columns = [np.concatenate([x[:, at] for x in parts]) for at in range(len(layout.places))]
-    return Table(columns, list(layout.places), *_header(first[:start], layout))
+    columns = [x[np.isfinite(x)] for x in columns] if ends else columns
+    columns = [x if x.imag.any() else x.real for x in columns]
+    return Table(columns, list(layout.places), *_header(first[:start], layout), start + 1)
 
 
 def _pieces(path: Path) -> Iterator[list[str]]:
@@ -95,17 +112,18 @@ def _is_remark(line: str) -> bool:
 
 
 def _number(cell: str) -> complex | None:
+    if re.fullmatch(rf"\({SIZE}\)", cell, re.IGNORECASE):  # a spreadsheet's negative number
+        return None
     bare = COMMENT.split(cell, maxsplit=1)[0].strip(" ()[]'").removeprefix("=").strip('"')
     value = parse_number(bare.replace(",", ".")) if re.search("[0-9]", bare) else None
-    return value if value is not None and np.isfinite(value) else None
+    return value if value is not None and cmath.isfinite(value) else None
 
 
 def _find_layout(lines: list[str]) -> _Layout:
     """Take the first mark that splits the usual line into several numbers; or else one column."""
     late, found = lines[len(lines) // 2 :][:200], []
     for mark in "\t;, ":
-        splits = map(_Layout(mark, ()).cells, late)
-        kinds = [tuple(at for at, x in enumerate(row) if _number(x) is not None) for row in splits]
+        kinds = map(_Layout(mark, ()).numbered, late)
         if usual := next((x for x, _ in collections.Counter(kinds).most_common(1)), ()):
             found.append(_Layout(mark, usual))
     if not found:
@@ -114,8 +132,8 @@ def _find_layout(lines: list[str]) -> _Layout:
     if layout != found[0] and layout.mark == ",":  # 0,25 may be one number, or two
         if any(found[0].mark in line.strip() for line in late):
             return found[0]
-        rows = [line for line in late if layout.row(line)]
-        title = lines[: next(at for at, line in enumerate(lines) if layout.row(line))][-1:]
+        rows = [line for line in late if layout.fits(line)]
+        title = lines[: next(at for at, line in enumerate(lines) if layout.fits(line))][-1:]
         if len(read_rows("\n".join(title + rows)).rows[0].values) == 1:
             return found[0]
     return layout
@@ -137,23 +155,22 @@ def _quickly(lines: list[str], layout: _Layout) -> np.ndarray | None:
     return rows if np.isfinite(rows).all() else None
 
 
-def _carefully(
-    lines: list[str], layout: _Layout, number: int, footer: str | None
-) -> tuple[np.ndarray, str | None]:
-    """Return the rows, and what is wrong with a line after which no number may follow."""
+def _carefully(lines: list[str], layout: _Layout, number: int, ends: dict[int, str]) -> np.ndarray:
+    """Return the rows. `ends` keeps for each column the line after which it may hold no number."""
     rows = []
     for at, line in enumerate(lines, number):
         if _is_remark(line):
             continue
-        row = layout.row(line)
-        if row is None:
-            footer = footer or f"line {at}: {quote(line)} is not a row of finite numbers"
-        elif footer:
-            raise InputError(f"{footer}. A capture can have no gaps; mend it, or cut it there")
-        else:
-            rows.append(row)
+        row = layout.row(line) or [math.nan] * len(layout.places)
+        for column, value in enumerate(row):
+            if cmath.isnan(value):
+                if column not in ends:
+                    ends[column] = f"line {at}: {quote(line)} is not a row of finite numbers"
+            elif column in ends:
+                raise InputError(f"{ends[column]}. A capture can have no gaps; mend or cut it")
+        rows.append(row)
     values = np.array(rows, complex).reshape(-1, len(layout.places))
-    return (values if values.imag.any() else values.real), footer
+    return values if values.imag.any() else values.real
 
 
 def _header(lines: list[str], layout: _Layout) -> tuple[list[str], list[str]]:
@@ -176,6 +193,8 @@ def _header(lines: list[str], layout: _Layout) -> tuple[list[str], list[str]]:
 
 def _words(line: str) -> list[str]:
     line = SPACED.sub(r"\1", plain(line))
+    if re.fullmatch(r"\s*[01]+\s*", line):
+        return list(line.strip())
     has_decimal_commas = "." not in line and re.search(r"[;\t]", line.strip(" \t;"))
     return re.findall(r"[^\s;\"\[\]]+" if has_decimal_commas else r"[^\s,;\"\[\]]+", line)
 
@@ -185,9 +204,9 @@ def _vectors(lines: list[str]) -> Table:
     columns = []
     for at, line in enumerate(lines, 1):
         words = [] if _is_remark(line) else _words(line)
-        if len(words) == 1 and re.fullmatch(f"[01]{{{_WIDE},}}", words[0]):
-            words = list(words[0])
         if len(words) <= _WIDE:
+            if columns and any(_number(word) is not None for word in words):
+                raise InputError(f"line {at} is shorter than those above; save one value to a line")
             continue
         words = words[_number(words[0]) is None :]  # the line's name
         try:
