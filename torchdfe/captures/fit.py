@@ -99,7 +99,7 @@ class CaptureFit:
     def learn(self, training: Capture, *, steps: int | None = None, seed: int = 0) -> "CaptureFit":
         """Train points, front end and canceller. Return that fit; or the linear, if as good.
 
-        By default the number of `steps` grows with the training part, up to 6,000.
+        By default the number of `steps` grows with the training part, up to 2,400.
         """
         steps = None if steps is None else check_count("steps", steps, 1)
         part, seed = self._usable(training), check_count("seed", seed, 0)

@@ -12,7 +12,9 @@ from torch.nn.functional import softplus
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
+from torchdfe.captures.alignment import CONTEXT
 from torchdfe.captures.capture import Capture
+from torchdfe.captures.fresh_noise import Renoised
 from torchdfe.captures.loader import KnownBlocks
 from torchdfe.captures.model import Model
 from torchdfe.captures.regression import Regression
@@ -21,17 +23,17 @@ from torchdfe.checks import value_checks
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.link.frame import Frame
 
-MOST_STEPS = 6000
+MOST_STEPS = 2400
 _LEAST_SYMBOLS = 4096  # distinct ones
 _MOST_VALIDATION = 1 << 17
-_PASSES = 3
+_PASSES, _SURVIVORS = 4, 8
 _BLOCKS, _SIZE = 16, 256  # in a step
 _MARGIN = 12
 _EPOCHS = 40
-_RATE, _FRONT_END_RATE = 0.01, 0.001
-_EARLY_PASSES = 0.2  # their weight in the loss
+_RATE, _FRONT_END_RATE = 0.01, 0.002
+_EARLY_PASSES = 0.1  # their weight in the loss
 _AVERAGED = 0.07  # the share of the steps over which weights are averaged
-_CHECKS, _PATIENCE = 20, 6
+_CHECKS, _PATIENCE = 12, 4
 _SLACK = 0.03  # of the linear error, given up for a short target
 
 log = logging.getLogger("torchdfe")
@@ -53,31 +55,30 @@ def learn(
     if period := training.alignment.period:  # the validation's symbols must be new to the network
         starts = starts[(starts - len(rest) - held) % period < period - held - _SIZE]
     steps = steps or min(max(_EPOCHS * len(starts) // (_BLOCKS * _SIZE), 200), MOST_STEPS)
-    learner = _Learner(rest, linear, steps)
     generator = torch.Generator().manual_seed(seed)
-    best, lowest, done = learner.model(), _losses(learner.model(), validation), 0
-    waited, every = 0, max(steps // _CHECKS, 20)
+    learner = _Learner(rest, linear, steps, generator)
+    best, lowest, waited, every = linear, math.inf, 0, max(steps // _CHECKS, 20)
     for done in range(1, steps + 1):
         rate = min(20 * done / steps, 1) * (1 + math.cos(math.pi * (done - 1) / steps)) / 2
         learner.step(starts[torch.randint(len(starts), (_BLOCKS,), generator=generator)], rate)
         show(done / steps)
         if (steps - done) % every == 0:
             model, waited = learner.model(), waited + 1
-            if (losses := _losses(model, validation)).mean() < lowest.mean():
-                best, lowest, waited = model, losses, 0
-            log.debug("step %d: %.6f", done, losses.mean())
+            if (loss := float(_losses(model, validation, _SURVIVORS).mean())) < lowest:
+                best, lowest, waited = model, loss, 0
+            log.debug("Step %d: validation loss %.6f", done, loss)
             if waited == _PATIENCE:
                 break
-    before = _losses(linear, validation)
-    gains = before - lowest
+    before, after = _losses(linear, validation), _losses(best, validation)
+    gains = before - after
     helps = gains.mean() > max(2 * gains.std() / len(gains) ** 0.5, 0.01 * before.mean(), 1e-6)
     width = training.constellation.bits_per_symbol
     log.info(
         "%s: after %s steps, the GMI of %s validation symbols is %.4f learned and %.4f linear",
         "Learning helps" if helps else "Kept the linear receiver",
-        *(f"{done:,}", f"{held:,}", width * (1 - lowest.mean()), width * (1 - before.mean())),
+        *(f"{done:,}", f"{held:,}", width * (1 - after.mean()), width * (1 - before.mean())),
     )
-    if helps and period:
+    if helps and period and len(training.stream) > period + 4 * CONTEXT:
         log.warning(
             "the test repeats the pattern that was learned on, so it may flatter the network; try "
             "the fit on a capture of other symbols"
@@ -86,7 +87,9 @@ def learn(
 
 
 class _Learner:
-    def __init__(self, part: Capture, linear: Model, steps: int) -> None:
+    def __init__(
+        self, part: Capture, linear: Model, steps: int, generator: torch.Generator
+    ) -> None:
         device = linear.front_end.weight.device
         front_end = Regression(part).front_end(linear.length, _SLACK)
         is_real = front_end.target.shape[1] == 1
@@ -100,9 +103,9 @@ class _Learner:
         # Few symbols are in doubt, so each step is noisy. What counts is the weights' recent mean.
         decay = 1 - 1 / max(_AVERAGED * steps, 1)
         self.averaged = AveragedModel(self.trained, multi_avg_fn=get_ema_multi_avg_fn(decay))
-        self.part, self.bits = part, part.bits
+        self.part, self.bits = Renoised(part, steps // 2, generator), part.bits
         self.own = Model(front_end, linear.baseline, canceller)
-        equalizer = ListDFE(canceller.constellation)
+        equalizer = ListDFE(canceller.constellation, _SURVIVORS)
         self.receiver = uncoded_receiver(self.own, part, equalizer, _SIZE + 2 * _MARGIN)
         self.decided = torch.cat([torch.from_numpy(x) for x in (part.earlier, part.labels)])
         groups = [{"params": x.parameters()} for x in self.trained]
@@ -129,9 +132,9 @@ class _Learner:
         return Model(parts[0], self.own.baseline, parts[1])
 
 
-def _losses(model: Model, part: Capture) -> Tensor:
+def _losses(model: Model, part: Capture, survivors: int | None = None) -> Tensor:
     """Return the cross-entropy of each group of symbols, in bits a bit."""
     points = part.constellation if model.canceller is None else model.canceller.constellation
-    llr, bits = receive(model, part, ListDFE(points)).llr, part.bits
+    llr, bits = receive(model, part, ListDFE(points, survivors)).llr, part.bits
     losses = softplus(best_scale(llr, bits) * llr * (2.0 * bits - 1)).mean(1) / math.log(2)
     return losses.unfold(0, GROUP // 4, GROUP // 4).mean(1)

@@ -33,7 +33,7 @@ class _Files(RunSettings):
     fitted: str | None = setting(None, text, "apply the fit in an earlier run's folder")
     learn: bool = setting(False, switch, "also train points, front end and a canceller")
     learn_steps: int | None = setting(
-        None, count(1), "with --learn (default: 40 passes over the symbols, within 200 to 6000)"
+        None, count(1), "with --learn (default: 40 passes over the symbols, within 200 to 2400)"
     )
 
 
