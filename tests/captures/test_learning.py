@@ -1,4 +1,5 @@
 import logging
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,8 +7,9 @@ import torch
 
 import torchdfe as td
 from tests.captures.simulated import simulate
-from tests.helpers import read_rows
+from tests.helpers import read_rows, seeded
 from tests.simulated_gpu import simulated_gpu
+from torchdfe.captures.fresh_noise import Renoised
 
 COMMAND = "capture a.npz:rx --sent a.npz:tx --samples-per-symbol 2 --train-symbols 6000"
 
@@ -44,6 +46,23 @@ def test_where_learning_does_not_help_the_linear_fit_stays(train, reason, caplog
     assert torch.equal(fit.learn(training, steps=20).score(test).llr, fit.score(test).llr)
     assert "Kept the linear receiver" in caplog.text
     assert reason in caplog.text
+
+
+def test_the_noise_that_training_exchanges_is_the_link_s_own():
+    made = simulate("16qam", 6000, esn0_db=100)
+    clean = made.samples * (1 - 0.1 * np.abs(made.samples) ** 2)
+    noise = 0.05 * np.random.default_rng(1).standard_normal(2 * len(clean)).view(complex)
+    capture = td.Capture(clean + noise, made.symbols, samples_per_symbol=2)
+    part, start = Renoised(capture, 150, seeded()), torch.tensor([100])
+    variance = noise.var() / capture.alignment.scale**2
+    assert part.noise.samples.var() == pytest.approx(variance, rel=0.25)
+    assert not torch.equal(part.windows(start, 50), part.windows(start, 50))
+
+
+def test_a_learned_fit_of_version_1_still_works():
+    fit, link = td.CaptureFit.load(Path(__file__).parent / "v1"), squared_link(5000, seed=2)
+    capture = td.Capture(link["rx"], link["tx"], samples_per_symbol=2)
+    assert fit.score(capture).ber < fit.linear.score(capture).ber / 3 < 0.015
 
 
 @pytest.mark.thorough
