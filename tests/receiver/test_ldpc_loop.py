@@ -25,6 +25,14 @@ def test_an_overconfident_equalizer_gains_from_iterations_only_with_the_safeguar
     assert steady[:, -1].mean() < min(steady[:, 0].mean(), 0.8 * plain[:, -1].mean())
 
 
+def test_only_a_short_list_has_its_priors_scaled_and_it_gains(monkeypatch):
+    assert td.ListDFE("qpsk", 16).prior_scale(3, 100) == 1
+    code, equalizer = td.LDPCCode.nr(512, 1024), td.ListDFE("16qam")
+    scaled = errors(code, equalizer, 14.8, 96, early_stop=True)
+    monkeypatch.setattr(td.ListDFE, "prior_scale", lambda *_: 1.0)
+    assert scaled[:, 1:].mean() < errors(code, equalizer, 14.8, 96, early_stop=True)[:, 1:].mean()
+
+
 def test_early_stopping_follows_the_syndrome():
     code, seen = td.LDPCCode.nr(200, 400), []
     decoder = td.LDPCDecoder(code)

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdfe.link.frame import Frame
+from torchdfe.equalizers.blocks import Blocks
+from torchdfe.link.frame import PRIOR_LIMIT, Frame
 
 
 def tempered(llr: Tensor, frame: Frame, iteration: int, before: Any) -> Tensor:
@@ -18,6 +19,15 @@ def tempered(llr: Tensor, frame: Frame, iteration: int, before: Any) -> Tensor:
         return llr
     limit = max(16 / iteration, 2.5 + 4 * frame.info_bits / frame.coded_bits)
     return llr.clamp(-limit, limit)
+
+
+def for_equalizer(priors: Tensor | None, equalizer: Any, decoder: Any, blocks: Blocks) -> Any:
+    """Scale sum-product's LLRs for an equalizer that asks. Min-sum's are too large already."""
+    applies = getattr(decoder, "rule", None) == "sum-product" and hasattr(equalizer, "prior_scale")
+    if priors is None or not applies:
+        return priors
+    scale = equalizer.prior_scale(blocks.length, blocks.size)
+    return (scale * priors).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
 
 
 def with_best_bits(decoded: Any, before: Any) -> Any:
