@@ -55,7 +55,9 @@ def _prose(thing: Any) -> str:
     for text in inspect.cleandoc(thing.__doc__ or "").split("\n\n"):
         if text.startswith(("Args:", "Attributes:")):
             items = re.split(r"\n    (?=\S)", text)[1:]
-            text = "\n".join("- `{}`: {}".format(*" ".join(x.split()).split(": ", 1)) for x in items)
+            text = "\n".join(
+                "- `{}`: {}".format(*" ".join(x.split()).split(": ", 1)) for x in items
+            )
         elif text.startswith(">>>"):
             text = f"```pycon\n{text}\n```"
         paragraphs.append(text)
@@ -80,7 +82,9 @@ def _entry(name: str) -> list[str]:
         return [f"## {name}", _call(name, thing), _prose(thing)]
     parts = [f"## {name}", _call(name, thing.__init__) if _is_ours(thing.__init__) else ""]
     parts += [_prose(thing), _fields(thing)]
-    for member in ["forward"] * _is_ours(vars(thing).get("forward")) + MEMBERS.get(name, "").split():
+    for member in ["forward"] * _is_ours(vars(thing).get("forward")) + MEMBERS.get(
+        name, ""
+    ).split():
         found = inspect.getattr_static(thing, member)
         function = getattr(found, "fget", getattr(found, "__func__", found))
         title = f"`.{member}`" if isinstance(found, property) else _call(f".{member}", function)

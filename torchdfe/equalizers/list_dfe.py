@@ -67,6 +67,15 @@ class ListDFE(BlockEqualizer):
             raise wrong_type("calibration", "a Calibration: see Calibration.load", calibration)
         self.tuning = ListTuning() if calibration is None else calibration.bind_list()
 
+    def prior_scale(self, length: int, size: int) -> float:
+        """Return the factor that it wants on a sum-product decoder's LLRs, for L taps and K symbols.
+
+        A short list tempers its own LLRs, and belief propagation then answers too timidly.
+        """
+        if self.survivors >= self._states(length, size):
+            return 1.0
+        return 1 + 0.25 * min(self._points / self.survivors, 1.0) ** 0.5
+
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         received, length = _received(blocks), blocks.taps.shape[-1]
         self.branches(length, blocks.size)

@@ -21,7 +21,7 @@ from torchdfe.link.response import Taps
 from torchdfe.ops import eager
 from torchdfe.receiver.early_stopping import Pass, StopRule, has_converged, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, cancel, estimate_channel, soft_symbols
-from torchdfe.receiver.ldpc_safeguards import tempered, with_best_bits
+from torchdfe.receiver.ldpc_safeguards import for_equalizer, tempered, with_best_bits
 from torchdfe.receiver.protocols import as_decoded, check_part, keywords_of
 from torchdfe.receiver.segments import Framing
 
@@ -179,6 +179,7 @@ class TurboReceiver(nn.Module):
             symbols = soft_symbols(frame, frames, prior, last, cautious=False)
             frames, cancelled = cancel(self.canceller, frames, symbols, iteration, last)
 
+        prior = for_equalizer(prior, self.equalizer, self.decoder, frames)
         detection, segments = framing.equalize(frames, prior, iteration, last)
 
         llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
