@@ -54,6 +54,12 @@ def test_a_click_in_the_preamble(mode, at):
     assert [x[:2] for x in modem(mode).decode(audio, RATE)] == [(mode, sent)]
 
 
+def test_a_crash_on_the_last_probe_does_not_take_the_last_block():
+    sent, audio = aired("4800-us", 0.5)
+    audio[-150:] += 3 * np.random.default_rng(0).normal(size=150)
+    assert MODEMS["c"].decode(impaired(audio, RATE, 20), RATE)[0][1:3] == (sent, True)
+
+
 def test_the_blanker_takes_the_crash_alone_in_chunks_of_any_size():
     random = np.random.default_rng(0)
     samples = np.exp(2j * np.pi * random.uniform(size=20_001)).astype(np.complex64)
@@ -123,6 +129,16 @@ def test_late_entry_finds_the_mode_from_the_data(mode, at, offset):
     assert (message.mode, message.late, message.ended) == (mode, True, True)
     assert sent.endswith(message.payload)
     assert len(message.payload) >= len(sent) - byte_at(mode, at, np.ceil)
+
+
+def test_a_late_entry_begins_where_the_signal_first_decodes():
+    sent, audio = aired("9600-vs", 11)
+    weak, strong = (impaired(audio, RATE, snr) for snr in (8, 28))
+    (message,) = MODEMS["c"].decode(np.r_[weak[7 * RATE : 9 * RATE], strong[9 * RATE :]], RATE)
+    after = byte_at("9600-vs", 9.4, np.ceil)
+    assert message.payload.endswith(sent[after:])
+    assert len(message.payload) < len(sent) - after + 3 * 432
+    assert MODEMS["c"].decode(weak[9 * RATE :], RATE) == []
 
 
 def test_a_late_entry_within_a_byte_counts_back_from_the_end_mark():

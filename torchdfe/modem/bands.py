@@ -20,7 +20,7 @@ log = logging.getLogger("torchdfe")
 
 def burst_waveform(path: Path, settings: BurstSettings) -> Waveform | None:
     """Return the pulse and rates of our own frames; or None, if they are one sample a symbol."""
-    if not (is_sound(path, settings.sample_format) or settings.sample_rate):
+    if not (is_sound(path) or settings.sample_rate):
         refuse_changed(settings, ("carrier", "symbol_rate"), "needs a --sample-rate")
         return None
     waveform = Waveform()

@@ -108,7 +108,10 @@ class Modem:
         sample_rate: float = SAMPLE_RATE,
         end_mark: bool = True,
     ) -> np.ndarray:
-        """Return real audio within ±1. `mode` is needed unless the waveform's name has it."""
+        """Return real audio within ±1. `mode` is needed unless the waveform's name has it.
+
+        Without the `end_mark`, a receiver returns the message with the zeros that fill its block.
+        """
         if not isinstance(payload, bytes | bytearray | memoryview):
             raise wrong_type("payload", "bytes", payload)
         waveform, rate = self.waveform, check_number("sample_rate", sample_rate, 0, 1e12)

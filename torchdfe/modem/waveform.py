@@ -14,12 +14,15 @@ class Waveform:
     bits. The pilots must stand in probes of at least 8 symbols, evenly spaced. The message's bytes
     go lowest bit first. They are followed by `end_mark`, `flush` zeros, and zeros up to the end of
     the block.
+
+    Each frame is decoded on its own, so no interleaver can cross frames. A transmission can be
+    joined late if the probes repeat within 600 symbols, and tell the mode and the place in a frame.
     """
 
     name = "waveform"
     modes: Sequence[str] = ()
     unsupported: Sequence[str] = ()  #: further modes, of which there is only the preamble
-    #: The first symbols of a preamble, which are the same in all modes. They may recur in it.
+    #: The first symbols of a preamble, which are the same in all modes. They may recur.
     sync_length = 0
     symbol_rate = 2400.0  #: in Bd
     carrier = 1800.0  #: in Hz, in audio

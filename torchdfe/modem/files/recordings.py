@@ -74,10 +74,10 @@ def _format(path: Path, sample_format: str | None = None) -> str:
     return "raw"
 
 
-def is_sound(path: Path, sample_format: str | None = None) -> bool:
-    """A WAV under another name is one too, unless it is named `.raw` and given a format."""
+def is_sound(path: Path, is_described: bool = False) -> bool:
+    """A WAV under another name is one too, unless that is `.raw` and flags describe its samples."""
     suffix = path.suffix.lower()
-    is_other = suffix in (*_SIGMF, *_ARRAYS) or (suffix == ".raw" and sample_format)
+    is_other = suffix in (*_SIGMF, *_ARRAYS) or (suffix == ".raw" and is_described)
     return suffix in SOUND_SUFFIXES or (not is_other and path.is_file() and is_wav(path))
 
 
@@ -95,7 +95,11 @@ def open_recording(
     given = SampleFormat.parse(sample_format) if sample_format else None
     if path.suffix.lower() not in (*_SIGMF, *_ARRAYS, *SOUND_SUFFIXES) and path.is_file():
         refuse_known_format(path, but="WAV")
-    kind = "sound" if is_sound(path, sample_format) else _format(path, sample_format)
+    kind = (
+        "sound"
+        if is_sound(path, bool(sample_format and sample_rate))
+        else _format(path, sample_format)
+    )
     if variable and kind in ("sound", "raw"):
         raise InputError(f"{path} holds only samples; leave out :{variable}")
     if kind == "sound":

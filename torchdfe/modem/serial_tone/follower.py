@@ -22,7 +22,7 @@ OVERLAID = 0.6  #: the share of a last block that the next preamble may have tak
 _SPOILT, _GARBLED = 1e-5, 2e-3
 _PATIENCE = 72_000 * OVERSAMPLING  # a transmission may be silent so long: 30 s at 2400 Bd
 _SLIP, _SILENCE, _STEP = 12, 1200, 1.2e-3  # symbols, and cycles a symbol, that make a gap
-_SETTLED = 6 * GROUP * OVERSAMPLING  # from a step, where the carrier's curve is not bent by it
+_CLEAR = 6 * GROUP * OVERSAMPLING  # from a step, where the carrier's curve is not bent by it
 _REPEATED = 120  # symbols that a recorder may insert without a silence
 _TRIES = 4  # places in a frame from which the signal is looked for
 _MORE_TAPS, _GAIN = 16, 1.12  # to try; and by what factor they must raise the SNR
@@ -132,15 +132,15 @@ class Follower:
             found = self._find(cut, time, 1)
             # A fade may look abrupt too, but the blocks after it are sound.
             is_abrupt &= garbled < cut.blocks and cut.start + (garbled - 1) * block < time
-            if found and (
-                is_abrupt or not self._is_same(cut, found) or self._cause(cut, time, found)
-            ):
+            if not found:
+                continue
+            if is_abrupt or not self._is_same(cut, found) or self._cause(cut, time, found):
                 return time, found
         return None
 
     def _find(self, cut: FrameSamples, time: float, patience: int) -> Lock | None:
         """Return the next signal, unless it is the start of another transmission."""
-        lost = cut.lock._replace(start=cut.start, frequency=cut.frequency(time - _SETTLED))
+        lost = cut.lock._replace(start=cut.start, frequency=cut.frequency(time - _CLEAR))
         for position, readings in self.search.strides(self.stream, int(time), time, lost):
             if readings and not readings[0].is_first:
                 return readings[0]
@@ -196,9 +196,8 @@ class Follower:
         repeat, silence = self.layout.repeat, max(found.since - time, zeros) / cut.period
         inserted = min(repeat / 2, max(silence + _REPEATED, repeat - LONGEST_SLIP))
         # The new start was reckoned from `heard` with the nominal clock.
-        elapsed = (found.heard - cut.start) / cut.period - (
-            found.heard - found.start
-        ) / OVERSAMPLING
+        within = (found.heard - found.start) / OVERSAMPLING
+        elapsed = (found.heard - cut.start) / cut.period - within
         repeats = math.ceil((elapsed - inserted) / repeat)
         blocks = repeats * repeat * self.layout.blocks // len(self.layout.known)
         return blocks, repeats * repeat - elapsed
@@ -207,7 +206,7 @@ class Follower:
         """Return what plainly differs between the old lock and the new one."""
         baud, silence = self.layout.waveform.symbol_rate, (found.since - time) / cut.period
         slip = self._slip(cut, time, found)[1]
-        step = max(abs(found.frequency - cut.frequency(time + x)) for x in (-_SETTLED, _SETTLED))
+        step = max(abs(found.frequency - cut.frequency(time + x)) for x in (-_CLEAR, _CLEAR))
         repeat = 1e3 * self.layout.repeat / baud
         unsure = f" modulo {repeat:.0f} ms" * (self.layout.repeat < 2 * LONGEST_SLIP)
         causes = {

@@ -18,7 +18,7 @@ from torchdfe.modem.serial_tone.end_mark import MARK_BITS, find_mark
 from torchdfe.modem.serial_tone.follower import OVERLAID, Follower, Gap
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.lock import Lock
-from torchdfe.modem.serial_tone.probes import REACH
+from torchdfe.modem.serial_tone.probes import GROUP, REACH
 from torchdfe.modem.serial_tone.search import Search
 from torchdfe.modem.serial_tone.synchronizer import MARGIN
 from torchdfe.modem.waveform import Waveform
@@ -82,9 +82,12 @@ class StreamReceiver:
         position = since = float(-MARGIN * OVERSAMPLING)
         has_ended = False
         while lock := self.search.next(stream, int(position), since):
-            may_be_flush = has_ended and lock.since < since + self.search.stride
+            may_be_flush = (
+                has_ended and not lock.is_first and lock.since < since + self.search.stride
+            )
             # Should nothing come of it, the search goes on from here.
             position = since = lock.start if lock.is_first else lock.heard + self.search.stride / 2
+            stream.release(lock.heard - 2 * self.search.history)
             if lock.mode not in self.waveform.modes:
                 nothing = np.empty(0, np.float32)
                 yield MessagePiece(next(numbers), lock, lock.start / self.rate, nothing, [])
@@ -95,7 +98,8 @@ class StreamReceiver:
             pieces = self._message(self._blocks(stream, lock), layout)
             for piece in pieces if lock.is_first else _whole_bytes(pieces, layout):
                 # Some modems send more blocks of zeros after the end mark.
-                if number or lock.is_first or not (may_be_flush and np.mean(piece.llr < 0) < 0.1):
+                may_be_flush = may_be_flush and np.sum(piece.llr < 0) <= 0.1 * len(piece.llr)
+                if piece.blocks and not may_be_flush:
                     number, has_ended = number or next(numbers), piece.ended
                     yield piece._replace(number=number)
                 if piece.frame:
@@ -105,7 +109,10 @@ class StreamReceiver:
                     stream.release(int(position) - self.search.history)
 
     def _blocks(self, stream: Stream, lock: Lock) -> Iterator[MessagePiece]:
-        """Yield each block once and in its place, with LLRs of 0 for those that were lost."""
+        """Yield each block once and in its place, with LLRs of 0 for those that were lost.
+
+        Until a late entry decodes, its pieces have no blocks.
+        """
         demodulator = self.demodulator(lock.mode)
         layout, follower = demodulator.layout, Follower(stream, self.search, demodulator)
         done, seconds, gap = 0 if lock.is_first else None, None, None
@@ -114,15 +121,11 @@ class StreamReceiver:
             first = cut.first if done is None else max(cut.first, done - cut.lock.block)
             if first >= cut.blocks:
                 continue
-            if done is None:  # a late entry begins with a whole block, or with one that decodes
-                is_whole = cut.start + first * layout.block_size * cut.period > lock.since
-                is_sound = frame.expected_bers[first] * layout.block_bits <= DOUBTFUL
-                first += not ((is_whole and cut.blocks == 1) or is_sound)
-                if first == cut.blocks:
+            if done is None:
+                if (first := _entry(frame, layout)) == cut.blocks:
+                    yield MessagePiece(0, lock, 0.0, frame.llr[-1, :0], [], frame=frame)
                     continue
-                if frame.expected_bers[first:].min() > _HOPELESS:
-                    return
-                done = cut.lock.block + first
+                done, gap = cut.lock.block + first, None
             reports = self._reports(frame, layout, done - cut.lock.block, first)
             seconds = reports[0].seconds if seconds is None else seconds
             if lost := cut.lock.block + first - done:
@@ -178,10 +181,21 @@ class StreamReceiver:
         ]
 
 
+def _entry(frame: Demodulated, layout: ModeLayout) -> int:
+    """Return the block with which a late entry begins: a whole one, or one that decodes anyway."""
+    cut, bers = frame.cut, frame.expected_bers
+    if bers[cut.first :].min() > _HOPELESS:
+        return cut.blocks
+    is_whole = cut.start + (cut.first * layout.block_size - GROUP) * cut.period > cut.lock.since
+    return cut.first + (not is_whole and bers[cut.first] * layout.block_bits > DOUBTFUL)
+
+
 def _whole_bytes(pieces: Iterator[MessagePiece], layout: ModeLayout) -> Iterator[MessagePiece]:
     """Where a block may begin within a byte, a late entry counts its bytes back from the end."""
-    held = list(itertools.islice(pieces, _HELD if layout.block_bits % 8 else 0))
-    if held and held[-1].ended:
-        spare = sum(len(piece.llr) for piece in held) % 8
-        held[0] = held[0]._replace(llr=held[0].llr[spare:])
-    return itertools.chain(held, pieces)
+    for piece in pieces:
+        if piece.blocks and layout.block_bits % 8:
+            held = [piece, *itertools.islice(pieces, _HELD)]
+            spare = sum(len(x.llr) for x in held) % 8 if held[-1].ended else 0
+            yield from itertools.chain([piece._replace(llr=piece.llr[spare:])], held[1:], pieces)
+        else:
+            yield piece

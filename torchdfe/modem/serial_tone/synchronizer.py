@@ -93,7 +93,8 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
             if is_last or np.abs(found).max() < _BENDING * probes.spacing:
                 break
 
-        end = times[heard][-1] + GROUP / 2
+        last = int(origin + probes.times[heard.stop - 1] * period)
+        end = times[heard.stop - 1] + GROUP * (0.5 + _ends_erased(baseband, last))
         skipped = int(max(missed, 0) / layout.block_size + _ENOUGH)
         blocks = min(int(end / layout.block_size + 1 - _ENOUGH), layout.blocks)
         if blocks <= skipped:
@@ -138,6 +139,13 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
             drift=np.clip((frequency - before) / GROUP, -carrier.MAX_DRIFT, carrier.MAX_DRIFT),
             clock=clock,
         )
+
+
+def _ends_erased(baseband: np.ndarray, last: int) -> bool:
+    """Return whether the signal goes on for a group after the `last` probe, into an erasure."""
+    group = GROUP * OVERSAMPLING
+    before, after = np.abs(baseband[max(last - group, 0) : last]), np.abs(baseband[last:][:group])
+    return bool(after.sum() > 0.6 * before.sum() and not after[-group // 8 :].all())
 
 
 def _unheard(lock: Lock, end: float) -> FrameSamples:
