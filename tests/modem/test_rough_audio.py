@@ -78,6 +78,7 @@ def test_the_blanker_takes_the_crash_alone_in_chunks_of_any_size():
         *[("4800-s", 2.0, 0.01), ("4800-s", 2.0, 287 / 2400), ("9600-vs", 1.5, 1.0)],
         *[("9600-vs", 1.5, -0.3), ("3200-l", 1.5, 0.5), ("2400-short", 2.0, 0.01)],
         *[("2400-short", 2.3, 0.2), ("2400-short", 2.0, -0.1), ("600-long", 7.0, 0.9)],
+        *[("2400-short", 2.0, -0.8), ("9600-vs", 5.7, 0.03)],
     ],
 )
 def test_after_a_slip_the_bytes_are_in_their_places(mode, at, slip):
@@ -91,7 +92,7 @@ def test_after_a_slip_the_bytes_are_in_their_places(mode, at, slip):
     assert (message.payload[:before], message.payload[after:]) == (sent[:before], sent[after:])
     (gap,) = message.gaps
     assert gap.seconds == pytest.approx(at, abs=SIZES[mode][1])
-    assert float(gap.cause.split()[2]) == pytest.approx(1e3 * slip, abs=2)
+    assert float(gap.cause.partition("slip of ")[2].split()[0]) == pytest.approx(1e3 * slip, abs=2)
 
 
 @pytest.mark.parametrize(("mode", "hz"), [("4800-s", 5), ("9600-vs", -30), ("2400-short", 30)])
@@ -131,6 +132,7 @@ def test_late_entry_finds_the_mode_from_the_data(mode, at, offset):
     assert len(message.payload) >= len(sent) - byte_at(mode, at, np.ceil)
 
 
+@pytest.mark.thorough
 def test_a_late_entry_begins_where_the_signal_first_decodes():
     sent, audio = aired("9600-vs", 11)
     weak, strong = (impaired(audio, RATE, snr) for snr in (8, 28))
@@ -147,6 +149,7 @@ def test_a_late_entry_within_a_byte_counts_back_from_the_end_mark():
     assert message.payload == sent[12:]
 
 
+@pytest.mark.thorough
 def test_late_entry_into_another_modems_signal(shared):
     audio = np.fromfile(shared / "hf/110a_150S.pcm", "<i2")[60_000:]
     (message,) = MODEMS["a"].decode(audio, 48_000)

@@ -12,7 +12,7 @@ from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.modem.front_end import OVERSAMPLING, Stream
 from torchdfe.modem.serial_tone.demodulator import Demodulated, Demodulator
 from torchdfe.modem.serial_tone.lock import Lock
-from torchdfe.modem.serial_tone.probe_search import LONGEST_SLIP
+from torchdfe.modem.serial_tone.probe_search import LONGEST_SLIP, SHORT_SLIP
 from torchdfe.modem.serial_tone.probes import GROUP, REACH
 from torchdfe.modem.serial_tone.search import Search
 from torchdfe.modem.serial_tone.synchronizer import MARGIN, FrameSamples, changes, cuts
@@ -23,7 +23,6 @@ _SPOILT, _GARBLED = 1e-5, 2e-3
 _PATIENCE = 72_000 * OVERSAMPLING  # a transmission may be silent so long: 30 s at 2400 Bd
 _SLIP, _SILENCE, _STEP = 12, 1200, 1.2e-3  # symbols, and cycles a symbol, that make a gap
 _CLEAR = 6 * GROUP * OVERSAMPLING  # from a step, where the carrier's curve is not bent by it
-_REPEATED = 120  # symbols that a recorder may insert without a silence
 _TRIES = 4  # places in a frame from which the signal is looked for
 _MORE_TAPS, _GAIN = 16, 1.12  # to try; and by what factor they must raise the SNR
 
@@ -82,7 +81,8 @@ class Follower:
                         return
                     if broken := self._break(frame):
                         yield Stretch(self._head(frame, broken[0]), gap, is_broken=True)
-                        lock, gap = self._continued(cut, *broken)
+                        lost = cut, broken[0]
+                        lock, gap = self._continued(*lost, broken[1])
                         break
                     if lock := self._lengthened(frame):
                         break
@@ -91,8 +91,9 @@ class Follower:
             else:
                 last, group = self.last_cut, GROUP * OVERSAMPLING
                 found = self._find(last, max(last.end - group, begun.since + group), _PATIENCE)
-                lock, new_gap = self._continued(last, last.end, found)
-                gap = gap or new_gap
+                # A lock that gave no block does not end a gap.
+                lost = lost if gap else (last, last.end)
+                lock, gap = self._continued(*lost, found)
 
     def _received(self, lock: Lock, count: int | None = None) -> Iterator[Demodulated]:
         def heard() -> Iterator[FrameSamples]:
@@ -173,7 +174,9 @@ class Follower:
     def _lengthened(self, frame: Demodulated) -> Lock | None:
         """Return a lock with more taps, if they explain a part of what passed for noise."""
         lock, taps = frame.cut.lock, frame.cut.length + _MORE_TAPS
-        if lock.block < self.longer_from or taps > MAX_TRACKED_TAPS:
+        layout = self.layout  # its shortest frame must hold enough pilots
+        pilots = min(map(len, layout.leads)) + np.count_nonzero(layout.known[: layout.block_size])
+        if lock.block < self.longer_from or taps > min(pilots // 2, MAX_TRACKED_TAPS):
             return None
         for longer in self._received(lock := lock._replace(taps=taps), 1):
             is_surer = longer.expected_bers.sum() < frame.expected_bers.sum()
@@ -191,14 +194,18 @@ class Follower:
         The probes tell that only up to whole repeats. If those are short, a recorder has dropped
         samples rather than inserted any, unless there is a silence to hold them.
         """
-        near = 3 * GROUP * OVERSAMPLING
-        zeros = np.sum(self.stream.read(int(time) - near, 2 * near) == 0)
+        near = 3 * GROUP * OVERSAMPLING  # the break is often found late
+        zeros = np.sum(self.stream.read(int(time) - 2 * near, 3 * near) == 0)
         repeat, silence = self.layout.repeat, max(found.since - time, zeros) / cut.period
-        inserted = min(repeat / 2, max(silence + _REPEATED, repeat - LONGEST_SLIP))
+        inserted = min(repeat / 2, max(silence + SHORT_SLIP, repeat - LONGEST_SLIP))
         # The new start was reckoned from `heard` with the nominal clock.
         within = (found.heard - found.start) / OVERSAMPLING
         elapsed = (found.heard - cut.start) / cut.period - within
         repeats = math.ceil((elapsed - inserted) / repeat)
+        is_off_beat = abs(elapsed - round(elapsed / repeat) * repeat) > _SLIP
+        is_inserted = is_off_beat and repeat / 2 - GROUP < silence < LONGEST_SLIP + GROUP
+        if is_inserted and repeat < LONGEST_SLIP:
+            repeats = round((elapsed - silence) / repeat)
         blocks = repeats * repeat * self.layout.blocks // len(self.layout.known)
         return blocks, repeats * repeat - elapsed
 

@@ -31,7 +31,7 @@ class Sketch:
         lead = len(layout.leads[layout.lead(cut.lock.is_first)])
         offsets = np.arange(rows) * len(cut.samples) / rows - lead
         times = (cut.start / OVERSAMPLING + offsets) / self.symbol_rate
-        is_heard = (times >= part.blocks[0].seconds) & (
+        is_heard = (times >= part.blocks[0].seconds - lead / self.symbol_rate) & (
             offsets < (cut.end - cut.start) / cut.period
         )
         columns = np.clip(times / self.seconds * self.columns, 0, self.columns - 1).astype(int)

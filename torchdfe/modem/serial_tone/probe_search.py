@@ -21,7 +21,7 @@ from torchdfe.modem.serial_tone.probes import REACH, probes_of
 from torchdfe.modem.waveform import Waveform
 
 SPAN = 2400  #: symbols in which the cycle is looked for
-LONGEST_SLIP = 2520  #: in symbols: a good second at 2400 Bd
+SHORT_SLIP, LONGEST_SLIP = 120, 2520  #: in symbols: 50 ms and a good second at 2400 Bd
 _LONGEST_CYCLE, _MARGIN = 600, 64  # symbols
 _FALSE_ALARM = 1e-8  # for each time and frequency, in white noise
 _UNUSUAL = 0.8  # a factor on the evidence for an unexpected frequency, drift or sideband
@@ -29,7 +29,7 @@ _RARER = 0.97  # the same at late entry: a chirp's ridge has 0.8 of its peak, 15
 # In probes that agree: the lead that ends the comparison; the least one; and the head start of the
 # mode that was lost, which doubles near its old timing.
 _SURE, _LEAST, _EXPECTED = 6.0, 1.0, 1.2
-_FITTED = 32  # probes that give the frequency
+_FITTED, _STEADY = 32, 2.0  # probes that give the frequency; nats for one that has not stepped
 
 
 class _Pattern(NamedTuple):
@@ -140,26 +140,25 @@ class ProbeSearch:
         heard = lock.filtered(stream, first, count, self.rolloff)[::OVERSAMPLING]
         guesses = list(self._guesses(heard, hit, zero, np.arange(-before, after // spacing)))
 
-        scores = np.stack([guess.agreed for guess in guesses]).cumsum(1)
-        for row, guess in zip(scores, guesses, strict=True):
-            if lost and guess.mode == lost.mode:
-                period = patterns[lost.mode].period
-                slip = (guess.start + (first - lost.start) / OVERSAMPLING + period / 2) % period
-                row += _EXPECTED * (1 + (abs(slip - period / 2) <= LONGEST_SLIP))
-        ranked = np.sort(np.r_[scores, np.zeros_like(scores[:1])], axis=0)
-        leads = np.minimum(ranked[-1] - ranked[-2], _SURE)
-        last = before + 2 + int(leads[before + 2 :].argmax())
-        mode, start, times, words, turns, agreed = guesses[scores[:, last].argmax()]
-        onset = int(np.r_[0, np.cumsum(agreed[:before] - 0.1)].argmin())
-        if min(leads[last], agreed[: last + 1].sum()) < _LEAST:
+        slips = np.full(len(guesses), np.inf)
+        if lost and lost.mode in patterns:
+            period, late = patterns[lost.mode].period, (first - lost.start) / OVERSAMPLING
+            starts = np.array([x.start if x.mode == lost.mode else np.nan for x in guesses])
+            slips = np.nan_to_num(
+                abs((starts + late + period / 2) % period - period / 2), nan=np.inf
+            )
+        if not (choice := _choose(np.stack([x.agreed for x in guesses]), slips, before + 2)):
             return None
+        (mode, start, times, words, turns, agreed), last = guesses[choice[0]], choice[1]
+        onset = int(np.r_[0, np.cumsum(agreed[:before] - 0.1)].argmin())
         if not _has_rare_words(words[onset : last + 3], turns[onset : last + 2], hit.cycle):
             return None
 
         own = slice(onset, min(onset + _FITTED, len(turns)))
         regular = (turns * (np.diff(times) == spacing))[own]
         probes = [self.words[word] for word in words[own]]
-        offset = _frequency(heard, times[own], probes, regular, spacing, hit.lags)
+        expected = lost.frequency - lock.frequency if lost else None
+        offset = _frequency(heard, times[own], probes, regular, spacing, hit.lags, expected)
         since = max(int(lock.since - first) // OVERSAMPLING, times[onset] - spacing)
         start = since - (since - start) % patterns[mode].period
         return lock._replace(
@@ -199,6 +198,21 @@ class ProbeSearch:
             yield from map(_Guess, modes, starts, times, pattern.words[index], turns, agreed)
 
 
+def _choose(agreed: np.ndarray, slips: np.ndarray, earliest: int) -> tuple[int, int] | None:
+    """Return the guess that leads, and the probe at which it does. Other modes slip infinitely."""
+    evidence = agreed.cumsum(1)
+    scores = evidence + _EXPECTED * (np.isfinite(slips) + 1.0 * (slips <= LONGEST_SLIP))[:, None]
+    ranked = np.sort(np.r_[scores, np.zeros_like(scores[:1])], axis=0)
+    leads = np.minimum(ranked[-1] - ranked[-2], _SURE)
+    last = earliest + int(leads[earliest:].argmax())
+    best = int(scores[:, last].argmax())
+    if leads[last] < _LEAST:  # near a transmission's end, the smallest slip must do
+        best, last = int(slips.argmin()), len(leads) - 1
+        if slips[best] > SHORT_SLIP or scores[best, last] < ranked[-1, last] - _LEAST:
+            return None
+    return (best, last) if evidence[best, last] >= _LEAST else None
+
+
 def _has_rare_words(words: np.ndarray, turns: np.ndarray, cycle: _Cycle) -> bool:
     """Another signal may share the cycle, as that of 75 bit/s does."""
     sizes, inner = np.abs(turns), words[1:-1]
@@ -231,6 +245,7 @@ def _frequency(
     turns: np.ndarray,
     spacing: int,
     lags: np.ndarray,
+    expected: float | None,
 ) -> float:
     """Return the offset at the first probe. The turns leave whole cycles open, for a fit."""
     steps = np.arange(len(turns))
@@ -241,10 +256,18 @@ def _frequency(
     track = (np.angle(sums[best]) / (2 * np.pi) + drifts[best] * steps) / spacing
     size, lags = len(words[0]), np.unique(lags[:, None] + [-1, 0, 1])
     reach, places = spacing // size // 2 + 1, np.arange(lags[0], lags[-1] + size)
-    aliases, fits = np.arange(-reach, reach + 1) / spacing, 0
+    aliases, misfits = np.arange(-reach, reach + 1) / spacing, np.full(2 * reach + 1, 1e-30)
+    shifts = places[:, None] - lags
+    # The data beside a probe is noise to the fit.
+    weights = (0.05 + ((shifts < 0) | (shifts >= size)).mean(1)) ** -0.5
     for time, word, offset in zip(times, words, track, strict=True):
-        delayed = np.pad(word, len(places))[len(places) + places[:, None] - lags]
-        samples = heard.take(time + places, mode="clip")
+        basis = np.linalg.qr(np.pad(word, len(places))[len(places) + shifts] * weights[:, None])[0]
+        samples = heard.take(time + places, mode="clip") * weights
         turned = samples * phasors(-np.outer(offset + aliases, places))
-        fits += (np.abs(turned @ np.linalg.qr(delayed)[0].conj()) ** 2).sum(1)
-    return float(track[0] + aliases[np.argmax(fits)])
+        misfits += np.sum(np.abs(samples) ** 2) - (np.abs(turned @ basis.conj()) ** 2).sum(1)
+    if expected is not None:
+        count = np.abs(turns).sum() ** 2 / (np.sum(np.abs(turns) ** 2) + 1e-30) + 1  # probes heard
+        misfits[np.abs(track[0] + aliases - expected) < 0.15 / spacing] /= 1 + _STEADY / (
+            count * size
+        )
+    return float(track[0] + aliases[misfits.argmin()])

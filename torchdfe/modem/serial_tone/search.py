@@ -40,10 +40,8 @@ class Search:
         """Yield how far the search has come, and the likely readings of what it has found there."""
         for position in itertools.takewhile(stream.reaches, itertools.count(start, self.stride)):
             readings, at = self.acquisition.first(stream, position), max(position, int(since))
-            until, least = (
-                readings[0].heard if readings else math.inf,
-                at + SPAN * OVERSAMPLING // 2,
-            )
+            until = readings[0].heard if readings else math.inf
+            least = at + SPAN * OVERSAMPLING // (4 if lost else 2)
             if at < position + self.stride and least < until and stream.reaches(least):
                 earliest = max(since, position - 2 * self.stride)
                 joined = self.probes.find(stream, at, earliest, until, lost)

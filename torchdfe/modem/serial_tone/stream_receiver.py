@@ -82,9 +82,8 @@ class StreamReceiver:
         position = since = float(-MARGIN * OVERSAMPLING)
         has_ended = False
         while lock := self.search.next(stream, int(position), since):
-            may_be_flush = (
-                has_ended and not lock.is_first and lock.since < since + self.search.stride
-            )
+            follows = not lock.is_first and lock.since < since + self.search.stride
+            may_be_flush = has_ended and follows
             # Should nothing come of it, the search goes on from here.
             position = since = lock.start if lock.is_first else lock.heard + self.search.stride / 2
             stream.release(lock.heard - 2 * self.search.history)
@@ -115,7 +114,8 @@ class StreamReceiver:
         """
         demodulator = self.demodulator(lock.mode)
         layout, follower = demodulator.layout, Follower(stream, self.search, demodulator)
-        done, seconds, gap = 0 if lock.is_first else None, None, None
+        done = 0 if lock.is_first else None  # the next block's number
+        size, seconds, gap = layout.block_bits, None, None
         for frame, new_gap, _ in follower.frames(lock._replace(taps=self.least_taps)):
             cut, gap = frame.cut, gap or new_gap
             first = cut.first if done is None else max(cut.first, done - cut.lock.block)
@@ -129,13 +129,11 @@ class StreamReceiver:
             reports = self._reports(frame, layout, done - cut.lock.block, first)
             seconds = reports[0].seconds if seconds is None else seconds
             if lost := cut.lock.block + first - done:
-                llr = np.zeros(lost * layout.block_bits, np.float32)
-                yield MessagePiece(
-                    0, lock, seconds, llr, reports[:lost], layout.block_bits, None, gap
-                )
+                llr = np.zeros(lost * size, np.float32)
+                yield MessagePiece(0, lock, seconds, llr, reports[:lost], size, None, gap)
                 gap = None
-            llr = frame.llr[-1, first * layout.block_bits :]
-            yield MessagePiece(0, lock, seconds, llr, reports[lost:], layout.block_bits, frame, gap)
+            llr = frame.llr[-1, first * size :]
+            yield MessagePiece(0, lock, seconds, llr, reports[lost:], size, frame, gap)
             done, gap = cut.lock.block + cut.blocks, None
 
     def _message(
@@ -165,14 +163,12 @@ class StreamReceiver:
     ) -> list[BlockReport]:
         """Describe a frame's blocks from `start` on, of which those before `first` were lost."""
         cut, baud = frame.cut, self.waveform.symbol_rate
-        block = layout.block_size * cut.period
+        block, sign = layout.block_size * cut.period, -1 if cut.lock.is_mirrored else 1
         return [
             BlockReport(
                 float(cut.start + index * block) / self.rate,
                 10 * math.log10(max(frame.esn0 * baud / NOISE_BANDWIDTH, 1e-10)),
-                cut.frequency(cut.start + (index + 0.5) * block)
-                * baud
-                * (-1) ** cut.lock.is_mirrored,
+                sign * cut.frequency(cut.start + (index + 0.5) * block) * baud,
                 1e6 * float(OVERSAMPLING / cut.period - 1),
                 frame.doppler_spread * baud,
                 float(frame.expected_bers[index]) if index >= first else 0.5,
