@@ -195,7 +195,7 @@ class Follower:
         samples rather than inserted any, unless there is a silence to hold them.
         """
         near = 3 * GROUP * OVERSAMPLING  # the break is often found late
-        zeros = np.sum(self.stream.read(int(time) - 2 * near, 3 * near) == 0)
+        zeros = float(np.sum(self.stream.read(int(time) - 2 * near, 3 * near) == 0))
         repeat, silence = self.layout.repeat, max(found.since - time, zeros) / cut.period
         inserted = min(repeat / 2, max(silence + SHORT_SLIP, repeat - LONGEST_SLIP))
         # The new start was reckoned from `heard` with the nominal clock.

@@ -121,6 +121,7 @@ class ProbeSearch:
         time, column = map(int, np.unravel_index(inner.argmax(), inner.shape))
         profile = shares[time : time + 4 * REACH + 1 : 2, column]
         profile = profile - np.median(profile)
+        profile[:2] = profile[-2:] = 0  # a probe of period 16 has its sidelobes there
         is_near = np.convolve(profile > 0.3 * profile.max(), np.ones(3), "same") > 0
         clearest = int(energies[:, time + 2 * REACH, column].argmax())
         lock = window._replace(
@@ -256,18 +257,18 @@ def _frequency(
     track = (np.angle(sums[best]) / (2 * np.pi) + drifts[best] * steps) / spacing
     size, lags = len(words[0]), np.unique(lags[:, None] + [-1, 0, 1])
     reach, places = spacing // size // 2 + 1, np.arange(lags[0], lags[-1] + size)
-    aliases, misfits = np.arange(-reach, reach + 1) / spacing, np.full(2 * reach + 1, 1e-30)
-    shifts = places[:, None] - lags
+    aliases, shifts = np.arange(-reach, reach + 1) / spacing, places[:, None] - lags
     # The data beside a probe is noise to the fit.
     weights = (0.05 + ((shifts < 0) | (shifts >= size)).mean(1)) ** -0.5
-    for time, word, offset in zip(times, words, track, strict=True):
-        basis = np.linalg.qr(np.pad(word, len(places))[len(places) + shifts] * weights[:, None])[0]
-        samples = heard.take(time + places, mode="clip") * weights
-        turned = samples * phasors(-np.outer(offset + aliases, places))
-        misfits += np.sum(np.abs(samples) ** 2) - (np.abs(turned @ basis.conj()) ** 2).sum(1)
+    nats = np.zeros(len(aliases))
     if expected is not None:
-        count = np.abs(turns).sum() ** 2 / (np.sum(np.abs(turns) ** 2) + 1e-30) + 1  # probes heard
-        misfits[np.abs(track[0] + aliases - expected) < 0.15 / spacing] /= 1 + _STEADY / (
-            count * size
-        )
-    return float(track[0] + aliases[misfits.argmin()])
+        nats += _STEADY * (np.abs(track[0] + aliases - expected) < 0.15 / spacing)
+    for index in np.flatnonzero(np.abs(turns) > 0.3 * np.abs(turns).max()):
+        delayed = np.pad(words[index], len(places))[len(places) + shifts]
+        basis = np.linalg.qr(delayed * weights[:, None])[0]
+        samples = heard.take(times[index] + places, mode="clip") * weights
+        turned = samples * phasors(-np.outer(track[index] + aliases, places))
+        fitted = (np.abs(turned @ basis.conj()) ** 2).sum(1)
+        # Each probe has a noise level of its own, since one may be cut off.
+        nats -= size * np.log(1.001 - fitted / (np.sum(np.abs(samples) ** 2) + 1e-30))
+    return float(track[0] + aliases[nats.argmax()])

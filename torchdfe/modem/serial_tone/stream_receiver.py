@@ -97,7 +97,7 @@ class StreamReceiver:
             pieces = self._message(self._blocks(stream, lock), layout)
             for piece in pieces if lock.is_first else _whole_bytes(pieces, layout):
                 # Some modems send more blocks of zeros after the end mark.
-                may_be_flush = may_be_flush and np.sum(piece.llr < 0) <= 0.1 * len(piece.llr)
+                may_be_flush = may_be_flush and int(np.sum(piece.llr < 0)) <= 0.1 * len(piece.llr)
                 if piece.blocks and not may_be_flush:
                     number, has_ended = number or next(numbers), piece.ended
                     yield piece._replace(number=number)
