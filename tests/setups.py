@@ -26,7 +26,7 @@ FLAGS = {
     "tail-biting": "--termination tail-biting --self-iterations 1",
     "ldpc": "--code 5g --rate 1/2 --block-size 48 --rounds 3 --early-stop",
     "calibrated": "--calibration general",
-    "prefix": "--receiver fd-ep --cyclic-prefix 2 --codeword-blocks 2",
+    "prefix": "--receiver fd-ep --calibration fd-general --cyclic-prefix 2 --codeword-blocks 2",
     "calibrated list": "--receiver list-dfe --calibration list-general",
     "fading": f"{FADING} --antennas 2 --rician-k 1 --stretch 8",
     "oversampled": "--channel watterson:1,2 --samples-per-symbol 2 --receiver list-dfe",
