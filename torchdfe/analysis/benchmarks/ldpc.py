@@ -45,14 +45,15 @@ def _same_bits(theirs: Tensor, ours: Tensor) -> bool:
 
 def measure(case: Case) -> Iterator[Measurement]:
     short, long = (LDPCCode.nr(n * _INFO_BITS, 2 * n * _INFO_BITS).to(case.device) for n in (1, 10))
-    words = max(case.batch_size // 8, 1)
-    llr, long_llr = _received(case, short, words), _received(case, long, words)
+    words, few = (max(case.batch_size // part, 1) for part in (8, 32))
+    llr, long_llr = _received(case, short, words), _received(case, long, few)
     for rule in _SIONNA_RULES:
         work, ours = f"LDPC {rule}, {words * _INFO_BITS:,} bits", _decoding(short, rule, llr)
         if is_installed("sionna"):
             yield from contest(case, work, ours, {"Sionna": _sionna(rule, llr)}, _same_bits)
-        others = {
+        calls = {
+            f"{few} words of {_INFO_BITS:,}": _decoding(short, rule, llr[:few]),
             "words of 10× the length": _decoding(long, rule, long_llr),
             "one word": _decoding(short, rule, llr[:1]),
         }
-        yield from case.against_first(work, {f"{words} words of {_INFO_BITS:,}": ours, **others})
+        yield from case.against_first(f"LDPC {rule}", calls)

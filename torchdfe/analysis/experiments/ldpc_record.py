@@ -87,7 +87,7 @@ def _figure(ours: Ours, theirs: Theirs, title: str) -> Any:
             rates += [row.ber for row in last]
         for (panel, name, _), points in theirs.items():
             if panel == modulation:
-                look = style.series(names.index(name), dash=1, linewidth=0.9, markersize=3.5)
+                look = style.series(names.index(name) - len(labels), 1, color="0.4", linewidth=0.8)
                 snr, ber = [x.ebn0_db for x in points], style.positive([x.ber for x in points])
                 axis.plot(snr, ber, **look, label=style.literal(f"{name}, published"))
         axis.locator_params(axis="x", integer=True)
