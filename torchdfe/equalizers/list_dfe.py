@@ -68,7 +68,7 @@ class ListDFE(BlockEqualizer):
         self.tuning = ListTuning() if calibration is None else calibration.bind_list()
 
     def prior_scale(self, length: int, size: int) -> float:
-        """Return the factor that it wants on a sum-product decoder's LLRs, for L taps and K symbols.
+        """Return the factor for a sum-product decoder's LLRs, for L taps and K symbols.
 
         A short list tempers its own LLRs, and belief propagation then answers too timidly.
         """
