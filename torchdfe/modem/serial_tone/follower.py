@@ -175,7 +175,8 @@ class Follower:
         """Return a lock with more taps, if they explain a part of what passed for noise."""
         lock, taps = frame.cut.lock, frame.cut.length + _MORE_TAPS
         layout = self.layout  # its shortest frame must hold enough pilots
-        pilots = min(map(len, layout.leads)) + np.count_nonzero(layout.known[: layout.block_size])
+        pilots = int(np.count_nonzero(layout.known[: layout.block_size]))
+        pilots += min(len(lead) for lead in layout.leads)
         if lock.block < self.longer_from or taps > min(pilots // 2, MAX_TRACKED_TAPS):
             return None
         for longer in self._received(lock := lock._replace(taps=taps), 1):
