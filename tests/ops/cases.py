@@ -66,6 +66,12 @@ def cancel(g, dtype, blocks, size, first):
     return *(complex_normal(g, blocks, n, dtype=dtype) for n in sizes), 2, 4, first
 
 
+def equalize(g, dtype, blocks, size, bits, own, hard=False):
+    samples, forward, means, taps, *_ = cancel(g, dtype, blocks, size, 0)
+    decision = feedback(g, dtype, blocks, size, bits, 0, hard)[2:]
+    return samples, forward / 3, means, taps / 7, 2, own, *decision
+
+
 def _received(g, dtype, real, *shape):
     return (normal if real else complex_normal)(g, *shape, dtype=dtype)
 
@@ -319,6 +325,9 @@ CASES = [
     (cancel, 19, 2, 4),
     (departures, 65, 4, (FACTOR, SHARE, ECHO, FACTOR)),
     (departures, 1, 4, (FACTOR, SHARE, ECHO, FACTOR)),
+    (equalize, 17, 19, 3, 4),
+    (equalize, 1, 1, 3, 0),
+    (equalize, 2, 3, 3, 6, True),
     (floor, 65, True),
     (floor, 65, False),
     (mix_back, 1, 1),
@@ -347,7 +356,7 @@ ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
 } | {"stretched_feedback"}  # which has the kernels of `feedback`
 
 # Those that run their definitions unless gradients are off: on any backend, and on the CPU alone.
-FORWARD_ONLY = {"departures", "floor", "mix_back", "turn_round"}
+FORWARD_ONLY = {"departures", "equalize", "floor", "mix_back", "turn_round"}
 FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain"}
 
 # With the position of the argument that holds LLRs.

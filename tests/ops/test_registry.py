@@ -32,6 +32,7 @@ SMALL = [
     (cases.stretched_feedback, 2, 3, 1, 1, 2),
     (cases.cancel, 2, 3, 5),
     (cases.departures, 2, 4, (0, 1, 2, 0)),
+    (cases.equalize, 2, 3, 2, 4),
     (cases.floor, 2, False),
     (cases.mix_back, 2, 3),
     (cases.turn_round, 2, 3),

@@ -179,7 +179,7 @@ class IVDFE(MMSEEqualizer):
         return super().view()
 
     def _beta(self, given: PassInput, noise_var: Tensor) -> float | Tensor:
-        if self.beta:
+        if self.beta is not None:
             return self.beta(given.iteration, noise_var.dtype)
         # With no priors va is 1, and a floor would cause errors at any SNR.
         return self.tuning.beta(noise_var, given.iteration) if given.coded else 0.0

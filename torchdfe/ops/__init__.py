@@ -16,6 +16,7 @@ from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
 from torchdfe.ops.definitions import departures as _departures
 from torchdfe.ops.definitions import ep_gain as _ep_gain
+from torchdfe.ops.definitions import equalize as _equalize
 from torchdfe.ops.definitions import error_ratio as _error_ratio
 from torchdfe.ops.definitions import feedback as _feedback
 from torchdfe.ops.definitions import filters as _filters
@@ -77,8 +78,9 @@ tail_biting = fuse(_tail_biting.tail_biting, _CPU, "llr")
 scale_priors = fuse(_scale_priors.scale_priors, _BOTH, "llr heard scale echo")
 whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 
-# These stand for several small operations, under `torch.no_grad()`.
+# These stand for several operations, under `torch.no_grad()`.
 departures = fuse(_departures.departures, (), forward_only=_BOTH)
+equalize = fuse(_equalize.equalize, (), forward_only=_CPU)
 floor = fuse(_floor.floor, (), forward_only=_GPU)
 mix_back = fuse(_mix_back.mix_back, (), forward_only=_BOTH)
 turn_round = fuse(_turn_round.turn_round, (), forward_only=_BOTH)

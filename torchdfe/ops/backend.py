@@ -10,7 +10,7 @@ from torchdfe.errors import InputError, choose
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 _DEFAULT_ON = {"cpu": "numba", "cuda": "triton"}
-_CPU = torch.device("cpu")  # comparing is quicker than reading `type`
+CPU = torch.device("cpu")  # comparing is quicker than reading `type`
 
 
 class _State(threading.local):
@@ -37,7 +37,7 @@ def use_backend(name: str) -> Iterator[None]:
 def backend_for(device: torch.device) -> str:
     """Name the backend that runs tensors on `device`."""
     if _state.name == "auto":
-        return "numba" if device == _CPU else _DEFAULT_ON.get(device.type, "torch")
+        return "numba" if device == CPU else _DEFAULT_ON.get(device.type, "torch")
     if _state.name == "numba" and device.type not in ("cpu", "meta"):
         raise InputError(f"the numba backend runs on the CPU, but the tensors are on {device}")
     return _state.name

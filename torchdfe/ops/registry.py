@@ -22,7 +22,7 @@ from torch.autograd import forward_ad
 from torch.compiler import is_compiling
 
 from torchdfe.checks import is_autocast, without_autocast
-from torchdfe.ops.backend import backend_for
+from torchdfe.ops.backend import CPU, backend_for
 from torchdfe.ops.fallback import or_definition
 
 Definition = TypeVar("Definition", bound=Callable[..., Any])
@@ -116,7 +116,7 @@ def fuse(
         has_kernel = backend in backends or (
             backend in forward_only and not torch.is_grad_enabled()
         )
-        if has_kernel and backend == "numba" and _is_bare(inputs):
+        if has_kernel and backend == "numba" and device == CPU and _is_bare(inputs):
             return _kernels(backend, module).forward(*inputs)
         if is_autocast(device):
             with without_autocast(device):
@@ -176,7 +176,7 @@ def _are_plain(values: Sequence[Any], recording: bool) -> bool:
     for x in values:
         kind = type(x)
         if kind in _ORDINARY:
-            if x.is_meta or x.is_conj() or x.is_neg() or not x.is_contiguous():
+            if x.is_conj() or x.is_neg() or not x.is_contiguous():
                 return False
             if recording and x.requires_grad:
                 return False

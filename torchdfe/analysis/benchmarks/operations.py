@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchdfe import ops
@@ -28,6 +29,7 @@ def measure(case: Case) -> Iterator[Measurement]:
     with _Recorder() as recorder:
         receive()
 
+    @torch.no_grad()
     def replay(name: str) -> Any:
         for arguments in recorder.calls[name]:
             outputs = getattr(ops, name)(*arguments)

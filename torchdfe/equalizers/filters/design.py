@@ -64,7 +64,7 @@ class StaticFilters(NamedTuple):
     @property
     def causal(self) -> Tensor:
         """The taps of g on past symbols, oldest first."""
-        return self.cancel.narrow(1, 0, self.own)
+        return self.cancel[:, : self.own]
 
     @property
     def anticausal(self) -> Tensor:
@@ -143,7 +143,11 @@ class FilterDesign:
         self, filters: StaticFilters, means: Tensor, variance: Tensor, gain: Tensor, *decision: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Cancel future symbols by their `means`, and past ones as `ops.feedback` does."""
-        filtered = self._filter(filters, means, filters.own + 1)
+        forward, taps, _, own = filters
+        if self.axis is None:
+            inputs = self.samples, forward, means, taps, self.before, own
+            return ops.equalize(*inputs, variance, gain, *decision)
+        filtered = self._filter(filters, means, own + 1)
         return ops.feedback(filtered, filters.causal, variance, gain, *decision)
 
     def _filter(self, filters: StaticFilters, means: Tensor, first: int) -> Tensor:

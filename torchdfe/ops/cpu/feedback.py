@@ -36,6 +36,33 @@ def _likeliest(metrics: Any, points: Any, size: int) -> Any:
     return best
 
 
+@inline
+def feed_back(
+    symbols: Any, filters: Any, llr: Any, metrics: Any, points: Any, hard: bool, shape: Any
+) -> None:
+    """Turn the filtered symbols into xe, and fill in the feedback and γ."""
+    (xe, xd, gamma), (g, ve, ratio), (size, q, reach, stretch) = symbols, filters, shape
+    axes = len(points)
+    c, precision = 0, 1.0 / ve[0]
+    for k in range(size):
+        if k == (c + 1) * stretch:
+            c, precision = c + 1, 1.0 / ve[c + 1]
+        estimate = xe[k]
+        for j in range(max(reach - k, 0), reach):
+            estimate -= conj(g[c * reach + j]) * xd[k - reach + j]
+        mean, spread = splat(estimate, 0.0), splat(precision, 0.0)
+        for axis in range(axes):
+            label_metrics(metrics, llr, k * q * axes + axis, q, -1, axes)
+            add_distances(metrics, estimate, precision, row(points, axis), 1 << q)
+            if hard:
+                mean += _likeliest(metrics, row(points, axis), 1 << q)
+            else:
+                part, more = moments(metrics, row(points, axis), 1 << q)
+                mean, spread = mean + part, spread + more
+        xe[k], gamma[k] = estimate, spread
+        xd[k] = clip(mean + (mean - estimate) * ratio[c], FEEDBACK_LIMIT)
+
+
 @kernel
 def _forward(queue: Any, bits: Any, inputs: Any, outs: Any) -> None:
     filtered, causal, variance, gain, prior_llr, points, hard, stretch = inputs
@@ -51,24 +78,8 @@ def _forward(queue: Any, bits: Any, inputs: Any, outs: Any) -> None:
         load(ve, variance, first, sets)
         load(ratio, gain, first, sets)
         load(llr, prior_llr, first, size * q * axes)
-        c, precision = 0, 1.0 / ve[0]
-        for k in range(size):
-            if k == (c + 1) * stretch:
-                c, precision = c + 1, 1.0 / ve[c + 1]
-            estimate = xe[k]
-            for j in range(max(reach - k, 0), reach):
-                estimate -= conj(g[c * reach + j]) * xd[k - reach + j]
-            mean, spread = splat(estimate, 0.0), splat(precision, 0.0)
-            for axis in range(axes):
-                label_metrics(metrics, llr, k * q * axes + axis, q, -1, axes)
-                add_distances(metrics, estimate, precision, row(points, axis), 1 << q)
-                if hard:
-                    mean += _likeliest(metrics, row(points, axis), 1 << q)
-                else:
-                    part, more = moments(metrics, row(points, axis), 1 << q)
-                    mean, spread = mean + part, spread + more
-            xe[k], gamma[k] = estimate, spread
-            xd[k] = clip(mean + (mean - estimate) * ratio[c], FEEDBACK_LIMIT)
+        shape = size, q, reach, stretch
+        feed_back((xe, xd, gamma), (g, ve, ratio), llr, metrics, points, hard, shape)
         store(xe, outs[0], first, size)
         store(xd, outs[1], first, size)
         store(gamma, outs[2], first, size)
