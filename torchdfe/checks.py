@@ -167,7 +167,7 @@ def as_variance(name: str, value: Any, like: Tensor) -> Tensor:
         return value
     variance = as_real(name, value, like)
     check_finite(name, variance)
-    if readable(variance) and variance.min() < 0:
+    if readable(variance) and variance.min().item() < 0:
         raise InputError(f"{name} must not be negative, got {variance.min().item():g}")
     return variance
 
@@ -226,8 +226,9 @@ def check_finite(name: str, tensor: Tensor) -> None:
 
 def _sum_is_finite(tensor: Tensor) -> bool:
     """A screen that takes one pass and no memory: a finite sum has only finite terms."""
-    values = tensor.detach().resolve_conj()
-    return math.isfinite((torch.view_as_real(values) if values.is_complex() else values).sum())
+    values = (tensor.detach() if tensor.requires_grad else tensor).resolve_conj()
+    total = (torch.view_as_real(values) if values.is_complex() else values).sum()
+    return math.isfinite(total.item())
 
 
 def broadcast(name: str, tensor: Tensor, target: tuple[int, ...]) -> Tensor:

@@ -263,7 +263,7 @@ def test_a_long_channels_stretches_share_the_verdict_on_the_weakest(length, grou
     taps = complex_normal(g, 3, 1, size + length - 1, length)
     blocks = as_blocks(complex_normal(g, *taps.shape[:3]), td.ChannelResponse(taps), 0.1)
     zeros = torch.zeros(3).double()
-    model = StretchedDesign(blocks, zeros, 8, Window(), None)
+    model = StretchedDesign(blocks, 8, Window(), None).given(zeros)
     known = td.BlockStatistics(torch.arange(3.0), torch.zeros(3, size, 2), zeros, zeros, 0, 0)
 
     def verdict(rows, statistics):

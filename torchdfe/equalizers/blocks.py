@@ -14,6 +14,7 @@ from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BLOCK_SIZE, MAX_BRANCHES, MAX_LONG_TAPS
 from torchdfe.link.channel import as_taps
 from torchdfe.link.response import ChannelResponse, Taps, general
+from torchdfe.ops.eager import reshape
 
 # Es/N0 counts as 100 dB at most, so that Σ can be inverted at zero noise.
 MIN_RELATIVE_NOISE = 1e-10
@@ -150,10 +151,11 @@ _Flat = tuple[Tensor, Tensor, Tensor, torch.Size]
 
 def _plain(samples: Tensor, taps: Any, noise_var: Tensor) -> _Flat:
     taps, batch = as_taps(taps, samples), samples.shape[:-1]
-    taps = broadcast("taps", taps, (*batch, taps.shape[-1])).reshape(-1, taps.shape[-1])
-    noise_var = broadcast("noise_var", noise_var, batch).reshape(-1)
+    count, length = math.prod(batch), taps.shape[-1]
+    taps = reshape(broadcast("taps", taps, (*batch, length)), count, length)
+    noise_var = reshape(broadcast("noise_var", noise_var, batch), count)
     return (
-        samples.reshape(-1, samples.shape[-1]),
+        reshape(samples, count, samples.shape[-1]),
         taps.resolve_conj().contiguous(),
         noise_var,
         batch,
@@ -190,7 +192,7 @@ def _general(samples: Tensor, response: ChannelResponse, noise_var: Tensor) -> _
 
 def _check_range(energy: Tensor) -> None:
     low = torch.finfo(energy.dtype).tiny / MIN_RELATIVE_NOISE
-    if readable(energy) and not ((energy > low) & (energy < 1 / low)).all():
+    if readable(energy) and not all(low < x.item() < 1 / low for x in energy.detach().aminmax()):
         raise InputError(
             f"taps have an energy outside {low:.0e} to {1 / low:.0e}, the range of "
             f"{energy.dtype}; scale taps, samples and noise together"

@@ -103,9 +103,7 @@ class BlockEqualizer(nn.Module):
                 Tensor, lambda x: x.reshape(count, *x.shape[len(leading) :]), (prior, previous)
             )
         iteration = check_count("iteration", iteration, 0)
-        given = PassInput(
-            prior.unflatten(1, (size, bits)), prior_llr is not None, iteration, previous
-        )
+        given = PassInput(prior.view(count, size, bits), prior_llr is not None, iteration, previous)
         with value_checks(False):
             found = self.detect(blocks, given)._replace(prior_llr=prior)
         return found if blocks is checked else blocks.unflatten(found)

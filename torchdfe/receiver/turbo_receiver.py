@@ -183,14 +183,14 @@ class TurboReceiver(nn.Module):
         detection, segments = framing.equalize(frames, prior, iteration, last)
 
         llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
-        if self.decoder is None:
+        if (decoder := self.decoder) is None:
             decoded = Decoded(frame.to_bits(llr), torch.zeros_like(llr))
         else:
             before = last and last.decoded
             llr = tempered(frame.to_decoder(llr), frame, iteration, before)
             offered = {"iteration": iteration, "previous": before}
             keywords = {name: offered[name] for name in taken}
-            decoded = as_decoded(self.decoder(llr, **keywords), llr, frame.info_bits)
+            decoded = as_decoded(decoder(llr, **keywords), llr, frame.info_bits)
             decoded = with_best_bits(decoded, before)
         return Pass(detection, decoded, estimate, cancelled, segments)
 
@@ -202,7 +202,7 @@ class TurboReceiver(nn.Module):
             return self.frame.to_equalizer(last.decoded.extrinsic_llr)
         # Only the padding is known yet, and it is the same in every frame.
         nothing = frames.noise_var.new_zeros(1, self.frame.coded_bits)
-        return self.frame.to_equalizer(nothing).repeat(len(frames.samples), 1)
+        return self.frame.to_equalizer(nothing).expand(len(frames.samples), -1).contiguous()
 
 
 def arguments(receiver: nn.Module, sent: Transmission) -> tuple[Any, ...]:
