@@ -70,11 +70,13 @@ class ListDFE(BlockEqualizer):
     def prior_scale(self, length: int, size: int) -> float:
         """Return the factor for a sum-product decoder's LLRs, for L taps and K symbols.
 
-        A short list tempers its own LLRs, and belief propagation then answers too timidly.
+        Set by trial. The list's LLRs are tempered, so belief propagation answers too timidly;
+        but with fewer survivors than points they are still too sure.
         """
         if self.survivors >= self._states(length, size):
             return 1.0
-        return 1 + 0.25 * min(self._points / self.survivors, 1.0) ** 0.5
+        crowding = self._points / self.survivors
+        return 0.85 if crowding > 1 else 1 + 0.25 * crowding**0.5
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         received, length = _received(blocks), blocks.taps.shape[-1]
