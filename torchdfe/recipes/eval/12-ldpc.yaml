@@ -7,7 +7,7 @@ settings:
   iterations: 10
   early_stop: true
   batch_size: 32
-  min_ber: 3e-4
+  min_ber: 5e-4  # more than one lost block in 512
   quick: {max_blocks: 512, target_errors: 20}
   full: {max_blocks: 20000, target_errors: 100, min_ber: 3e-5}
 curves:
