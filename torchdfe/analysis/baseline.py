@@ -15,7 +15,7 @@ from torchdfe.settings.groups import ReceiverSettings
 from torchdfe.simulation.link_trial import hear
 
 _PURPOSE = 12  # no sweep, comparison or training draws from it
-_SCALES: dict[str, Sequence[Any]] = {"llr_scale": (1.0, 0.85, 0.7, 0.55)}
+_SCALES: dict[str, Sequence[Any]] = {"llr_scale": (1.0, 1.2, 0.85, 0.7, 0.55)}
 #: The values to try for each receiver. None is the default β, which adapts to the link.
 CHOICES: dict[str, dict[str, Sequence[Any]]] = {
     "iv-dfe-ep": _SCALES | {"beta": (None, *((x,) for x in (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)))},
