@@ -55,7 +55,7 @@ class RecurrentEqualizer(nn.Module):
         return Output(self.read(hidden).flatten(1) / noise_var[:, None], hidden)
 
 
-def run(out: Path, steps: int = 2000, blocks: int = 4096) -> td.SweepResult:
+def run(out: Path, steps: int = 1500, blocks: int = 4096) -> td.SweepResult:
     torch.manual_seed(0)
     frame = td.Frame("qpsk", td.ConvolutionalCode("7,5"), block_size=64)
     link = td.Link(frame, td.Channel(TAPS))
