@@ -73,7 +73,8 @@ def test_the_test_part_s_symbols_do_not_reach_the_llrs():
 
 def test_no_block_loses_its_way_on_a_severe_channel():
     fit, _, test = fitted("64qam", 8000, 1500, taps=PROAKIS_C, esn0_db=42)
-    assert fit.score(test).bit_errors == 0
+    score = fit.score(test)
+    assert score.bit_errors == 0 < score.ber_high < 1e-3
     assert fit.baseline.score(test).ber > 0.1
 
 

@@ -19,6 +19,7 @@ from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.report.result import Errors, ber_interval
 
 GROUP = 256  # symbols whose errors count as one draw, since errors come in bursts
+_BURST = 8  # wrong bits that the interval allows for where none was seen
 _BLOCK = 1024
 _OVERLAP = 12  # symbols on which two blocks are compared
 _EAGER_TURNS = 2
@@ -103,6 +104,9 @@ def score_uncoded(model: Model, part: Capture, equalizer: nn.Module, scale: floa
     width = bits.shape[1]
     gmi = width * (1 - cross_entropy(llr.mul_(scale), bits))
     counts = _counts(llr.flatten(), bits.flatten(), GROUP * width)
+    if not counts[1]:  # a codeword may fail whole, but an equalizer's burst is short
+        high = ber_interval(Errors(0, 0, 0), -(-bits.numel() // (2 * _BURST)), 2 * _BURST)[1]
+        counts = *counts[:4], high
     return Score(*counts, gmi, llr.flatten(), bits.flatten(), part.start, symbols)
 
 
