@@ -85,6 +85,7 @@ def test_iq_imbalance_is_mended():
     assert td.CaptureFit(training).score(test).bit_errors == 0
 
 
+@pytest.mark.thorough
 def test_a_code_is_emulated_as_on_a_link():
     fit, _, test = fitted("qpsk", 45_000, 5000, taps=COMPLEX_TAPS, esn0_db=4.0)
     frame = td.Frame("qpsk", td.ConvolutionalCode("13,15"))

@@ -25,6 +25,7 @@ def rates(folder):
     return {row["receiver"]: float(row["ber"]) for row in read_rows(f"{folder}/results.csv")}
 
 
+@pytest.mark.thorough
 def test_learning_undoes_a_photodiode_and_the_stored_fit_does_so_on_another_capture(cli):
     np.savez("a.npz", **squared_link())
     assert "Learning helps" in cli(f"{COMMAND} --learn --learn-steps 60 --out a").out
