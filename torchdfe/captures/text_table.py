@@ -201,7 +201,7 @@ def _words(line: str) -> list[str]:
 
 def _vectors(lines: list[str]) -> Table:
     """Read a file that has a whole vector on a line."""
-    columns = []
+    columns: list[np.ndarray] = []
     for at, line in enumerate(lines, 1):
         words = [] if _is_remark(line) else _words(line)
         if len(words) <= _WIDE:
