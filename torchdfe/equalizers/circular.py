@@ -1,8 +1,9 @@
 """Blocks as circular convolutions, which the FFT turns into products."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
-from torch.fft import fft, ifft
 from torch.nn.functional import pad
 
 from torchdfe.equalizers.blocks import Blocks
@@ -40,8 +41,8 @@ class CircularBlocks:
         noise_var = self._each(blocks.noise_var)
         self.relative_noise = noise_var / self._each(blocks.energy)
         unit = (noise_var / self.parts).rsqrt()[:, None, None]
-        response = fft(self._each(taps) * unit, length)
-        self.matched = _over_branches(response.conj() * fft(samples * unit, length))  #: H*·Y/σ²
+        response = _fft(self._each(taps) * unit, length)
+        self.matched = _over_branches(response.conj() * _fft(samples * unit, length))  #: H*·Y/σ²
         self.power = _over_branches(squared(response))  #: |H|²/σ²
         if axis is not None:  # real symbols are heard at both f and -f
             self.power = (self.power + self.power.flip(1).roll(1, 1)) / 2
@@ -55,9 +56,11 @@ class CircularBlocks:
         xe = m + IFFT(W·(H*·Y - |H|²·FFT(m)))/g,  ve = 1/g - v
         """
         weights = (variance[:, None] * self.power).add(1).reciprocal()
-        gain = torch.linalg.vecdot(weights, self.power) / weights.shape[1]
-        residual = self.matched - self.power * fft(means, weights.shape[1])
-        step = ifft(residual * (weights / gain[:, None]))[:, : self.size]
+        gain = (weights * self.power).mean(1)
+        residual = self.matched - self.power * _fft(means, weights.shape[1])
+        step = _fft(residual * (weights / gain[:, None]), weights.shape[1], torch.fft.ifft)[
+            :, : self.size
+        ]
         if self.axis is not None:
             step = (step / self.axis).real * self.axis
         # This form of ve does not cancel at high SNR.
@@ -81,6 +84,11 @@ class CircularBlocks:
 
     def _each(self, values: Tensor) -> Tensor:
         return values[:, None].expand(-1, self.count, *values.shape[1:]).flatten(0, 1)
+
+
+def _fft(values: Tensor, length: int, transform: Callable[..., Tensor] = torch.fft.fft) -> Tensor:
+    """MKL refuses an empty batch."""
+    return transform(values, length) if len(values) else pad(values, (0, length - values.shape[-1]))
 
 
 def _fast_length(least: int) -> int:

@@ -45,15 +45,15 @@ def _same_bits(theirs: Tensor, ours: Tensor) -> bool:
 
 def measure(case: Case) -> Iterator[Measurement]:
     short, long = (LDPCCode.nr(n * _INFO_BITS, 2 * n * _INFO_BITS).to(case.device) for n in (1, 10))
-    words, few = (max(case.batch_size // part, 1) for part in (8, 32))
-    llr, long_llr = _received(case, short, words), _received(case, long, few)
+    words = max(case.batch_size // 8, 1)
+    llr, long_llr = _received(case, short, words), _received(case, long, words)
     for rule in _SIONNA_RULES:
         work, ours = f"LDPC {rule}, {words * _INFO_BITS:,} bits", _decoding(short, rule, llr)
         if is_installed("sionna"):
             yield from contest(case, work, ours, {"Sionna": _sionna(rule, llr)}, _same_bits)
-        calls = {
-            f"{few} words of {_INFO_BITS:,}": _decoding(short, rule, llr[:few]),
-            "words of 10× the length": _decoding(long, rule, long_llr),
-            "one word": _decoding(short, rule, llr[:1]),
-        }
-        yield from case.against_first(f"LDPC {rule}", calls)
+        for count in sorted({max(words // 4, 1), words}):
+            calls = {
+                f"{count} words of {_INFO_BITS:,}": _decoding(short, rule, llr[:count]),
+                "words of 10× the length": _decoding(long, rule, long_llr[:count]),
+            }
+            yield from case.against_first(f"LDPC {rule}", calls)
