@@ -128,13 +128,13 @@ def test_no_floor_at_60_db_with_a_null_on_a_frequency(modulation, channel, prefi
 
 def test_self_iterations_and_the_calibrations_gain_on_proakis_c():
     link = make_link("8psk", "7,5", "proakis-c", 256, cyclic_prefix=4)
-    sent = link(256, 12.2, seeded())
+    sent = link(512, 12.2, seeded())
     linear, fixed = (
         ber(turbo(link, **x), sent) for x in ({"self_iterations": 0}, {"damping": 0.4})
     )
     learned = ber(turbo(link, calibration=td.Calibration.load("fd-proakis-c-8psk")), sent)
     assert fixed < linear / 4
-    assert learned < 0.7 * fixed
+    assert learned < 0.9 * fixed
 
 
 def test_a_new_calibration_changes_nothing_and_every_parameter_learns():

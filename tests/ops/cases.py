@@ -194,6 +194,11 @@ def mix_back(g, dtype, blocks, size):
     return *complex_normal(g, 2, blocks, size, dtype=dtype), _variance(g, blocks, dtype=dtype) - 0.3
 
 
+def spectral_filter(g, dtype, blocks, size):
+    spectra, power = complex_normal(g, 2, blocks, size, dtype=dtype), normal(g, blocks, size, dtype=dtype)
+    return *spectra, power.square() + 0.1, _variance(g, blocks, dtype=dtype)
+
+
 def turn_round(g, dtype, blocks, size):
     return *mix_back(g, dtype, blocks, size), *_variance(g, 3, blocks, dtype=dtype)
 
@@ -330,6 +335,8 @@ CASES = [
     (equalize, 2, 3, 3, 6, True),
     (floor, 65, True),
     (floor, 65, False),
+    (spectral_filter, 1, 1),
+    (spectral_filter, 19, 37),
     (mix_back, 1, 1),
     (mix_back, 19, 37),
     (turn_round, 1, 1),
@@ -356,7 +363,7 @@ ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
 } | {"stretched_feedback"}  # which has the kernels of `feedback`
 
 # Those that run their definitions unless gradients are off: on any backend, and on the CPU alone.
-FORWARD_ONLY = {"departures", "equalize", "floor", "mix_back", "turn_round"}
+FORWARD_ONLY = {"departures", "equalize", "floor", "mix_back", "spectral_filter", "turn_round"}
 FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain"}
 
 # With the position of the argument that holds LLRs.

@@ -62,7 +62,7 @@ class Study:
         for receiver in self.receivers.values():
             if receiver.canceller is not None:
                 raise InputError("--canceller does not apply to EXIT curves and rates")
-            check_link(receiver, self.link)
+            check_link(receiver, self.link, settings.channel)
             needed = devices.bytes_per_block(receiver, self.link.length)
             devices.fit_batch_size(needed, self.device, settings.blocks, "--blocks")
             receiver.to(self.device)

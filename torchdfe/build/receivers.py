@@ -10,6 +10,8 @@ from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.equalizers.circular import CHANGING_TAPS
 from torchdfe.equalizers.equalizer import BlockEqualizer
 from torchdfe.equalizers.fd_equalizer import FDEqualizer
+from torchdfe.build.links import is_file
+from torchdfe.io.vectors import too_long
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_tracker import ChannelTracker, check_pilots
 from torchdfe.link.changing_channel import ChangingChannel
@@ -43,9 +45,11 @@ def build_receivers(
     return {text: _build(entry, frame, settings, estimated) for text, entry in chosen.items()}
 
 
-def check_link(receiver: TurboReceiver, link: Link) -> None:
+def check_link(receiver: TurboReceiver, link: Link, spec: str) -> None:
     """Refuse, before any file is made, a link whose taps the equalizer cannot take."""
     if isinstance(receiver.equalizer, BlockEqualizer):
+        if link.channel.length > receiver.equalizer.max_taps and is_file(spec):
+            raise InputError(too_long(link.channel.taps.cpu().numpy(), spec))
         receiver.equalizer.check_taps(link.length)
     changes = getattr(link.channel, "doppler", isinstance(link.channel, ChangingChannel))
     if isinstance(receiver.equalizer, FDEqualizer) and changes:

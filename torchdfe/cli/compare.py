@@ -41,7 +41,7 @@ def run(settings: Settings) -> None:
 
     def build(variant: ReceiverSettings) -> Any:
         receiver = build_receivers([name], link.frame, variant, estimated)[name]
-        check_link(receiver, link)
+        check_link(receiver, link, settings.channel)
         return receiver.to(device)
 
     shared = {key: getattr(settings, key) for key in ("iterations", "rounds", "check_rule")}

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.errors import InputError
 from torchdfe.ops.definitions.metrics import squared
@@ -48,25 +49,15 @@ class CircularBlocks:
             self.power = (self.power + self.power.flip(1).roll(1, 1)) / 2
 
     def equalize(self, means: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return xe [rows, K], ve and the number of frequencies that hold its error, both [rows].
-
-        For the symbols' means m and their variance v:
-
-        W = 1/(σ² + v·|H|²),  g = mean(W·|H|²)
-        xe = m + IFFT(W·(H*·Y - |H|²·FFT(m)))/g,  ve = 1/g - v
-        """
-        weights = (variance[:, None] * self.power).add(1).reciprocal()
-        gain = (weights * self.power).mean(1)
-        residual = self.matched - self.power * _fft(means, weights.shape[1])
-        step = _fft(residual * (weights / gain[:, None]), weights.shape[1], torch.fft.ifft)[
-            :, : self.size
-        ]
+        """Return xe [rows, K], and the others of `ops.spectral_filter`, for the means m and v."""
+        length = self.power.shape[1]
+        spectrum, ve, frequencies = ops.spectral_filter(
+            _fft(means, length), self.matched, self.power, variance
+        )
+        symbols = _fft(spectrum, length, torch.fft.ifft)[:, : self.size]
         if self.axis is not None:
-            step = (step / self.axis).real * self.axis
-        # This form of ve does not cancel at high SNR.
-        total = weights.sum(1)
-        ve = self.parts * total / (gain * weights.shape[1])
-        return means + step, ve, (total / torch.linalg.vector_norm(weights, dim=1)).square()
+            return (symbols / self.axis).real * self.axis, 2 * ve, frequencies
+        return symbols.contiguous(), ve, frequencies
 
     def pick(self, values: Tensor) -> Tensor:
         """Turn values for each symbol of the blocks, [B, n, ...], into [rows, K, ...]."""

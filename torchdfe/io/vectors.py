@@ -48,11 +48,11 @@ def load_taps(spec: str) -> np.ndarray:
 
 
 def too_long(taps: np.ndarray, spec: str) -> str:
-    """Offer the strongest window of a response that no channel can hold."""
+    """Offer the strongest window of a response that is too long for a receiver."""
     spec = re.sub(r"(?i):strongest *=[^:]*$", "", spec)
     return (
-        f"{spec} has {taps.shape[-1]:,} taps, past a channel's limit of {MAX_LONG_TAPS:,} with "
-        f"fd-ep, and of {MAX_TAPS} with other receivers. "
+        f"{spec} has {taps.shape[-1]:,} taps, past the limit of {MAX_TAPS}; for up to "
+        f"{MAX_LONG_TAPS:,}, use fd-ep. "
         f"{spec}:strongest={MAX_TAPS} keeps the strongest window, and loses "
         f"{strongest_window(taps, MAX_TAPS).loss}"
     )

@@ -35,6 +35,7 @@ from torchdfe.ops.definitions import scale as _scale
 from torchdfe.ops.definitions import scale_priors as _scale_priors
 from torchdfe.ops.definitions import snapshot as _snapshot
 from torchdfe.ops.definitions import soft_map as _soft_map
+from torchdfe.ops.definitions import spectral_filter as _spectral_filter
 from torchdfe.ops.definitions import squash as _squash
 from torchdfe.ops.definitions import stretched_feedback as _stretched_feedback
 from torchdfe.ops.definitions import tail_biting as _tail_biting
@@ -82,6 +83,7 @@ whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 departures = fuse(_departures.departures, (), forward_only=_BOTH)
 equalize = fuse(_equalize.equalize, (), forward_only=_CPU)
 floor = fuse(_floor.floor, (), forward_only=_GPU)
+spectral_filter = fuse(_spectral_filter.spectral_filter, (), forward_only=_CPU)
 mix_back = fuse(_mix_back.mix_back, (), forward_only=_BOTH)
 turn_round = fuse(_turn_round.turn_round, (), forward_only=_BOTH)
 

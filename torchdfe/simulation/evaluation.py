@@ -53,7 +53,7 @@ def build_trial(settings: EvalSettings, device: torch.device) -> LinkTrial:
     estimated = is_estimated(settings, link.frame, link.length)
     receivers = build_receivers(settings.receiver, link.frame, settings, estimated)
     for receiver in receivers.values():  # refuses what is too large, before any file is made
-        check_link(receiver, link)
+        check_link(receiver, link, settings.channel)
         needed = devices.bytes_per_block(receiver, link.length)
         devices.fit_batch_size(needed, device, 1, "a batch of")
     if settings.batch_size:

@@ -137,7 +137,7 @@ def _check(settings: TrainSettings, source: BlockSource, device: torch.device) -
         raise InputError("a canceller learns the points of one modulation; give only one")
     changing = source.estimated or isinstance(source.channel, ChangingChannel)
     receivers: Any = receivers_of(settings, source, None)
-    check_link(receivers[0], source.links[0])  # type: ignore[arg-type]
+    check_link(receivers[0], source.links[0], settings.channel)  # type: ignore[arg-type]
     block_bytes = max(
         step_bytes(one, source.length, changing, device, settings.backend) for one in receivers
     )
