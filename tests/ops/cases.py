@@ -195,8 +195,16 @@ def mix_back(g, dtype, blocks, size):
 
 
 def spectral_filter(g, dtype, blocks, size):
-    spectra, power = complex_normal(g, 2, blocks, size, dtype=dtype), normal(g, blocks, size, dtype=dtype)
+    spectra, power = (
+        complex_normal(g, 2, blocks, size, dtype=dtype),
+        normal(g, blocks, size, dtype=dtype),
+    )
     return *spectra, power.square() + 0.1, _variance(g, blocks, dtype=dtype)
+
+
+def posterior(g, dtype, blocks, size, bits):
+    symbols, _, variance, _, prior_llr, points, _ = feedback(g, dtype, blocks, size, bits, 0)
+    return symbols, variance, prior_llr, points
 
 
 def turn_round(g, dtype, blocks, size):
@@ -337,6 +345,8 @@ CASES = [
     (floor, 65, False),
     (spectral_filter, 1, 1),
     (spectral_filter, 19, 37),
+    (posterior, 3, 5, 1),
+    (posterior, 19, 64, 3),
     (mix_back, 1, 1),
     (mix_back, 19, 37),
     (turn_round, 1, 1),
@@ -363,7 +373,15 @@ ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
 } | {"stretched_feedback"}  # which has the kernels of `feedback`
 
 # Those that run their definitions unless gradients are off: on any backend, and on the CPU alone.
-FORWARD_ONLY = {"departures", "equalize", "floor", "mix_back", "spectral_filter", "turn_round"}
+FORWARD_ONLY = {
+    "departures",
+    "equalize",
+    "floor",
+    "mix_back",
+    "posterior",
+    "spectral_filter",
+    "turn_round",
+}
 FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain"}
 
 # With the position of the argument that holds LLRs.

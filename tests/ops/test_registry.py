@@ -35,6 +35,7 @@ SMALL = [
     (cases.equalize, 2, 3, 2, 4),
     (cases.floor, 2, False),
     (cases.mix_back, 2, 3),
+    (cases.posterior, 2, 3, 1),
     (cases.spectral_filter, 2, 3),
     (cases.turn_round, 2, 3),
     (cases.squash, 2, None),

@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from torchdfe.build.codes import build_decoder
+from torchdfe.build.links import is_file
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.equalizers.circular import CHANGING_TAPS
 from torchdfe.equalizers.equalizer import BlockEqualizer
 from torchdfe.equalizers.fd_equalizer import FDEqualizer
-from torchdfe.build.links import is_file
-from torchdfe.io.vectors import too_long
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_tracker import ChannelTracker, check_pilots
+from torchdfe.io.vectors import too_long
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
@@ -49,7 +49,7 @@ def check_link(receiver: TurboReceiver, link: Link, spec: str) -> None:
     """Refuse, before any file is made, a link whose taps the equalizer cannot take."""
     if isinstance(receiver.equalizer, BlockEqualizer):
         if link.channel.length > receiver.equalizer.max_taps and is_file(spec):
-            raise InputError(too_long(link.channel.taps.cpu().numpy(), spec))
+            raise InputError(too_long(link.channel.taps.squeeze(0).cpu().numpy(), spec))
         receiver.equalizer.check_taps(link.length)
     changes = getattr(link.channel, "doppler", isinstance(link.channel, ChangingChannel))
     if isinstance(receiver.equalizer, FDEqualizer) and changes:

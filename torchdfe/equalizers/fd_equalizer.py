@@ -17,8 +17,8 @@ from torchdfe.ops.eager import mix, once, scale
 
 # At a spectral null, the error lies in a few frequencies and shifts all symbols alike. Its power in
 # one block is then often several times ve, and the posteriors would lock onto the wrong points.
-# So they take ve to be up to this much larger. The margin fades beyond as many frequencies.
-_MARGIN = 10.0
+# So they take ve to be up to 30 times larger, by a margin that fades as the frequencies grow many.
+_MARGIN, _FEW = 40.0, 2.5
 
 
 class FDEqualizer(BlockEqualizer):
@@ -79,15 +79,14 @@ class FDEqualizer(BlockEqualizer):
         for run in range(self.self_iterations + 1):
             # 1. Filter, with the other symbols' estimates cancelled.
             symbols, ve, frequencies = circular.equalize(means, variance)
-            margin = _MARGIN / (frequencies + frequencies.square() / _MARGIN)
+            margin = _MARGIN / (frequencies + frequencies.square() / _FEW)
             statistics = FDStatistics(*link, run, (va, variance, ve, margin))
             trust = self.tuning.trust(statistics, symbols, means)
             trusted = ve * (1 + margin) * trust.variance
             if run == self.self_iterations:
                 break
-            # 2. Take the posteriors over the points. With no causal taps, nothing is fed back.
-            nothing = symbols[:, :0], trusted, torch.zeros_like(ve)
-            _, posterior, gamma = ops.feedback(symbols, *nothing, priors.equalizer, points, False)
+            # 2. Take the posteriors over the points.
+            posterior, gamma = ops.posterior(symbols, trusted, priors.equalizer, points)
             # 3. Divide the filter's Gaussian out again.
             along, gamma = trusted / circular.parts, gamma.mean(1)
             new_var = torch.minimum(ep_variance(gamma, along), va)

@@ -1,6 +1,5 @@
 """The receiver of Tao et al., reconstructed from the paper's description of it."""
 
-import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
@@ -42,14 +41,7 @@ class TaoDFE(ClassicDFE):
     ) -> Tensor:
         filters = design.filters(design.rows(prior_var), design.rows(prior_var))
         symbols = design.cancel_all(filters, means)[:, : self.symbols]
-        # With no causal taps, the feedback loop gives plain posteriors.
-        _, _, posterior_var = ops.feedback(
-            symbols,
-            symbols[:, :0],
-            design.of_symbols(filters.equalized_var)[:, 0],
-            torch.zeros_like(prior_var),
-            given.prior_llr[:, : self.symbols],
-            self.constellation.points_like(means),
-            False,
-        )
+        variance, prior_llr = design.of_symbols(filters.equalized_var)[:, 0], given.prior_llr
+        points = self.constellation.points_like(means)
+        _, posterior_var = ops.posterior(symbols, variance, prior_llr[:, : self.symbols], points)
         return posterior_var.mean(1)

@@ -29,6 +29,7 @@ from torchdfe.ops.definitions import list_search as _list_search
 from torchdfe.ops.definitions import mean_square as _mean_square
 from torchdfe.ops.definitions import mix_back as _mix_back
 from torchdfe.ops.definitions import perceptron as _perceptron
+from torchdfe.ops.definitions import posterior as _posterior
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
 from torchdfe.ops.definitions import scale as _scale
@@ -83,6 +84,7 @@ whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 departures = fuse(_departures.departures, (), forward_only=_BOTH)
 equalize = fuse(_equalize.equalize, (), forward_only=_CPU)
 floor = fuse(_floor.floor, (), forward_only=_GPU)
+posterior = fuse(_posterior.posterior, (), forward_only=_CPU)
 spectral_filter = fuse(_spectral_filter.spectral_filter, (), forward_only=_CPU)
 mix_back = fuse(_mix_back.mix_back, (), forward_only=_BOTH)
 turn_round = fuse(_turn_round.turn_round, (), forward_only=_BOTH)

@@ -78,7 +78,7 @@ def _lost_digits(least_sum: Any, size: int, squared_prior: Any) -> bool:
 
 
 @inline
-def _load_precision(precision: Any, variance: Any, first: int, size: int) -> None:
+def load_precision(precision: Any, variance: Any, first: int, size: int) -> None:
     """Fill a run with 1/variance. One value for each block needs whole runs in a block."""
     if variance.shape[1] == size:
         load(precision, variance, first, RUN)
@@ -105,7 +105,7 @@ def _forward(queue: Any, bits: Any, inputs: Any, members: Any, max_log: bool, ou
     for first in claims(queue):
         load(xe, symbols, first, RUN)
         load(llr, prior_llr, first, count)
-        _load_precision(ve, variance, first, symbols.shape[1])
+        load_precision(ve, variance, first, symbols.shape[1])
         # Short loops over the run, so that the CPU overlaps the symbols' long chains.
         doubtful = max_log
         if not max_log:
@@ -176,7 +176,7 @@ def _backward(
     setting = flush_denormals()
     for first in claims(queue):
         load(xe, symbols, first, RUN)
-        _load_precision(ve, variance, first, symbols.shape[1])
+        load_precision(ve, variance, first, symbols.shape[1])
         load(llr, prior_llr, first, count)
         load(out_bar, results[0], first, count)
         clear(llr_bar, count)

@@ -1,4 +1,4 @@
-"""The kernel for `definitions.spectral_filter`. Plain loops along a block, which LLVM vectorises."""
+"""The kernel for `definitions.spectral_filter`: plain loops, which LLVM vectorises."""
 
 from functools import partial
 from typing import Any
@@ -21,11 +21,17 @@ def _forward(queue: Any, spectrum: Any, matched: Any, power: Any, variance: Any,
             v, powers, gain, total, squares = variance[b], power[b], zero, zero, zero
             for k in range(size):
                 weight = one / (one + v * powers[k])
-                gain, total, squares = gain + weight * powers[k], total + weight, squares + weight * weight
+                gain, total, squares = (
+                    gain + weight * powers[k],
+                    total + weight,
+                    squares + weight * weight,
+                )
             equalized_var[b], frequencies[b] = total / gain, total * total / squares
             inverse = power.dtype.type(size) / gain
             means, heard, out = (
-                spectrum[b].view(power.dtype), matched[b].view(power.dtype), filtered[b].view(power.dtype)
+                spectrum[b].view(power.dtype),
+                matched[b].view(power.dtype),
+                filtered[b].view(power.dtype),
             )
             for k in range(size):
                 weight = inverse / (one + v * powers[k])

@@ -20,6 +20,8 @@ def spectral_filter(
     return filtered, mean / gain, power.shape[1] * mean.square() / weights.square().mean(1)
 
 
-def outputs(spectrum: Tensor, _: Tensor, power: Tensor, *__: object) -> tuple[Tensor, Tensor, Tensor]:
+def outputs(
+    spectrum: Tensor, _: Tensor, power: Tensor, *__: object
+) -> tuple[Tensor, Tensor, Tensor]:
     rows = power.shape[:1]
     return spectrum.new_empty(spectrum.shape), power.new_empty(rows), power.new_empty(rows)
