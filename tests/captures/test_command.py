@@ -58,6 +58,7 @@ def test_a_code_removes_the_errors(cli, files, code):
         ("--samples-per-symbol 3.2 --rate 1/2", "needs a --code"),
         ("--samples-per-symbol 3.2 --code 7,5 --block-size 4000", "a codeword takes 4,000"),
         ("--samples-per-symbol 3.2 --receiver lost", "unknown receiver"),
+        ("--samples-per-symbol 3.2 --cyclic-prefix 4", "leave the prefixes in --sent"),
         ("--fitted nowhere", "there is no fit"),
     ],
 )

@@ -75,7 +75,7 @@ def test_reproduce_draws_published_curves_beside_ours(cli, matrix):
 
 @pytest.mark.thorough
 def test_bench(cli):
-    found = json.loads(cli("bench --only ldpc --batch-size 8 --seconds 0 --json").out)
+    found = json.loads(cli("bench --only ldpc --batch-size 16 --seconds 0 --json").out)
     assert len(found["results"]) == 4 + 2 * ("sionna" in found["peers"])
 
 

@@ -189,6 +189,16 @@ def test_taps_that_change_are_refused_by_name(flags, cli):
     assert not Path("runs").exists()
 
 
+def test_a_damping_that_no_receiver_takes_is_refused(cli):
+    assert "--damping applies only to --receiver fd-ep" in cli("eval --damping 0 --esn0 9", 2).err
+
+
+@pytest.mark.parametrize("channel", [[1, 1], [1, 0, -1j]], ids=str)
+def test_no_block_in_a_thousand_locks_onto_shifted_points(channel):
+    link = make_link("64qam", "7,5", channel, 256, cyclic_prefix=2)
+    assert ber(turbo(link), link(1024, 60.0, seeded(7))) == 0
+
+
 def test_every_command_takes_it_with_a_prefix(cli):
     brief = "--batch-size 8 --validation-blocks 8 --steps 2"
     link = "--block-size 32 --cyclic-prefix 4 --iterations 1"

@@ -231,3 +231,11 @@ def test_refuses_a_bad_number_of_survivors(survivors):
 def test_refuses_a_large_search_at_once():
     with pytest.raises(td.InputError, match=r"4,096 survivors.*60,000 symbols.*fewer survivors"):
         td.ListDFE("8psk", 4096)(torch.ones(60_009), torch.ones(10), 0.1)
+
+
+def test_a_long_list_stays_tempered_like_the_best_map_equalizer():
+    """Of 512 states, 256 survivors lose no likely path. So only the tempering is left."""
+    link = make_link(channel=[*TAPS, 0.1j]).double()
+    sent = link(4, 6.0, seeded())
+    long, exact = (receive(x, sent).llr for x in (td.ListDFE("8psk", 256), td.MAPEqualizer("8psk")))
+    assert (long / exact).median().item() == pytest.approx(0.9, abs=0.01)

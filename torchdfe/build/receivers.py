@@ -40,7 +40,10 @@ def build_receivers(
     chosen = {entry.text: entry for entry in map(parse_entry, names)}
     for option in ("calibration", "self_iterations", "survivors", "damping"):
         takers = [name for name, kind in EQUALIZERS.items() if option in kind.options]
-        if getattr(settings, option) and not any(x.name in takers for x in chosen.values()):
+        is_given = (
+            settings.damping is not None if option == "damping" else getattr(settings, option)
+        )
+        if is_given and not any(x.name in takers for x in chosen.values()):
             raise InputError(f"{flag(option)} applies only to --receiver {' and '.join(takers)}")
     return {text: _build(entry, frame, settings, estimated) for text, entry in chosen.items()}
 

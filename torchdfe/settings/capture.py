@@ -58,6 +58,7 @@ class CaptureSettings(ReceiverSettings, FrameSettings, _Files):
             raise InputError("give either --samples-per-symbol or --symbol-rate")
         if self.fitted:
             refuse_changed(self, ["max_taps", "learn"], "does not apply to what is --fitted")
+        refuse_changed(self, ["cyclic_prefix"], "does not apply; leave the prefixes in --sent")
         if not self.learn:
             refuse_changed(self, ["learn_steps"], "needs --learn")
         if any(parse_entry(x).options(self)["canceller"] for x in self.receiver):
