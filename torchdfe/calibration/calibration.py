@@ -151,7 +151,7 @@ class Calibration(Weights):
     def load(cls, source: str | os.PathLike[str]) -> "Calibration":
         """Read a file, or a shipped calibration by its name. Its parameters are frozen."""
         weights, description = calibration_file.read(source)
-        try:
+        with calibration_file.rebuilding(source):
             served = description["modulations"]
             calibration = cls(
                 [Constellation([complex(*point) for point in one["points"]]) for one in served],
@@ -165,9 +165,6 @@ class Calibration(Weights):
             calibration.trained_for = dict(description["trained_for"])
             calibration.for_paper_receiver = bool(description["for_paper_receiver"])
             calibration.to(next(iter(weights.values())).dtype).load_state_dict(weights)
-        except (KeyError, TypeError, ValueError, RuntimeError, StopIteration) as error:
-            cause = " ".join(str(error).split())[:200]
-            raise InputError(f"the calibration {source} is damaged: {cause}") from None
         return calibration.requires_grad_(False)
 
     @property

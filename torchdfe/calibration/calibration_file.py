@@ -14,6 +14,7 @@ CALIBRATION = "calibration.safetensors"  # in a training run's folder
 SHIPPED = Path(__file__).parent / "shipped"
 _FILE = WeightsFile("calibration", VERSION)
 write = _FILE.write
+rebuilding = _FILE.rebuilding
 
 
 def shipped_names() -> list[str]:

@@ -2,6 +2,8 @@
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,6 +57,15 @@ class WeightsFile(NamedTuple):
             ) from None
         self._check_finite(weights, path)
         return Stored(weights, description, int(metadata["version"]))
+
+    @contextmanager
+    def rebuilding(self, source: str | os.PathLike[str]) -> Iterator[None]:
+        """Report the file as damaged if its weights and its description do not fit together."""
+        try:
+            yield
+        except (LookupError, TypeError, ValueError, RuntimeError, StopIteration) as error:
+            cause = printable(" ".join(str(error).split())[:200])
+            raise InputError(f"the {self.kind} {source} is damaged: {cause}") from None
 
     def _check_format(self, metadata: dict[str, str], path: Path) -> None:
         if metadata.get("format") != f"torchdfe-{self.kind}":

@@ -253,7 +253,7 @@ class NeuralCanceller(nn.Module):
         if not path.is_file():
             raise InputError(f"there is no canceller at {path}")
         weights, description, _ = FILE.read(path)
-        try:
+        with FILE.rebuilding(path):
             name, points = description["modulation"], weights["sent_points.values"]
             sent = Constellation(name if name in CONSTELLATIONS else torch.view_as_complex(points))
             canceller = cls(sent, **description["options"])
@@ -262,9 +262,6 @@ class NeuralCanceller(nn.Module):
             if not (canceller.levels.numpy() > 0).all():
                 raise ValueError("its levels are not positive")
             canceller.check_receiver(Frame(sent), SoftMapper(canceller.constellation))
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            cause = printable(" ".join(str(error).split())[:200])
-            raise InputError(f"the canceller {path} is damaged: {cause}") from None
         return canceller.requires_grad_(False)
 
     def extra_repr(self) -> str:

@@ -14,7 +14,7 @@ from torchdfe.captures.alignment import CONTEXT, Alignment
 from torchdfe.captures.capture import EARLIER, Capture
 from torchdfe.captures.front_end import FrontEnd
 from torchdfe.captures.least_squares import Response
-from torchdfe.errors import InputError, check_count, printable
+from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_TAPS
 from torchdfe.link.constellation import CONSTELLATIONS, Constellation
 
@@ -65,7 +65,7 @@ def read(source: str | os.PathLike[str]) -> Fitted:
     if not path.is_file():
         raise InputError(f"there is no fit at {path}; give the --out folder of torchdfe capture")
     tensors, description, _ = FILE.read(path)
-    try:
+    with FILE.rebuilding(path):
         tensors |= {name: torch.view_as_complex(tensors[name]) for name in description["complex"]}
         part = _validation(tensors, description)
         first, last = (check_count("a guard", x, 0) for x in description["guards"])
@@ -78,9 +78,6 @@ def read(source: str | os.PathLike[str]) -> Fitted:
         taps, offset = (tensors[f"response.{name}"].numpy() for name in ("taps", "offset"))
         if taps.shape[1:] != part.stream.shape[1:] or not 0 < len(taps) <= MAX_TAPS:
             raise ValueError("its response does not fit its samples")
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
-        cause = printable(" ".join(str(error).split())[:200])
-        raise InputError(f"the fit {path} is damaged: {cause}") from None
     return Fitted(front_ends, canceller, Response(taps, offset, 1.0), part, (first, last))
 
 
