@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import torchdfe as td
 from tests.helpers import normal, seeded
-from tests.ops.cases import values_and_gradients
+from tests.ops.parity import values_and_gradients
 from torchdfe import ops
 
 

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdfe as td
 from tests.helpers import normal, read_rows, seeded
-from tests.ops import cases, ldpc_cases
+from tests.ops import cases, ldpc_cases, parity
 from torchdfe.ops.cpu import ldpc_circulants
 
 RULES = ["sum-product", "min-sum"]
@@ -127,7 +127,7 @@ def test_both_cpu_kernels_match_the_definition(sizes, min_sum, cost, monkeypatch
     case = ldpc_cases.ldpc, 17, 3, min_sum, True, True, sizes
     operation, values = cases.arguments(case)
     values[0] += torch.linspace(0, 8, 17)[:, None]  # so that words stop in different rounds
-    cases.assert_matches_definition(operation, values, "numba")
+    parity.assert_matches_definition(operation, values, "numba")
 
 
 def test_memory_without_gradients_does_not_grow_with_the_rounds(backend):

@@ -1,10 +1,9 @@
-"""Arguments for every operation at awkward sizes, and the comparison with its definition."""
+"""Arguments for every operation at awkward sizes."""
 
 import math
 from pathlib import Path
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchdfe as td
 from tests.helpers import complex_normal, normal, seeded
@@ -372,18 +371,6 @@ ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {
     case[0].__name__ for case in CASES
 } | {"stretched_feedback"}  # which has the kernels of `feedback`
 
-# Those that run their definitions unless gradients are off: on any backend, and on the CPU alone.
-FORWARD_ONLY = {
-    "departures",
-    "equalize",
-    "floor",
-    "mix_back",
-    "posterior",
-    "spectral_filter",
-    "turn_round",
-}
-FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain"}
-
 # With the position of the argument that holds LLRs.
 WITH_LLRS = [
     ((soft_map, 5, 4, 3), 0),
@@ -403,51 +390,3 @@ def arguments(case, dtype=torch.float64):
     values = make(seeded(), dtype, *sizes)
     strided = [torch.stack([x, x], -1)[..., 0] if torch.is_tensor(x) else x for x in values]
     return getattr(ops, make.__name__), strided
-
-
-def with_gradients(values):
-    """Make leaves of the floating-point arguments; points stay constant."""
-
-    def leaf(position, x):
-        if isinstance(x, list):
-            return with_gradients(x)
-        if not torch.is_tensor(x) or not (x.is_floating_point() or x.is_complex()):
-            return x
-        is_points = position > 0 and x.dim() == 1 and x.is_complex()
-        return x.detach().requires_grad_(not is_points)
-
-    return [leaf(*pair) for pair in enumerate(values)]
-
-
-def _on(device, values):
-    return tree_map_only(torch.Tensor, lambda x: x.to(device), values)
-
-
-def values_and_gradients(operation, values, backend, device="cpu"):
-    values = with_gradients(_on(device, values))
-    with td.use_backend(backend):
-        outputs = operation(*values)
-    outputs = outputs if isinstance(outputs, tuple) else (outputs,)
-    generator = seeded(1)
-    loss = sum(
-        (out * normal(generator, *out.shape, dtype=out.dtype).to(device)).real.sum()
-        for out in outputs
-    )
-    leaves = [x for x in tree_leaves(values) if torch.is_tensor(x) and x.requires_grad]
-    loss = (
-        loss + 0 * leaves[0].real.clamp(-1, 1).sum()
-    )  # `unsafe_feedback` is flat, and has no graph
-    gradients = torch.autograd.grad(loss, leaves, allow_unused=True, materialize_grads=True)
-    return [x.detach().cpu() for x in (*outputs, *gradients)]
-
-
-def assert_matches_definition(operation, values, backend, device="cpu"):
-    found = values_and_gradients(operation, values, backend, device)
-    expected = values_and_gradients(operation, values, "torch")
-    if operation.__name__ in FORWARD_ONLY | FORWARD_ONLY_ON_CPU:
-        with td.use_backend(backend), torch.no_grad():
-            outputs = _on("cpu", tree_leaves(operation(*_on(device, values))))
-        found, expected = found + outputs, expected + expected[: len(outputs)]
-    tolerance = 1e-10 if found[0].dtype in (torch.float64, torch.complex128) else 5e-5
-    torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
-    assert all(x.isfinite().all() for x in found)

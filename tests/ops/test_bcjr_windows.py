@@ -7,7 +7,7 @@ import torch
 
 import torchdfe as td
 from tests.helpers import normal, seeded
-from tests.ops.cases import assert_matches_definition, values_and_gradients
+from tests.ops.parity import assert_matches_definition, values_and_gradients
 from torchdfe import ops
 from torchdfe.ops.cpu import bcjr_windows
 

@@ -3,8 +3,9 @@ import pytest
 import torch
 
 import torchdfe as td
-from tests.ops import cases
-from tests.ops.cases import CASES, arguments, assert_matches_definition, case_id
+from tests.ops import cases, parity
+from tests.ops.cases import CASES, arguments, case_id
+from tests.ops.parity import assert_matches_definition
 from torchdfe.ops.cpu import threads
 from torchdfe.ops.cpu.axes import split_axes
 from torchdfe.ops.cpu.claims import claims
@@ -103,7 +104,7 @@ def test_exp_and_log_are_good_to_the_last_digits(dtype):
 
 def test_backward_kernels_give_denormal_numbers_back():
     for case, _ in cases.WITH_LLRS:
-        cases.values_and_gradients(*arguments(case), "numba")
+        parity.values_and_gradients(*arguments(case), "numba")
         assert np.float64(5e-324) * 2 > 0
 
 
@@ -111,11 +112,11 @@ def test_backward_kernels_give_denormal_numbers_back():
 def test_the_demapper_keeps_its_digits_where_some_bits_underflow(variance):
     operation, values = arguments((cases.demap, 40, 8, 3), torch.float32)
     values[1] = torch.full_like(values[1], variance)
-    found = cases.values_and_gradients(operation, values, "numba")
+    found = parity.values_and_gradients(operation, values, "numba")
     wide = [x.to(torch.promote_types(x.dtype, torch.float64)) for x in values[:4]]
-    expected = cases.values_and_gradients(operation, [*wide, False], "torch")
+    expected = parity.values_and_gradients(operation, [*wide, False], "torch")
     torch.testing.assert_close(found[0].double(), expected[0], rtol=1e-5, atol=1e-3)
     for a, b in zip(
-        found[1:], cases.values_and_gradients(operation, values, "torch")[1:], strict=True
+        found[1:], parity.values_and_gradients(operation, values, "torch")[1:], strict=True
     ):
         assert (a - b).norm() < 1e-3 * b.norm()

@@ -5,7 +5,7 @@ import torch
 
 import torchdfe as td
 from tests.helpers import complex_normal, seeded
-from tests.ops import cases
+from tests.ops import parity
 from torchdfe import ops
 
 VARIANCES = [(0.0, 1.0), (1.0, 0.0), (0.2, 1.0), (1.0, 1.0), (1e-5, 1e-3), (2.0, 1e-6)]
@@ -50,7 +50,7 @@ def test_filters_and_gradients_are_those_of_a_dense_solve(length, esn0_db, toler
     """Σ's condition number is about the SNR, so either side loses that many digits."""
     values = hard_inputs(length, esn0_db, real)
     found, expected = (
-        cases.values_and_gradients(ops.filters, values, name) for name in ("numba", "torch")
+        parity.values_and_gradients(ops.filters, values, name) for name in ("numba", "torch")
     )
     for ours, theirs in zip(found[:4], expected, strict=False):
         assert worst_error(ours, theirs) < tolerance

@@ -8,7 +8,7 @@ import torch
 
 import torchdfe as td
 from tests.helpers import make_link, normal, seeded
-from tests.ops import cases
+from tests.ops import cases, parity
 from torchdfe import ops
 from torchdfe.ops.cpu.selection import network
 
@@ -34,14 +34,14 @@ def test_the_network_sorts(size):
     ids=["real-whiten", "real-search", "43-survivors", "17-survivors"],
 )
 def test_real_values_and_long_lists_match_the_definition(case, dtype):
-    cases.assert_matches_definition(*cases.arguments(case, dtype), "numba")
+    parity.assert_matches_definition(*cases.arguments(case, dtype), "numba")
 
 
 @pytest.mark.parametrize("size", [1e4, torch.inf])
 def test_certain_bits_match_the_definition(size):
     operation, values = cases.arguments((cases.list_search, 5, 6, 3, 3, 4))
     values[5][:, 1, 0], values[5][:, 3, 1] = size, -size
-    cases.assert_matches_definition(operation, values, "numba")
+    parity.assert_matches_definition(operation, values, "numba")
 
 
 @pytest.mark.parametrize("prior", [0.0, 30.0, -30.0, 100.0])

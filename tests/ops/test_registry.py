@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchdfe as td
 from tests.helpers import make_link, receive, seeded
-from tests.ops import cases, ldpc_cases
+from tests.ops import cases, ldpc_cases, parity
 from torchdfe.analysis.benchmarks import host
 from torchdfe.analysis.benchmarks.host import Launches
 from torchdfe.ops import fallback, registry
@@ -71,10 +71,10 @@ def test_opcheck(case, monkeypatch):
     name, values = case[0].__name__, cases.arguments(case)[1]
     operator = getattr(torch.ops.torchdfe, name)
     on_cpu = importlib.util.find_spec(f"torchdfe.ops.cpu.{name}")
-    on_cpu = on_cpu and name not in cases.FORWARD_ONLY_ON_CPU
+    on_cpu = on_cpu and name not in parity.FORWARD_ONLY_ON_CPU
     if not on_cpu:
         monkeypatch.setattr(registry, "or_definition", by_definition)
-    leaves = values if name in cases.FORWARD_ONLY else cases.with_gradients(values)
+    leaves = values if name in parity.FORWARD_ONLY else parity.with_gradients(values)
     results = [torch.library.opcheck(operator, ("numba", *leaves))]
     if on_cpu and hasattr(torch.ops.torchdfe, f"{name}_backward"):
         outputs = tree_leaves(operator("numba", *values))
@@ -205,5 +205,5 @@ def test_a_triton_failure_warns_once_and_runs_the_definitions(failure, monkeypat
     monkeypatch.setattr(fallback, "_failed", set())
     with pytest.warns(RuntimeWarning, match="Triton kernels are unavailable") as caught:  # noqa: PT031
         for case in SMALL[:4]:
-            cases.assert_matches_definition(*cases.arguments(case), "triton")
+            parity.assert_matches_definition(*cases.arguments(case), "triton")
     assert len(caught) == 1

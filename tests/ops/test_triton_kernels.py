@@ -13,7 +13,8 @@ import torch
 import torchdfe as td
 from tests.helpers import make_link, normal, read_rows, receive, seeded
 from tests.ops import cases
-from tests.ops.cases import CASES, arguments, assert_matches_definition, case_id
+from tests.ops.cases import CASES, arguments, case_id
+from tests.ops.parity import assert_matches_definition
 from torchdfe.ops import fallback
 
 pytest.importorskip("triton", reason="Triton is not installed")
