@@ -13,7 +13,7 @@ from scipy.signal import hilbert, resample
 import torchdfe as td
 from tests.helpers import read_rows
 from tests.modem.audio import FOX, impaired, mirrored, payload
-from torchdfe.modem.files.recordings import open_recording
+from torchdfe.io.recordings.recording import open_recording
 from torchdfe.runs.folder import lock_folder
 
 SEND = "transmit a.txt --waveform mil-110c:4800-us"

@@ -15,8 +15,8 @@ from torchdfe.captures.reading import open_values
 from torchdfe.captures.resampling import Resampler, filtered
 from torchdfe.captures.sent_symbols import points_of, read_sent
 from torchdfe.errors import InputError, check_count, check_number
+from torchdfe.io.recordings.recording import Recording
 from torchdfe.link.constellation import Constellation, as_constellation
-from torchdfe.modem.files.recordings import Recording
 from torchdfe.ops.definitions.metrics import label_bits
 
 MAX_SAMPLES_PER_SYMBOL = 1e4

@@ -14,7 +14,7 @@ from torchdfe.errors import InputError, wrong_type
 from torchdfe.io.arrays import SUFFIXES, read_array, split_variable
 from torchdfe.io.column_names import roles, words
 from torchdfe.io.formats import is_text, refuse_known_format
-from torchdfe.modem.files.recordings import Recording, files_of, open_recording
+from torchdfe.io.recordings.recording import Recording, files_of, open_recording
 
 SAMPLE_NAMES = ("samples", "y", "rx", "iq", "rxsamples", "rx_samples", "received")
 SENT_NAMES = ("sent", "x", "tx", "symbols", "txsymbols", "tx_symbols")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdfe.errors import InputError
-from torchdfe.modem.files.recordings import Recording
+from torchdfe.io.recordings.recording import Recording
 from torchdfe.modem.front_end import OVERSAMPLING, interpolated, phasors
 
 _CHUNK = 1 << 18  # samples

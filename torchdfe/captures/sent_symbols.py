@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from torchdfe.errors import InputError
+from torchdfe.io.recordings.recording import Recording
 from torchdfe.limits import MAX_POINTS
 from torchdfe.link.constellation import CONSTELLATIONS, Constellation
-from torchdfe.modem.files.recordings import Recording
 
 MIN_PERIOD = 63  # a shorter pattern cannot be told from the channel
 _CHUNK = 1 << 20

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from torchdfe.build.devices import choose_device
 from torchdfe.errors import InputError, RunError
+from torchdfe.io.recordings.recording import CHUNK, open_recording
 from torchdfe.modem.bands import MIRRORED, band_to_read
-from torchdfe.modem.files.recordings import CHUNK, open_recording
 from torchdfe.modem.front_end import to_baseband
 from torchdfe.modem.serial_tone.demodulator import stream_receiver
 from torchdfe.modem.serial_tone.message_files import FILES, Transcript, write_messages

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from torchdfe.errors import InputError
-from torchdfe.modem.files.recordings import Recording, is_sound, written_format
-from torchdfe.modem.files.sample_span import glimpses
+from torchdfe.io.recordings.recording import Recording, is_sound, written_format
+from torchdfe.io.recordings.sample_span import glimpses
 from torchdfe.modem.front_end import Band
 from torchdfe.modem.waveform import Waveform
 from torchdfe.settings.recording import SAMPLE_RATE, BurstSettings

@@ -11,11 +11,11 @@ from torch import nn
 
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.errors import InputError, check_count, check_number, wrong_type
+from torchdfe.io.recordings.recording import CHUNK, Recording
 from torchdfe.limits import MAX_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
 from torchdfe.modem.bands import band_to_read
-from torchdfe.modem.files.recordings import CHUNK, Recording
 from torchdfe.modem.front_end import Band, Chunks, from_baseband, shaped, to_baseband
 from torchdfe.modem.serial_tone.demodulator import stream_tracker
 from torchdfe.modem.serial_tone.follower import Gap

@@ -12,12 +12,12 @@ import torch
 from torchdfe.build.links import build_frame
 from torchdfe.errors import InputError
 from torchdfe.io.arrays import split_variable
+from torchdfe.io.payload import bit_chunks, byte_chunks
+from torchdfe.io.recordings.recording import files_of, write_recording, written_format
 from torchdfe.link.frame import Frame
 from torchdfe.modem.bands import band_to_write, burst_waveform
 from torchdfe.modem.burst import packets
 from torchdfe.modem.burst.burst import Burst
-from torchdfe.modem.files.payload import bit_chunks, byte_chunks
-from torchdfe.modem.files.recordings import files_of, write_recording, written_format
 from torchdfe.modem.modem import on_air
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.waveforms import check_mode, find_waveform

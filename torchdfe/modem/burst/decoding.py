@@ -15,6 +15,7 @@ from torchdfe.build.receivers import build_receivers
 from torchdfe.equalizers.fd_equalizer import FDEqualizer
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_estimator import ChannelEstimator
+from torchdfe.io.recordings.recording import CHUNK, open_recording
 from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.link.channel import Channel, as_taps
 from torchdfe.modem.bands import MIRRORED, band_to_read, burst_waveform
@@ -25,7 +26,6 @@ from torchdfe.modem.burst.former_pattern import EitherPattern
 from torchdfe.modem.burst.frame_finder import FrameFinder
 from torchdfe.modem.burst.symbol_timing import at_symbol_rate
 from torchdfe.modem.burst.tracking import SecondTry
-from torchdfe.modem.files.recordings import CHUNK, open_recording
 from torchdfe.modem.front_end import OVERSAMPLING, Chunks, mixed, to_baseband
 from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.early_stopping import CONVERGED_LLR

@@ -13,11 +13,11 @@ from torchdfe.errors import InputError
 from torchdfe.io.arrays import is_iq, read_array, split_variable
 from torchdfe.io.formats import refuse_known_format
 from torchdfe.io.npy_stream import Append, npy_stream
+from torchdfe.io.recordings.sample_formats import RAW_SUFFIXES, SampleFormat
+from torchdfe.io.recordings.sample_span import Read, SampleSpan, from_parts, in_sequence
+from torchdfe.io.recordings.sigmf_files import sigmf_spans
+from torchdfe.io.recordings.sound_files import SOUND_SUFFIXES, is_wav, open_sound, write_sound
 from torchdfe.limits import MAX_ARRAY_VALUES
-from torchdfe.modem.files.sample_formats import RAW_SUFFIXES, SampleFormat
-from torchdfe.modem.files.sample_span import Read, SampleSpan, from_parts, in_sequence
-from torchdfe.modem.files.sigmf_files import sigmf_spans
-from torchdfe.modem.files.sound_files import SOUND_SUFFIXES, is_wav, open_sound, write_sound
 
 CHUNK = 1 << 18
 _SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")

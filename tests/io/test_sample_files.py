@@ -8,7 +8,7 @@ import scipy.io
 import sigmf
 
 import torchdfe as td
-from torchdfe.modem.files.recordings import open_recording
+from torchdfe.io.recordings.recording import open_recording
 
 IQ = np.random.default_rng(0).integers(-100, 100, (50, 2))
 SAMPLES = IQ @ [1, 1j]

@@ -13,9 +13,9 @@ from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
 from torchdfe.io.formats import refuse_known_format
 from torchdfe.io.npy_stream import Append
-from torchdfe.modem.files.kiwi_files import is_kiwi, open_kiwi
-from torchdfe.modem.files.sample_formats import SampleFormat
-from torchdfe.modem.files.sample_span import Read, glimpses
+from torchdfe.io.recordings.kiwi_files import is_kiwi, open_kiwi
+from torchdfe.io.recordings.sample_formats import SampleFormat
+from torchdfe.io.recordings.sample_span import Read, glimpses
 
 SOUND_SUFFIXES = (".wav", ".rf64", ".w64", ".flac", ".aiff", ".ogg", ".mp3")
 _SUBTYPES = {"u1": "PCM_U8", "i2": "PCM_16", "i4": "PCM_32", "f4": "FLOAT", "f8": "DOUBLE"}

@@ -10,9 +10,9 @@ from typing import Any
 
 from torchdfe.errors import InputError
 from torchdfe.io.formats import refuse_known_format
+from torchdfe.io.recordings.sample_formats import SampleFormat
+from torchdfe.io.recordings.sample_span import SampleSpan
 from torchdfe.io.text import decode
-from torchdfe.modem.files.sample_formats import SampleFormat
-from torchdfe.modem.files.sample_span import SampleSpan
 
 log = logging.getLogger("torchdfe")
 

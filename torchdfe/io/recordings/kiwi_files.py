@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from torchdfe.errors import InputError
-from torchdfe.modem.files.sample_span import Read
+from torchdfe.io.recordings.sample_span import Read
 
 _HEADER = struct.Struct("<4s4x4s4sIHHI6xH4s")
 _FIRST_CHUNK = _HEADER.size - 4
