@@ -35,6 +35,17 @@ def make_link(modulation="8psk", code="13,15", channel=TAPS, block_size=24, **fr
     return td.Link(frame, td.Channel(channel))
 
 
+class Wrapper(torch.nn.Module):
+    """Only passes its arguments on, as `nn.DataParallel` does on a machine without a GPU."""
+
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, *inputs, **keywords):
+        return self.inner(*inputs, **keywords)
+
+
 def receive(receiver, sent):
     return receiver(sent.samples, sent.taps, sent.noise_var)
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import FakeTensor
 
 from torchdfe.errors import InputError, wrong_type
+from torchdfe.torch_private import has_values
 
 _COMPLEX_OF = {torch.float32: torch.complex64, torch.float64: torch.complex128}
 _REAL_OF = {torch.complex64: torch.float32, torch.complex128: torch.float64}
@@ -44,18 +44,7 @@ def readable(tensor: Tensor) -> bool:
     """Whether the values of `tensor` exist and are to be checked."""
     if torch.compiler.is_compiling() or not _state.enabled:
         return False
-    if _is_vmapped(tensor):
-        return False
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor)) and tensor.numel() > 0
-
-
-def _is_vmapped(tensor: Tensor) -> bool:
-    functorch = torch._C._functorch
-    while functorch.is_functorch_wrapped_tensor(tensor):
-        if functorch.is_batchedtensor(tensor):
-            return True
-        tensor = functorch.get_unwrapped(tensor)
-    return False
+    return has_values(tensor) and tensor.numel() > 0
 
 
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
 import torchdfe as td
-from tests.helpers import make_link, receive, seeded
+from tests.helpers import Wrapper, make_link, receive, seeded
 
 LAYOUTS = {"plain": {}, "pilots": {"blocks": 3, "pilots": 4}, "few pilots": {"pilots": 1}}
 every_layout = pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
@@ -137,7 +137,7 @@ def test_released_decoders_need_no_keywords_and_no_names():
     link = make_link()
     sent, code = link(3, 7.0, seeded()), link.frame.code
     expected = receive(td.TurboReceiver(link.frame, td.IVLE("8psk")), sent).llr
-    for decoder in (Bare(code), nn.DataParallel(Bare(code), []), lambda llr: td.BCJR(code)(llr)):
+    for decoder in (Bare(code), Wrapper(Bare(code)), lambda llr: td.BCJR(code)(llr)):
         found = receive(td.TurboReceiver(link.frame, td.IVLE("8psk"), decoder), sent).llr
         assert torch.equal(found, expected)
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchdfe.arithmetic import squared
 from torchdfe.link.link import Link
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 from torchdfe.report.crossing import snr_at_ber
 from torchdfe.runs.tally import block_errors

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from torchdfe.analysis.exit_chart import exit_curve, without_code
+from torchdfe.arithmetic import squared
 from torchdfe.checks import check_module
 from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, as_blocks
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
@@ -15,7 +16,6 @@ from torchdfe.link.link import Link
 from torchdfe.link.matched import without_interference
 from torchdfe.link.response import ChannelResponse, convolve
 from torchdfe.ops.definitions.channel_trellis import branch_metrics
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 
 _BRANCHES_AT_ONCE = 1 << 18

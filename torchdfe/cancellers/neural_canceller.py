@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchdfe.arithmetic import squared
 from torchdfe.calibration.weights_file import WeightsFile
 from torchdfe.cancellers.network import Network
 from torchdfe.cancellers.points import MovedConstellation, least_squares_points
@@ -21,7 +22,6 @@ from torchdfe.link.frame import Frame
 from torchdfe.link.link import Transmission
 from torchdfe.link.response import ChannelResponse, Taps, convolve, general
 from torchdfe.link.soft_mapper import SoftMapper, SoftSymbols
-from torchdfe.ops.definitions.metrics import squared
 
 FILE = WeightsFile("canceller", 1)
 CANCELLER = "canceller.safetensors"  # in a training run's folder

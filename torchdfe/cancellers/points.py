@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdfe.arithmetic import squared
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Transmission
 from torchdfe.link.response import convolve
-from torchdfe.ops.definitions.metrics import squared
 
 _ITERATIONS = 12
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map_only
 
 from torchdfe import ops
 from torchdfe.checks import as_complex, as_variance, broadcast, readable, shape
@@ -15,6 +14,7 @@ from torchdfe.limits import MAX_BLOCK_SIZE, MAX_BRANCHES, MAX_LONG_TAPS
 from torchdfe.link.channel import as_taps
 from torchdfe.link.response import ChannelResponse, Taps, general
 from torchdfe.ops.eager import reshape
+from torchdfe.torch_private import tree_map_only
 
 # Es/N0 counts as 100 dB at most, so that Σ can be inverted at zero noise.
 MIN_RELATIVE_NOISE = 1e-10

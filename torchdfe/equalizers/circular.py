@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdfe import ops
+from torchdfe.arithmetic import squared
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.errors import InputError
-from torchdfe.ops.definitions.metrics import squared
 
 CHANGING_TAPS = (
     "fd-ep needs taps and noise that are constant within a block, so it takes no Doppler, rotation "

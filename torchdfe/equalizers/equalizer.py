@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchdfe.calibration.tuning import PreviousPass
 from torchdfe.checks import as_llr, broadcast, check_module, shape, value_checks
@@ -14,6 +13,7 @@ from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.link.demapper import Demapper
 from torchdfe.link.response import Taps
 from torchdfe.link.soft_mapper import SoftMapper
+from torchdfe.torch_private import tree_map_only
 
 
 class Detection(NamedTuple):

@@ -1,13 +1,14 @@
 """The exact equalizer: the limit for all the others."""
 
 from torchdfe import ops
+from torchdfe.arithmetic import squared
 from torchdfe.checks import without_autocast
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import BlockEqualizer, Detection, PassInput
 from torchdfe.errors import InputError
 from torchdfe.limits import MAX_MAP_STATES, MAX_MAP_TRELLIS
 from torchdfe.ops.definitions.demap import extrinsic_llr
-from torchdfe.ops.definitions.metrics import bit_metrics, label_bits, label_metrics, squared
+from torchdfe.ops.definitions.metrics import bit_metrics, label_bits, label_metrics
 
 _FADED = 1e-17
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchdfe.arithmetic import squared
 from torchdfe.checks import as_complex, check_length, shape
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_PREAMBLE, MAX_TAPS
-from torchdfe.ops.definitions.metrics import squared
 
 
 class ChannelEstimate(NamedTuple):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchdfe.arithmetic import squared
 from torchdfe.checks import as_complex, as_variance, broadcast, shape
 from torchdfe.errors import InputError, check_count, check_number
 from torchdfe.estimation import erasures
@@ -14,7 +15,6 @@ from torchdfe.estimation.soft_pilots import SoftPilots, better_noise
 from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.link.response import ChannelResponse
 from torchdfe.link.soft_mapper import SoftSymbols
-from torchdfe.ops.definitions.metrics import squared
 
 _GUESSES = 6
 _FASTEST = 1 / 64

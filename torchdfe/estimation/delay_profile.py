@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdfe import ops
+from torchdfe.arithmetic import squared
 from torchdfe.estimation.erasures import ERASED
 from torchdfe.estimation.soft_pilots import SoftPilots, better_noise, in_chunks
-from torchdfe.ops.definitions.metrics import squared
 
 _SNAPSHOT = 64  # samples
 _ENOUGH = 32  # snapshots

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdfe import ops
+from torchdfe.arithmetic import squared
 from torchdfe.estimation.soft_pilots import in_chunks
-from torchdfe.ops.definitions.metrics import squared
 
 _FASTEST = 1 / 8  # the rms Doppler, in cycles a chunk: within one, a process is a straight line
 _SLOWEST = 0.004  # the same, in cycles a window

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdfe import ops
+from torchdfe.arithmetic import squared
 from torchdfe.estimation.erasures import ERASED
-from torchdfe.ops.definitions.metrics import squared
 
 # Relative to the samples' power.
 _LEAST_NOISE = 1e-9

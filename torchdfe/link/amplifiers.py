@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from torchdfe.arithmetic import squared
 from torchdfe.checks import as_complex
 from torchdfe.errors import check_number
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.settings.amplifier import RANGES
 
 

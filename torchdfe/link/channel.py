@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdfe.arithmetic import squared
 from torchdfe.checks import as_complex, as_generator, readable, shape
 from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_BRANCHES, MAX_LONG_TAPS
 from torchdfe.link.response import ChannelResponse, Taps
 from torchdfe.link.trainable import hold
-from torchdfe.ops.definitions.metrics import squared
 
 CHANNELS = {
     "awgn": [1.0],

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchdfe.arithmetic import squared
 from torchdfe.checks import check_finite, check_module, shape, value_checks
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_number
 from torchdfe.link.frame import Frame
 from torchdfe.link.interleaver import random_bits_of
 from torchdfe.link.response import ChannelResponse, Taps, general
-from torchdfe.ops.definitions.metrics import squared
 
 ROLL_OFF = 0.2
 OVERSAMPLING = 4

@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 
+from torchdfe.arithmetic import squared
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.link import Link
 from torchdfe.link.response import ChannelResponse
-from torchdfe.ops.definitions.metrics import squared
 
 
 class _Matched(ChangingChannel):

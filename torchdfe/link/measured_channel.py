@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdfe.arithmetic import squared
 from torchdfe.checks import as_complex, as_generator, shape
 from torchdfe.errors import InputError, check_count, check_number
 from torchdfe.limits import MAX_BRANCHES, MAX_FRAME_SIZE, MAX_TAPS
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.response import ChannelResponse
 from torchdfe.link.trainable import hold
-from torchdfe.ops.definitions.metrics import squared
 
 
 class MeasuredChannel(ChangingChannel):

@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdfe.arithmetic import squared
 from torchdfe.atomic import atomic_path
 from torchdfe.cache import cache_folder
-from torchdfe.ops.definitions.metrics import label_bits, squared
+from torchdfe.ops.definitions.metrics import label_bits
 from torchdfe.ops.definitions.prediction import VARIANCE_DB
 
 MAX_LLR_MEAN = 64.0

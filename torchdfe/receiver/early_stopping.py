@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves_with_path, tree_map_only, tree_map_with_path
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.errors import wrong_type
+from torchdfe.torch_private import tree_leaves_with_path, tree_map_only, tree_map_with_path
 
 # A frame has converged when each of its bits claims an error probability below 1e-5.
 CONVERGED_LLR = 11.5

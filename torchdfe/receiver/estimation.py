@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
+from torchdfe.arithmetic import squared
 from torchdfe.checks import as_complex, shape
 from torchdfe.equalizers.blocks import Blocks, as_blocks
 from torchdfe.errors import InputError, check_count
@@ -13,7 +14,6 @@ from torchdfe.limits import MAX_BRANCHES, MAX_FRAME_SIZE, MAX_TAPS
 from torchdfe.link.frame import Frame
 from torchdfe.link.response import ChannelResponse, Taps, general
 from torchdfe.link.soft_mapper import SoftSymbols
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.early_stopping import Pass
 from torchdfe.receiver.protocols import check_output
 

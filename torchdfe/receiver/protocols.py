@@ -11,13 +11,13 @@ from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from torchdfe.checks import shape
 from torchdfe.decoders.bcjr import Decoded
 from torchdfe.errors import InputError, wrong_type
 from torchdfe.link.response import Taps
 from torchdfe.link.soft_mapper import SoftSymbols
+from torchdfe.torch_private import tree_leaves
 
 KEYWORDS = ("iteration", "previous")
 _signature = functools.lru_cache(maxsize=64)(inspect.signature)  # it outlasts a small block's pass

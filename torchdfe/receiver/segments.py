@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map_only
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, Blocks, energy_of
@@ -27,6 +26,7 @@ from torchdfe.link.response import convolve
 from torchdfe.ops.eager import kept_on_device
 from torchdfe.receiver.early_stopping import Pass
 from torchdfe.receiver.protocols import check_output
+from torchdfe.torch_private import tree_map_only
 
 
 def spans(frame: Frame, length: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The turbo loop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -152,15 +152,17 @@ class TurboReceiver(nn.Module):
         """Yield what the parts make of each pass over checked blocks."""
         framing, last = Framing(self.frame, blocks.length, self.equalizer), None
         taken = () if self.decoder is None else keywords_of(self.decoder, unwrap=True)
-        rule = self.early_stop if callable(self.early_stop) else has_converged
         for iteration in range(self.iterations + 1):
-            step = partial(self._pass, framing, taken, iteration)
-            with value_checks(False):
-                if self.early_stop and last is not None:
-                    last = on_unconverged(step, blocks, last, rule)
-                else:
-                    last = step(blocks, last)
+            last = self._advance(partial(self._pass, framing, taken, iteration), blocks, last)
             yield last
+
+    def _advance(self, step: Callable[..., Pass], blocks: Blocks, last: Pass | None) -> Pass:
+        # Not in `passes`: PyTorch 2.11 cannot compile this `with` inside a generator.
+        with value_checks(False):
+            if not self.early_stop or last is None:
+                return step(blocks, last)
+            rule = self.early_stop if callable(self.early_stop) else has_converged
+            return on_unconverged(step, blocks, last, rule)
 
     def _pass(
         self,

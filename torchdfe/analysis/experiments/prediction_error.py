@@ -10,9 +10,9 @@ import torch
 from torchdfe import ops
 from torchdfe.analysis.experiments.recipe import Job, Outcome
 from torchdfe.analysis.information import gaussian_llr
+from torchdfe.arithmetic import squared
 from torchdfe.build.links import build_constellation
 from torchdfe.link.link import random_bits
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.ops.definitions.prediction import ep_variance
 from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolPredictor
 from torchdfe.report import style

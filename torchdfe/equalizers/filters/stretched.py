@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map_only
 
 from torchdfe import ops
+from torchdfe.arithmetic import squared
 from torchdfe.equalizers.blocks import Blocks, energy_of
 from torchdfe.equalizers.filters.design import FilterDesign, StaticFilters, Verdict, Window
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.prediction.predictor import BlockStatistics
+from torchdfe.torch_private import tree_map_only
 
 _TAPS_A_STRETCH = 4
 # A filter hears samples well outside its stretch, so the mismatch never counts for less than the
