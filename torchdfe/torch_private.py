@@ -1,5 +1,8 @@
 """Every name of PyTorch's that we need and that has no public form. Check these on an upgrade."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import FakeTensor
@@ -15,6 +18,38 @@ from torch.utils._pytree import tree_map_with_path as tree_map_with_path
 def is_transformed() -> bool:
     """Whether `torch.func` or forward-mode AD is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_observed() -> bool:
+    """Whether a tracer, a dispatch mode or the profiler wants to see each operator."""
+    return bool(
+        torch.jit.is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+        or torch.autograd.profiler._is_profiler_enabled
+    )
+
+
+def is_any_autocast() -> bool:
+    """Quicker than asking for one kind of device."""
+    return torch._C._is_any_autocast_enabled()
+
+
+def is_batched_gradient(gradient: Tensor) -> bool:
+    """Whether this comes from `autograd.grad(..., is_grads_batched=True)`."""
+    return torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
+@contextmanager
+def autograd_inside_operator() -> Iterator[None]:
+    """Let autograd work again in an operator's implementation, where it is switched off."""
+    guard, keys = torch._C._SetExcludeDispatchKeyGuard, torch.DispatchKey
+    with guard(keys.AutogradFunctionality, False), guard(keys.ADInplaceOrView, False):
+        yield
+
+
+def core_library() -> str:
+    """The path of the compiled library through which PyTorch's OpenMP is found."""
+    return torch._C.__file__
 
 
 def has_values(tensor: Tensor) -> bool:

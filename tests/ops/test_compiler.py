@@ -1,4 +1,7 @@
 import errno
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -54,3 +57,18 @@ def test_without_openmp_one_pool_serves_every_launch(monkeypatch):
         threads.launch(calls.append, 100)
     assert len(calls) == 12
     assert threads._pool.cache_info().misses == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_forked_child_compiles_after_its_parent_has():
+    program = """if True:
+        import os, torch, torchdfe as td
+        mapper = td.SoftMapper("bpsk")
+        mapper(torch.zeros(2))
+        if not (child := os.fork()):
+            os._exit(int(mapper(torch.full((2,), 99.0).double()).mean[0] != 1))
+        raise SystemExit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+    """
+    subprocess.run(
+        [sys.executable, "-c", program], check=True, env=os.environ | {"OMP_NUM_THREADS": "1"}
+    )

@@ -201,7 +201,7 @@ def test_a_triton_failure_warns_once_and_runs_the_definitions(failure, monkeypat
     def broken(backend, name):
         raise failure
 
-    monkeypatch.setattr(registry, "_kernels", broken)
+    monkeypatch.setattr(registry, "kernels", broken)
     monkeypatch.setattr(fallback, "_failed", set())
     with pytest.warns(RuntimeWarning, match="Triton kernels are unavailable") as caught:  # noqa: PT031
         for case in SMALL[:4]:

@@ -48,7 +48,7 @@ from torchdfe.ops.registry import fuse
 
 _CPU, _GPU, _BOTH = ("numba",), ("triton",), ("numba", "triton")
 
-ldpc = fuse(_ldpc.ldpc, _BOTH, "llr messages weights")
+ldpc = fuse(_ldpc.ldpc, _BOTH, "llr messages weights", state=3)
 bcjr = fuse(_bcjr.bcjr, _BOTH, "llr")
 cancel = fuse(_cancel.cancel, _GPU, "samples forward means taps", forward_only=_CPU)
 correlate = fuse(_correlate.correlate, _BOTH, "signal weights")

@@ -5,16 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch._C import DispatchKey, _SetExcludeDispatchKeyGuard
-from torch.utils._pytree import tree_map
 
 from torchdfe.errors import InputError
+from torchdfe.torch_private import autograd_inside_operator
 
 _failed: set[str] = set()
 
 
 class TooLargeError(Exception):
-    """A kernel's tile would not fit the GPU, so this one call takes the definition."""
+    """No kernel fits these sizes, so this one call takes the definition."""
 
 
 def or_definition(backend: str, kernel: Callable[[], Any], definition: Callable[[], Any]) -> Any:
@@ -28,9 +27,7 @@ def or_definition(backend: str, kernel: Callable[[], Any], definition: Callable[
             pass
         except (torch.OutOfMemoryError, InputError):
             raise
-        except (
-            Exception
-        ) as error:  # imports, the compiler, ptxas and the driver each raise their own
+        except Exception as error:  # imports, the compiler, ptxas and the driver raise their own
             _failed.add(backend)
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
             warnings.warn(
@@ -39,13 +36,5 @@ def or_definition(backend: str, kernel: Callable[[], Any], definition: Callable[
                 RuntimeWarning,
                 stacklevel=2,
             )
-    # This runs inside an operator, where autograd is off; a backward definition needs it.
-    with (
-        _SetExcludeDispatchKeyGuard(DispatchKey.AutogradFunctionality, False),
-        _SetExcludeDispatchKeyGuard(DispatchKey.ADInplaceOrView, False),
-        torch.no_grad(),
-    ):
-        outputs = definition()
-    return tree_map(
-        lambda x: x.resolve_conj().clone(memory_format=torch.contiguous_format), outputs
-    )
+    with autograd_inside_operator(), torch.no_grad():  # a backward definition needs autograd
+        return definition()

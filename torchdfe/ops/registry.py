@@ -5,30 +5,34 @@ The kernels of operation `name` live in the module `name` of their backend's pac
     forward(*inputs) -> the outputs, as the definition returns them
     backward(gradients, outputs, *inputs) -> a gradient for each differentiable input
 
-They receive contiguous tensors and return new contiguous ones. A backend that is `forward_only`
-has no `backward`: unless gradients are off, the definition runs in its place.
+They return new tensors. Numba's receive and return contiguous ones; Triton's take any layout, and
+see `layout` for that of their outputs. A backend that is `forward_only` has no `backward`: unless
+gradients are off, the definition runs in its place.
 """
 
 import functools
-import importlib
 import inspect
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.compiler import is_compiling
 
 from torchdfe.checks import is_autocast, without_autocast
-from torchdfe.ops.backend import CPU, backend_for
+from torchdfe.ops import layout
+from torchdfe.ops.backend import CPU, ORDINARY, backend_for, kernels, tensors_of, unobserved
 from torchdfe.ops.fallback import or_definition
+from torchdfe.torch_private import (
+    is_any_autocast,
+    is_batched_gradient,
+    is_observed,
+    is_transformed,
+    tree_map,
+)
 
 Definition = TypeVar("Definition", bound=Callable[..., Any])
 
-_PACKAGES = {"numba": "torchdfe.ops.cpu", "triton": "torchdfe.ops.cuda"}
-_ORDINARY = frozenset([Tensor, torch.nn.Parameter])
 _NUMBERS = frozenset([int, float, bool, type(None)])
 
 # Not `torch.library.custom_op`: its first call imports the compiler, which takes seconds.
@@ -39,8 +43,9 @@ def fuse(
     definition: Definition,
     backends: Sequence[str],
     differentiable: str = "",
-    kernels: str = "",
+    module: str = "",
     *,
+    state: int = 0,
     forward_only: Sequence[str] = (),
 ) -> Definition:
     """Register `definition` as an operator, and return a function that picks its backend.
@@ -51,37 +56,46 @@ def fuse(
         backends: Those that have kernels for it.
         differentiable: The arguments, between spaces, whose gradients the backward kernels return.
             Any other gradient, and any second derivative, comes from the definition.
-        kernels: Their module's name, if it is not the operation's.
+        module: The kernels' module, if its name is not the operation's.
+        state: This many last outputs only come back to the operation, so they stay contiguous.
         forward_only: Further backends, whose kernels run only under `torch.no_grad()`.
     """
     name, outputs = definition.__name__, definition.__globals__["outputs"]
-    module = kernels or name
+    module = module or name
     parameters = list(inspect.signature(definition).parameters)
     positions = [parameters.index(argument) for argument in differentiable.split()]
     arguments, returns = torch.library.infer_schema(definition, mutates_args=()).split(" -> ")
     arguments = f"str backend, {arguments[1:-1]}"
 
     def run_forward(backend: str, *inputs: Any) -> Any:
-        return or_definition(
+        found = or_definition(
             backend,
-            lambda: _kernels(backend, module).forward(*_plain(inputs)),
-            lambda: definition(*inputs),
+            lambda: kernels(backend, module).forward(*_plain(inputs, backend)),
+            lambda: _fresh(definition(*inputs)),
         )
+        return _laid_out(found, backend, inputs[0], state)
 
     def run_backward(
         gradients: list[Tensor], results: list[Tensor], backend: str, *inputs: Any
     ) -> list[Tensor]:
-        saved = _plain(gradients), _plain(results), *_plain(inputs)
-        return or_definition(
+        saved = _plain([gradients, results, *inputs], backend)
+        found = or_definition(
             backend,
-            lambda: list(_kernels(backend, module).backward(*saved)),
-            lambda: list(_definition_gradients(definition, inputs, positions, gradients).values()),
+            lambda: kernels(backend, module).backward(*saved),
+            lambda: _fresh(
+                [*_definition_gradients(definition, inputs, positions, gradients).values()]
+            ),
         )
+        return [_laid_out(x, backend, inputs[i]) for x, i in zip(found, positions, strict=True)]
 
-    def empty_gradients(_gradients: Any, _results: Any, _backend: str, *inputs: Any) -> Any:
-        return [inputs[i].new_empty(inputs[i].shape) for i in positions]
+    def empty_outputs(backend: str, *inputs: Any) -> Any:
+        return _laid_out(outputs(*inputs), backend, inputs[0], state, _empty_like)
 
-    forward = _define(name, f"({arguments}) -> {returns}", run_forward, lambda _, *x: outputs(*x))
+    def empty_gradients(_gradients: Any, _results: Any, backend: str, *inputs: Any) -> Any:
+        empty = [(inputs[i].new_empty(inputs[i].shape), inputs[i]) for i in positions]
+        return [_laid_out(x, backend, like, 0, _empty_like) for x, like in empty]
+
+    forward = _define(name, f"({arguments}) -> {returns}", run_forward, empty_outputs)
     if positions:
         schema = f"(Tensor[] gradients, Tensor[] results, {arguments}) -> Tensor[]"
         backward = _define(f"{name}_backward", schema, run_backward, empty_gradients)
@@ -89,11 +103,11 @@ def fuse(
     def differentiate(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (backend, *inputs), results = _restore(context)
         wanted = [i for i, needed in enumerate(context.needs_input_grad[1:]) if needed]
-        plain = not (torch.is_grad_enabled() or transformed() or _vectorized(gradients))
-        if not (plain and set(wanted) <= set(positions)):
+        is_traced = torch.is_grad_enabled() or transformed()
+        if is_traced or any(map(is_batched_gradient, gradients)) or set(wanted) - set(positions):
             found = _definition_gradients(definition, inputs, wanted, gradients)
         else:
-            run = run_backward if _unobserved(gradients) else backward
+            run = run_backward if unobserved(gradients) else backward
             values = run(list(gradients), results, backend, *inputs)
             found = dict(zip(positions, values, strict=True))
         return None, *(found[i] if i in wanted else None for i in range(len(inputs)))
@@ -117,13 +131,13 @@ def fuse(
             backend in forward_only and not torch.is_grad_enabled()
         )
         if has_kernel and backend == "numba" and device == CPU and _is_bare(inputs):
-            return _kernels(backend, module).forward(*inputs)
+            return kernels(backend, module).forward(*inputs)
         if is_autocast(device):
             with without_autocast(device):
                 return operation(*inputs)
         if not has_kernel or transformed():
             return definition(*inputs)
-        if not _unobserved(inputs):
+        if not unobserved(inputs):
             return forward(backend, *inputs)
         return (direct.apply if _needs_gradient(inputs) else run_forward)(backend, *inputs)
 
@@ -132,34 +146,7 @@ def fuse(
 
 def transformed() -> bool:
     """Whether `torch.func` or forward-mode AD is at work. Only the definitions follow those."""
-    return not is_compiling() and _is_transformed()
-
-
-def _is_transformed() -> bool:
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def _vectorized(gradients: Sequence[Tensor]) -> bool:
-    """Whether these come from `autograd.grad(..., is_grads_batched=True)`."""
-    return any(map(torch._C._functorch.is_legacy_batchedtensor, gradients))
-
-
-def _unobserved(inputs: Sequence[Any]) -> bool:
-    """Whether nothing traces this call, so that it may skip the dispatcher.
-
-    The dispatcher's time is serial, and so limits what more threads can gain.
-    """
-    if is_compiling() or _is_observed():
-        return False
-    return all(type(x) in _ORDINARY and not x.is_meta for x in _tensors(inputs))
-
-
-def _is_observed() -> bool:
-    return bool(
-        torch._C._is_tracing()
-        or torch._C._len_torch_dispatch_stack()
-        or torch.autograd.profiler._is_profiler_enabled
-    )
+    return not is_compiling() and is_transformed()
 
 
 def _is_bare(inputs: Sequence[Any]) -> bool:
@@ -167,7 +154,7 @@ def _is_bare(inputs: Sequence[Any]) -> bool:
 
     These are the other tests in one pass. Apart, they would outlast a small block's kernel.
     """
-    if is_compiling() or _is_observed() or _is_transformed() or torch._C._is_any_autocast_enabled():
+    if is_compiling() or is_observed() or is_transformed() or is_any_autocast():
         return False
     return _are_plain(inputs, torch.is_grad_enabled())
 
@@ -175,7 +162,7 @@ def _is_bare(inputs: Sequence[Any]) -> bool:
 def _are_plain(values: Sequence[Any], recording: bool) -> bool:
     for x in values:
         kind = type(x)
-        if kind in _ORDINARY:
+        if kind in ORDINARY:
             if x.is_conj() or x.is_neg() or not x.is_contiguous():
                 return False
             if recording and x.requires_grad:
@@ -185,13 +172,8 @@ def _are_plain(values: Sequence[Any], recording: bool) -> bool:
     return True
 
 
-def _tensors(inputs: Sequence[Any]) -> list[Tensor]:
-    flat = [x for value in inputs for x in (value if isinstance(value, list) else [value])]
-    return [x for x in flat if isinstance(x, Tensor)]
-
-
 def _needs_gradient(inputs: Sequence[Any]) -> bool:
-    return torch.is_grad_enabled() and any(x.requires_grad for x in _tensors(inputs))
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors_of(inputs))
 
 
 def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
@@ -201,19 +183,36 @@ def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[...,
     return getattr(torch.ops.torchdfe, name).default
 
 
-@functools.cache
-def _kernels(backend: str, name: str) -> ModuleType:
-    return importlib.import_module(f"{_PACKAGES[backend]}.{name}")
+def _plain(value: Any, backend: str) -> Any:
+    """Give tensors the memory that their values suggest: no lazy sign, and for Numba no gaps."""
+    if isinstance(value, list | tuple):
+        return [_plain(x, backend) for x in value]
+    if not isinstance(value, Tensor):
+        return value
+    value = value.resolve_conj().resolve_neg() if value.is_conj() or value.is_neg() else value
+    return value.contiguous()
 
 
-def _plain(values: Sequence[Any]) -> list[Any]:
-    """Give tensors the memory that their values suggest: contiguous, no lazy sign."""
-    return [
-        x.resolve_conj().resolve_neg().contiguous()
-        if isinstance(x, Tensor) and (x.is_conj() or x.is_neg() or not x.is_contiguous())
-        else (_plain(x) if type(x) is list else x)
-        for x in values
-    ]
+def _fresh(outputs: Any) -> Any:
+    """A definition may return views of its inputs, which an operator must not."""
+    return tree_map(
+        lambda x: x.resolve_conj().clone(memory_format=torch.contiguous_format), outputs
+    )
+
+
+def _laid_out(
+    outputs: Any, backend: str, first: Any, state: int = 0, like: Callable[..., Any] = layout.like
+) -> Any:
+    if backend != "triton":
+        return outputs
+    if isinstance(outputs, Tensor):
+        return like(outputs, first) if isinstance(first, Tensor) else outputs.contiguous()
+    count = len(outputs) - state
+    return *(like(x, first) for x in outputs[:count]), *(x.contiguous() for x in outputs[count:])
+
+
+def _empty_like(output: Tensor, first: Tensor) -> Tensor:
+    return layout.empty(output) if output.dim() and layout.is_blocks_last(first) else output
 
 
 def _as_tuple(output: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:

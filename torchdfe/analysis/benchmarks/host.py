@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from torchdfe.analysis.benchmarks.case import Case
 from torchdfe.analysis.benchmarks.timing import Measurement
@@ -14,6 +12,7 @@ from torchdfe.analysis.benchmarks.workloads import ESN0_DB, SELF_ITERATED, SMALL
 from torchdfe.link.link import Link
 from torchdfe.ops.backend import use_backend
 from torchdfe.receiver.turbo_receiver import arguments
+from torchdfe.torch_private import TorchDispatchMode, tree_leaves
 
 _FADING = {"channel": "rayleigh:3", "doppler": 1e-3, "antennas": 2}
 _RECEIVERS: dict[str, dict[str, Any]] = {

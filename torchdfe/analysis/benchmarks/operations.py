@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchdfe import ops
 from torchdfe.analysis.benchmarks.case import Case
 from torchdfe.analysis.benchmarks.timing import Measurement
+from torchdfe.torch_private import TorchDispatchMode
 
 
 class _Recorder(TorchDispatchMode):

@@ -72,13 +72,13 @@ def kernel(function: Callable[..., None], **options: Any) -> Any:
     finally:
         numba.config.CACHE_DIR = before
     # Two processes that add signatures to one index at once can file code under the wrong one.
-    lock = FileLock(folder / f"{function.__module__}.{function.__name__}.lock")
+    lock = folder / f"{function.__module__}.{function.__name__}.lock"
     unlocked = dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:
         with contextlib.ExitStack() as stack:
             try:
-                stack.enter_context(lock)
+                stack.enter_context(FileLock(lock))  # a new one: none may cross a fork
             except OSError:
                 dispatcher._cache.disable()
             return unlocked(signature)

@@ -25,6 +25,7 @@ from torch import Tensor
 from torchdfe.ops.cpu.claims import FAILED, fresh_queue
 from torchdfe.ops.cpu.compiler import kernel
 from torchdfe.ops.cpu.lanes import WIDTH
+from torchdfe.torch_private import core_library
 
 _addresses: dict[Any, int] = {}
 _NO_TENSORS = frozenset([int, float, bool, tuple, np.ndarray])  # quicker than `isinstance`
@@ -90,7 +91,7 @@ def _compile(function: Any, arrays: tuple[Any, ...]) -> int:
 def _openmp() -> tuple[int, ...]:
     """Return the addresses of the two OpenMP functions, or zeros."""
     try:
-        library = ctypes.CDLL(torch._C.__file__)
+        library = ctypes.CDLL(core_library())
         functions = library.GOMP_parallel, library.omp_get_thread_num
     except (OSError, AttributeError):
         return 0, 0

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchdfe.arithmetic import squared as squared
+
 # Stands for an infinite LLR, so that no sum of LLRs is inf - inf.
 LLR_LIMIT = 1e15
 # Outputs stop lower, so that one which rests on an infinite input is flat, with no gradient.
@@ -64,9 +66,3 @@ def bit_llr(metrics: Tensor, max_log: bool) -> Tensor:
 def split_by_bit(bit: Tensor) -> Tensor:
     """Order the alternatives [M] so that the half with a 0 comes first."""
     return bit.argsort(stable=True)
-
-
-def squared(values: Tensor) -> Tensor:
-    """|values|², with a gradient at 0."""
-    real, imag = values.real, values.imag
-    return (real * real).addcmul(imag, imag)
