@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shlex
 from pathlib import Path
@@ -8,6 +9,7 @@ import torch
 from hypothesis import settings
 
 import torchdfe as td
+from tests.simulated_gpu import simulated_gpu
 from torchdfe.cli.main import main
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -33,6 +35,12 @@ def shared():
 def backend(request):
     with td.use_backend(request.param):
         yield request.param
+
+
+@pytest.fixture(params=["simulated", pytest.param("real", marks=pytest.mark.cuda)])
+def gpu(request):
+    """A context in which `cuda` exists."""
+    return simulated_gpu if request.param == "simulated" else contextlib.nullcontext
 
 
 def pytest_runtest_setup(item):

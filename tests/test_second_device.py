@@ -104,12 +104,6 @@ FUNCTIONS = {
 }
 
 
-@pytest.fixture(params=["simulated", pytest.param("real", marks=pytest.mark.cuda)])
-def gpu(request):
-    """A context in which `cuda` exists."""
-    return simulated_gpu if request.param == "simulated" else contextlib.nullcontext
-
-
 def test_the_simulation_refuses_what_cuda_refuses():
     with simulated_gpu() as device:
         there, here = torch.ones(2).to(device), torch.ones(2)

@@ -32,7 +32,16 @@ _CUDA_BATCH, _CUDA_BYTES = 2048, 1 << 31
 _PROMPT_WORK, _LANES = 1 << 31, 16
 
 
-def choose_device(settings: ComputeSettings, count: int = 1) -> torch.device:
+def choose_device(
+    settings: ComputeSettings, count: int = 1, *, prefer_cpu: bool = False
+) -> torch.device:
+    """Return the device of `--device`, for `count` processes.
+
+    `prefer_cpu` is for work on a few blocks at a time, which a GPU only slows. `auto` then
+    leaves it on the CPU.
+    """
+    if prefer_cpu and settings.device == "auto" and settings.backend != "triton":
+        return torch.device("cpu")
     available = torch.cuda.is_available()
     if settings.device == "cuda" and not available:
         cause = "finds no GPU" if torch.version.cuda else "is a CPU-only build"
