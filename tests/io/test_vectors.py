@@ -64,6 +64,12 @@ def test_encodings_and_line_ends(encoding, newline, tmp_path):
     assert td.read_taps(tmp_path / "h.csv").tolist() == COMPLEX
 
 
+@pytest.mark.parametrize("text", ["\u22120.25\n0.5", "-0.25\u00a0\n0.5", "# ±5° é\n-0.25\n0.5\x1a"])
+def test_a_short_text_in_utf_8_is_taken_for_no_other_encoding(text, tmp_path):
+    (tmp_path / "h.csv").write_bytes(text.encode())
+    assert td.read_taps(tmp_path / "h.csv").tolist() == [-0.25, 0.5]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -83,7 +89,7 @@ def test_encodings_and_line_ends(encoding, newline, tmp_path):
         ("0.1 0.2 0.3 0.4\n0.5 0.6 0.7 0.8", "one vector or several"),
         ("re,im\n", "no numbers"),
         ("0.5,(0.2)\n0.1,0.3", "line 1.*negative"),
-        ("re,im\n0.5,\n0.1,", "line 2 has fewer values"),
+        ("re,im\n0.5,\n0.1,", "line 2 .* missing"),
         ("k\n0\n1\n2", "is an index"),
     ],
 )

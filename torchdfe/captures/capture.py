@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchdfe.captures.alignment import CONTEXT, Aligned, Alignment, align
 from torchdfe.captures.least_squares import Response, response
-from torchdfe.captures.reading import open_values
 from torchdfe.captures.resampling import Resampler, filtered
 from torchdfe.captures.sent_symbols import points_of, read_sent
 from torchdfe.errors import InputError, check_count, check_number
+from torchdfe.io.capture_files import open_values
 from torchdfe.io.recordings.recording import Recording
 from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.ops.definitions.metrics import label_bits

@@ -2,6 +2,9 @@
 
 import re
 
+from torchdfe.errors import InputError
+from torchdfe.io.spelling import quote
+
 _DB = r"db(?:[cmrw]|fs|[muµμ]?v)?"
 # The first role that has one of a name's words is the name's.
 _ROLES = {
@@ -19,7 +22,7 @@ _ROLES = {
 # Letters name parts only in pairs: alone, i is an index and y a value.
 _PAIRS = [("i", "q"), ("r", "i"), ("real", "q"), ("real", "hi"), ("real", "i"), ("i", "imaginary")]
 _LABELS = r"sym(bol)?|gray|code(word)?|word|pattern|mapping|dibit|hex"
-_UNIT = r"[munµμpf]?s|sec|[mµμu]?v|volts?|[kmg]?hz|dbm?|[kmg]?bd|[cmk]?m|ui|lin(ear)?|a\.u\."
+_UNIT = r"[munµμpf]?s|sec(ond)?s?|[mµμu]?v|volts?|[kmg]?(hz|bd)|dbm?|[cmk]?m|ui|lin(ear)?|a\.u\."
 
 
 def words(name: str) -> list[str]:
@@ -76,6 +79,39 @@ def are_units(fields: list[str]) -> bool:
     return any(map(is_unit, fields)) and all(is_unit(x) or x in ("", "-") for x in fields)
 
 
+def without_unit(name: str) -> str:
+    return re.sub(r" *[(\[]\D*[)\]]$", "", name)
+
+
+def explains(names: list[str]) -> bool:
+    """Whether a doubtful line, such as a comment, has names that only a header would have."""
+    telling = ("real", "imaginary", "index", "polar", "label", "frequency")
+    kinds = roles(names, plane=True)
+    return any(kind in telling for kind in kinds) or any(map(may_name_labels, names))
+
+
+def find_columns(names: list[str], selector: str) -> list[int]:
+    """Return the places of the columns that `selector` lists, by their names or from 1."""
+    picks, numbers = [x.strip() for x in selector.split(",")], range(1, len(names) + 1)
+
+    def named(pick: str) -> list[int]:
+        forms = str, str.lower, lambda name: without_unit(name).lower()
+        found = ([at for at, x in enumerate(names) if form(x) == form(pick)] for form in forms)
+        return next(filter(None, found), [])
+
+    places, are_names = [], all(map(named, picks))
+    for pick in picks:
+        found = [int(pick) - 1] if pick in map(str, numbers) and not are_names else named(pick)
+        if len(found) != 1:
+            listed = f"{quote(','.join(names), 120)} or " * any(names)
+            raise InputError(
+                f"it has {'several columns' if found else 'no column'} {quote(pick)}; "
+                f"pick from {listed}the numbers 1 to {len(names)}"
+            )
+        places += found
+    return places
+
+
 def is_numbering(names: list[str]) -> bool:
     """Whether the names only count the columns, as those of pandas, R and MATLAB do."""
     return all(re.fullmatch(r"(?i)(v|x|var|col|column)?[ _]?[0-9]+", name) for name in names)
@@ -84,4 +120,4 @@ def is_numbering(names: list[str]) -> bool:
 def are_taps(names: list[str]) -> bool:
     """Whether each column is one tap, as under `h0,h1,h2`."""
     tap = r"(h|c|g|w|t|k|tap|lag|delay|coef+)[ _\[(]*-?[0-9]+[\])]?|(pre|post|main)[\w -]*"
-    return all(re.fullmatch(tap, name, re.IGNORECASE) for name in names)
+    return all(re.fullmatch(tap, without_unit(name), re.IGNORECASE) for name in names)

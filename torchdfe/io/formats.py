@@ -70,8 +70,7 @@ def read_numbers_text(path: Path) -> str:
     options = r"(?im)^ *# *[kmg]?hz +[syzgh] +(ri|ma|db)\b"
     if re.fullmatch(r"(?i)\.s[0-9]+p", path.suffix) or re.search(options, text):
         raise _refusal(path, *_TOUCHSTONE)
-    # Neither a Markdown fence around pasted numbers nor a space at a line's end says anything.
-    return "\n".join("" if x.startswith("```") else x.rstrip(" ") for x in text.split("\n"))
+    return text
 
 
 def _start(path: Path) -> bytes:

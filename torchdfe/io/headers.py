@@ -1,141 +1,123 @@
-"""Tells the titles and the header of a text from its lines of numbers."""
+"""Finds where a table's rows begin, and tells its header from titles and remarks."""
 
-import csv
-import logging
+import collections
 import re
-from typing import NamedTuple
+from collections.abc import Callable
 
 from torchdfe.errors import InputError
-from torchdfe.io.column_names import are_taps, are_units, is_unit, roles
-from torchdfe.io.spelling import COMMENT, MAX_FIELD, MISSING, SPACED, quote, without_code
+from torchdfe.io.column_names import are_taps, are_units, explains, is_unit, roles
+from torchdfe.io.spelling import MAX_FIELD, MISSING, is_number, quote
+from torchdfe.io.tokenizer import MARKS, Record, Tokens, cells_of, late
 
 _HEDGE = r"(?i)(about|approx\w*|around|roughly|nearly|maybe|circa|ca|[~≈<>])\W*[0-9]"
 _IN_VOLTS = r"(?i)[+-]?[0-9][0-9.e+-]* ?(milli)?volts?"
 _SETTING = r"(?i)=|^\W*(version|rev|roll|snr|fs)"
 _TITLE = r"(?i)\b(measured|impulse response|proakis|profile|at|of)\b"
-
-log = logging.getLogger("torchdfe")
-
-
-class Line(NamedTuple):
-    number: int
-    text: str
+_START = re.compile(r"[-+='\"(\[. ]*[0-9]|[+-][ij]$|j\*?[0-9.]")
+_WORD = re.compile(r"[^\W\d_]{3}")
 
 
-class Header(NamedTuple):
-    text: str
-    may_be_remark: bool = False  #: whether it is a comment, or reads like a title
+def value_places(rows: list[Record], is_value: Callable[[str], object] = is_number) -> list[int]:
+    """Return the columns in which the later rows mostly have values."""
+    kinds = (tuple(at for at, x in enumerate(row.cells[:200]) if is_value(x)) for row in late(rows))
+    counts = collections.Counter(filter(None, kinds))
+    return list(max(sorted(counts), key=counts.__getitem__, default=(0,)))
 
 
-def delimiter(line: str) -> str | None:
-    bare = re.sub(r'"[^"]*"', "x", line).rstrip().lstrip(" ")
-    return next((mark for mark in "\t;," if mark in bare), None)
+def first_row(tokens: Tokens, places: list[int]) -> int:
+    """Return the first record that begins like a row of values, though it may be mistyped."""
+    records = tokens.records
+    has_notes = any(x and not is_number(x) for row in late(records) for x in row.cells[:200])
+    is_indented = not any(row.cells[0] for row in late(records))
+    heads = (at for at, x in enumerate(records[:50]) if len(x.cells) > 1 and all(roles(x.cells)))
+    head = next((at for at in heads if not any(map(is_number, records[at].cells))), 0)
+    for at, (line, cells) in enumerate(records):
+        first = next((cells[x] for x in places if x < len(cells) and cells[x]), cells[0])
+        # A title may begin with a number, as in `12 taps`, and a setting may end with one.
+        is_setting = (at < head or (is_indented and len(cells) == 2)) and cells[0][:1].isalpha()
+        is_whole = tokens.mark == " " and not has_notes
+        is_title = _WORD.search(tokens.lines[line - 1] if is_whole else first) or is_setting
+        is_row = (_START.match(first) and not is_title) or MISSING.fullmatch(first)
+        if is_row and not (_is_pandas_header(cells) or (at and are_units(cells))):
+            return at
+    return len(records)
 
 
-def names(line: str) -> list[str]:
-    line, mark = line.rstrip(" \t,;"), delimiter(line)
-    if mark is None:  # a unit in brackets belongs to the name before it
-        fields = re.findall(r'"[^"]*"|\S+(?: [(\[]\w+[)\]])?', line)
-    else:
-        fields = next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), [])
-    return [name.strip(" \t\"'") for name in fields]
+def find_header(tokens: Tokens, above: list[Record], rows: list[Record], is_sure: bool) -> Record:
+    """Return the columns' names, with their units in brackets; none if there are only titles.
 
-
-def is_pandas_header(fields: list[str]) -> bool:
-    """Whether the fields are the numbers that pandas puts after its index's empty name."""
-    counts = [[str(start + n) for n in range(len(fields) - 1)] for start in (0, 1)]
-    return len(fields) > 1 and not fields[0] and fields[1:] in counts[: len(fields) - 1]
-
-
-def split_off_header(text: str, points: bool) -> tuple[Header, list[Line]]:
-    above: list[Line] = []
-    lines: list[Line] = []
-    comment, empty = Line(0, ""), 0
-    for number, raw in enumerate(text.split("\n"), start=1):
-        # These marks are part of a name, and open no comment: `tap #,gain (%)`.
-        raw = re.sub(r"(?<=[^\W\d_]) ?#(?=\"?[,;\t])|[(\[]%[)\]]", "", raw)
-        line, *remark = COMMENT.split(raw, maxsplit=1)
-        line = without_code(line)
-        if not line.strip(" \t,;\"'[]()"):
-            comment = Line(number, remark[0]) if remark and not lines else comment
-            empty = number if lines and line == '""' else empty  # NaN, as pandas writes it
-        elif empty:
-            raise InputError(f"line {empty}: a value is missing; write 0 for a zero")
-        elif lines or (_starts_with_number(line) and not (above and are_units(names(line)))):
-            lines.append(Line(number, line))
-        else:
-            above.append(Line(number, line))
-    if not lines:
-        raise InputError("it holds no numbers")
-    header = _header_among(above, lines[0])
+    With `is_sure`, the line above the rows is taken at its word, though it may be a remark.
+    """
+    width, start = max(len(x.cells) for x in rows), rows[0].line
+    texts, units = {x.line: tokens.lines[x.line - 1] for x in above[-100:]}, []
+    if len(above) > 1 and are_units(above[-1].cells):
+        start, units = above[-1]
+        del texts[start]
+    last = max(texts, default=0)
     # NumPy's savetxt writes the header as a comment.
-    is_bare = not any(roles(names(header.text))) or _is_title(header, lines[0])
-    if is_bare and comment.number > header.number and (explains(names(comment.text)) or not above):
-        header, may_be_remark = comment, not delimiter(comment.text) or " " in comment.text.strip()
-        may_be_remark = may_be_remark and not all(roles(names(comment.text)))
-    else:
-        may_be_remark = _is_title(header, lines[0])
-    is_unnamed = may_be_remark or not any(roles(names(header.text)))
-    if is_unnamed and not explains(names(header.text)) and _counts_columns(lines, points):
-        return Header(lines[0].text), lines[1:]
-    return Header(header.text, may_be_remark), lines
+    texts |= [x for x in tokens.comments.items() if x[0] < start][-1:]
+    found = []
+    for line, text in texts.items():
+        names, is_comment = _names(text, tokens.mark, width), line in tokens.comments
+        is_split = bool(re.search("[\t;,]", text.strip(MARKS)))
+        is_apart = " " in text.strip() if is_comment else start > line + 1 and not is_split
+        is_alike = len(cells_of(text, tokens.mark)) == width
+        is_prose = re.search(_TITLE, text) and (", " in text or not is_split)
+        is_setting = re.search(r"=|:(\s|$)", text) or (len(names) == 2 and is_number(names[1]))
+        if _is_pandas_header(names) or (units and line == last):
+            is_header = True
+        elif all(roles(names, plane=True)) and not re.search(r"[0-9][.,][0-9]", text):
+            is_header = len(names) == width or (len(names) > 1 and explains(names))
+        elif is_setting or is_prose:
+            is_header = False
+        elif len(names) != width:  # then a column has been lost or gained
+            has_units = len(re.findall(r"[^\W\d_](_| ?[(\[])\w", text)) > 1
+            is_header = explains(names) and not is_comment and (is_split or has_units)
+        elif explains(names):
+            is_header = is_split or is_alike
+        else:
+            is_header = is_alike and (is_sure or not is_apart) and line == (last or line)
+        if is_header:
+            found.append(Record(line, names))
+    # A remark between the header and its rows does not replace the header.
+    line, names = max(found, key=lambda x: (any(roles(x.cells)), x.line), default=Record(0, []))
+    if len(names) == width - 1 > 1 and len(rows) > 1 and rows[0].cells[0].isdigit():
+        names = ["", *names]  # R gives its column of row numbers no name
+    for at, unit in enumerate(units[: len(names)]):
+        names[at] += f" ({unit.strip('()[]')})" * is_unit(unit)
+    return Record(line, names)
 
 
-def _is_title(header: Line, first: Line) -> bool:
-    """Whether it is set apart, gives a setting such as `fs,8000`, or has a title's words."""
-    fields = names(header.text)
-    if is_pandas_header(fields) or (all(roles(fields)) and delimiter(header.text)):
-        return False
-    if any(re.fullmatch(r"=|.*:", name) for name in fields):
-        return True
-    if len(fields) == 2 and not fields[0].isdigit() and re.fullmatch("[0-9][0-9.e+-]*", fields[1]):
-        return True
-    is_prose = bool(re.search(_TITLE, header.text))
-    if delimiter(header.text):
-        return is_prose and ", " in header.text
-    return is_prose or first.number > header.number + 1
+def refuse_lost_rows(tokens: Tokens, above: list[Record], header: Record, start: int) -> None:
+    """Refuse a first row with a word in it, which would pass for a title or a remark."""
+    kinds = roles(header.cells)
+    for line, cells in (x for x in above if not _is_pandas_header(x.cells)):
+        text, is_below = tokens.lines[line - 1], any(kinds) and line > header.line
+        is_short = all(len(x.split()) <= 3 for x in cells) and not re.search("[:=]", text)
+        is_wide = len(cells) >= len(kinds) - kinds.count("note") and len(text.strip()) > 1
+        may_be_row = is_below and is_short and is_wide and not are_units(cells)
+        is_lost = line == above[-1].line and (
+            may_be_row or _looks_like_data(text, line + 1 == start)
+        )
+        if is_lost or (is_below and _has_value(text)):
+            raise InputError(
+                f"line {line}: {quote(text)} is neither numbers nor a header; if it is a remark, "
+                "start it with #"
+            )
 
 
-def _starts_with_number(line: str) -> bool:
-    if line[0] in ',;\t"' and is_pandas_header(names(line)):
-        return False
-    first = re.split(r"[,;\t]", line.strip(" \t,;"), maxsplit=1)[0].strip(" \"'[]()")
-    if re.search(r"[^\W\d_]{3}", first) and not MISSING.fullmatch(first):
-        return False  # a title, also one such as "12 taps"
-    return bool(re.match(r"[+-]?\.?[0-9]|[+-][ij]|j\*?[0-9.]", first) or MISSING.fullmatch(first))
+def _names(text: str, own: str, width: int) -> list[str]:
+    """A header may have another delimiter than its rows."""
+    splits = [[x.strip("'") for x in cells_of(text, mark)] for mark in own + MARKS]
+    if len(splits[0]) > 1 and own != " ":
+        return splits[0]
+    return next((x for x in splits[1:] if len(x) == width), splits[0])
 
 
-def _header_among(above: list[Line], first: Line) -> Line:
-    """Return the header. Refuse a first row with a word in it, which would pass for a title."""
-    widths = {len(names(SPACED.sub(r"\1", first.text).replace(",", mark))) for mark in ",."}
-    header, is_known = Line(0, ""), False
-    for line in above:
-        fields = names(line.text)
-        if is_pandas_header(fields) and line is above[-1]:
-            return line
-        if is_known and are_units(fields):
-            if any(field.lower().strip("()[]").startswith("db") for field in fields):
-                raise InputError(f"line {line.number}: the values are in dB; give linear ones")
-            continue
-        named = any(roles(fields)) and not re.search(r"[0-9][.,][0-9]", line.text)
-        is_last = line is above[-1]
-        follows = is_known and not named and is_last and _is_as_wide(line.text, header.text)
-        if follows or (is_last and _looks_like_data(line, first)):
-            raise _ambiguous(line)
-        # A remark between the header and its numbers does not replace the header.
-        if not is_known or (named and len(fields) in widths):
-            header, is_known = line, len(fields) in widths and all(roles(fields))
-    for line in above if is_known else []:
-        if line.number > header.number and _has_value(line.text):
-            raise _ambiguous(line)
-    return header
-
-
-def _ambiguous(line: Line) -> InputError:
-    return InputError(
-        f"line {line.number}: {quote(line.text)} is neither numbers nor a header; if it is a "
-        "remark, start it with #"
-    )
+def _is_pandas_header(cells: list[str]) -> bool:
+    """Whether the cells are the numbers that pandas puts after its index's empty name."""
+    counts = ([str(start + n) for n in range(len(cells) - 1)] for start in (0, 1)[: len(cells) - 1])
+    return len(cells) > 1 and not cells[0] and cells[1:] in counts
 
 
 def _has_value(line: str) -> bool:
@@ -146,56 +128,13 @@ def _has_value(line: str) -> bool:
     return not is_setting and any(re.fullmatch(fraction, x[:MAX_FIELD]) for x in parts)
 
 
-def _is_as_wide(line: str, header: str) -> bool:
-    """Whether the line could be a row under the header: not a sentence, nor `fs = 1e6`."""
-    mark = delimiter(header)
-    cells = line.split(mark) if mark else [line]
-    is_short = all(len(cell.split()) <= 3 for cell in cells) and not re.search("[:=]", line)
-    is_name = re.fullmatch(r"[^\W\d]\s*", line) or (mark is None and delimiter(line))
-    return is_short and not is_name and (mark is None or len(cells) >= len(names(header)))
-
-
-def _looks_like_data(line: Line, first: Line) -> bool:
-    for field in re.split(r"[,;\t]", line.text):
+def _looks_like_data(line: str, is_adjacent: bool) -> bool:
+    for field in re.split(r"[,;\t]", line):
         field = field.strip(" \"'")[:MAX_FIELD]
-        if re.fullmatch(r"\W*\w?\W*[0-9]*\.[0-9]+\S*", field):
-            return True
         name, is_set, _ = field.partition("=")
-        if re.fullmatch(_IN_VOLTS, field) or (is_set and are_taps([name.strip()])):
+        if re.fullmatch(r"\W*\w?\W*[0-9]*\.[0-9]+\S*", field) or re.fullmatch(_IN_VOLTS, field):
             return True
-        parts = field.split()
-        if len(parts) <= 3 and re.match(_HEDGE, field) and not any(map(is_unit, parts)):
+        is_hedged = re.match(_HEDGE, field) and not any(map(is_unit, field.split()))
+        if (is_set and are_taps([name.strip()])) or (is_hedged and len(field.split()) <= 3):
             return True
-    is_short = len(line.text.split()) <= 3 and ":" not in line.text
-    return is_short and _has_value(line.text) and first.number == line.number + 1
-
-
-def _counts_columns(lines: list[Line], points: bool) -> bool:
-    """Whether the first line is the `0,1,2` that pandas writes above a table with no index."""
-    first = names(lines[0].text)
-    if len(lines) < 2 or first != [str(n) for n in range(len(first))]:
-        return False
-    rows = [names(line.text) for line in lines[1:]]
-    if any(len(row) != len(first) for row in rows):
-        return False
-    if len(first) > 1 and all(row[0] == str(n) for n, row in enumerate(rows, start=1)):
-        return False  # an index
-    if len(first) > 2 or all(re.fullmatch(r"\(.*j\)|[^(]*j", x) for row in rows for x in row):
-        return len(first) > 2 or any("(" in x for row in rows for x in row)
-    if points:  # they come in powers of two
-        return len(rows) > 1 and len(rows).bit_count() == 1
-    # pandas writes no float without a point, so one bare integer shows that these are all values.
-    if all(re.search("[.e]", x) for row in rows for x in row):
-        if len(first) == 2:
-            raise InputError(
-                f"line {lines[0].number}: {quote(lines[0].text)} may be pandas' header or values; "
-                "replace it by re,im, or put that header above it"
-            )
-        log.warning("the first line, 0, is read as a tap; if it is pandas' header, replace it by h")
-    return False
-
-
-def explains(fields: list[str]) -> bool:
-    """Whether a doubtful line, such as a comment, has names that only a header would have."""
-    telling = ("real", "imaginary", "index", "polar", "label", "frequency")
-    return any(kind in telling for kind in roles(fields, plane=True))
+    return is_adjacent and len(line.split()) <= 3 and ":" not in line and _has_value(line)

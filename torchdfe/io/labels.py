@@ -6,7 +6,6 @@ import numpy as np
 
 from torchdfe.errors import InputError
 from torchdfe.io.column_names import is_unit, words
-from torchdfe.io.number_rows import Row
 
 
 def counts(column: np.ndarray) -> bool:
@@ -18,7 +17,7 @@ def is_axis(column: np.ndarray) -> bool:
     return len(column) > 3 and steps[0].real > 0 and np.allclose(steps, steps[0], 1e-3, 0)
 
 
-def check_index(index: np.ndarray, rows: list[Row], name: str = "") -> None:
+def check_index(index: np.ndarray, lines: list[int], name: str = "") -> None:
     """Values are taken in the order of their lines, so an index must rise in even steps."""
     steps = np.diff(index.real)
     if not len(steps):
@@ -29,7 +28,7 @@ def check_index(index: np.ndarray, rows: list[Row], name: str = "") -> None:
     if len(wrong):
         at = wrong[0] + 1
         raise InputError(
-            f"line {rows[at].line}: the index goes from {index[at - 1].real:g} to "
+            f"line {lines[at]}: the index goes from {index[at - 1].real:g} to "
             f"{index[at].real:g}; list every value in order, zeros too"
         )
 
@@ -48,3 +47,17 @@ def label_order(columns: np.ndarray) -> np.ndarray | None:
     if all(re.fullmatch("[01]+", text) for text in texts):
         readings.append([int(text, 2) for text in texts])
     return next((np.argsort(x) for x in readings if sorted(x) == list(range(len(x)))), None)
+
+
+def label_digits(cell: str) -> str:
+    """Leave the digits of `0b01`, `b'01'`, `2'b01`, `[0 1]` or a spreadsheet's `="01"`."""
+    if re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}", cell):
+        return str(int(cell, 16))
+    return re.sub(r"^(?:0|[0-9]*')?[bB](?=['\"01][^2-9]*$)|^=|[\s,_'\"\[\]()]", "", cell)
+
+
+def are_labels(cells: list[str]) -> bool:
+    texts = [label_digits(cell) for cell in cells]
+    if not all(re.fullmatch(r"[0-9]{1,12}(\.0*)?", text) for text in texts):
+        return False
+    return label_order(np.array([[float(text)] for text in texts])) is not None

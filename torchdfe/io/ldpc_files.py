@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdfe.errors import InputError, printable
-from torchdfe.io.text import decode, plain
+from torchdfe.io.text import decode, naming, plain
 from torchdfe.limits import MAX_LDPC_BITS, MAX_LDPC_FILE_BYTES, MAX_LDPC_ONES
 
 _COMMENT = re.compile(r"#|%|//")
@@ -77,12 +77,10 @@ def read_matrix(path: Path) -> Matrix:
         raise InputError(f"there is no file {path}")
     with path.open("rb") as file:
         data = file.read(MAX_LDPC_FILE_BYTES + 1)
-    try:
+    with naming(path):
         if len(data) > MAX_LDPC_FILE_BYTES:
             raise InputError(f"it is past the limit of {MAX_LDPC_FILE_BYTES >> 20} MiB")
         return reader(_Lines(plain(decode(data)).translate(_GAPS)))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _alist(lines: _Lines) -> Matrix:

@@ -9,6 +9,7 @@ import numpy as np
 from torchdfe.errors import InputError
 from torchdfe.io.arrays import is_array_file, read_array, split_variable
 from torchdfe.io.formats import read_numbers_text
+from torchdfe.io.text import naming
 from torchdfe.io.text_bits import parse_bits
 
 
@@ -26,10 +27,8 @@ def bit_chunks(source: str, count: int) -> Iterator[np.ndarray]:
         bits = read_array(path, variable, ["bits"]).reshape(-1)
     else:
         text = read_numbers_text(path)
-        try:
+        with naming(path):
             bits = parse_bits(text, variable, str(path))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
     for start in range(0, len(bits), count):
         chunk = bits[start : start + count]
         if not np.isin(chunk, (0, 1)).all():

@@ -7,13 +7,12 @@ import numpy as np
 
 from torchdfe.errors import InputError
 from torchdfe.io.arrays import is_array_file, read_array, split_variable
-from torchdfe.io.cells import note_left_out, without_notes
-from torchdfe.io.column_names import are_units, roles, words
+from torchdfe.io.column_names import roles, words
 from torchdfe.io.formats import read_numbers_text
-from torchdfe.io.headers import delimiter, names
 from torchdfe.io.labels import counts
-from torchdfe.io.number_rows import read_rows
-from torchdfe.io.text import plain
+from torchdfe.io.tables import Table, note_left_out, read_table
+from torchdfe.io.text import naming
+from torchdfe.io.tokenizer import tokenize
 
 _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
 _IN_SYMBOLS = {"symbol", "symbols", "t", "ui"}
@@ -35,7 +34,6 @@ _ALLOWED = {
 }
 # In dB these are the same as a power.
 _LEVELS = {"gain", "gains", "level", "amplitude", "magnitude", "mag", "strength", "p"}
-_MOST_ABOVE = 100  # lines before the header
 _FORM = "a profile has the columns delay (or delay_us, delay_ms, …) and power_db (or power)"
 
 
@@ -53,69 +51,51 @@ def read_profile(spec: str) -> Profile | None:
     path, selector = split_variable(spec)
     if selector or is_array_file(path):
         return None
-    lines = plain(read_numbers_text(path)).split("\n")
-    named = (set(map(_kind, names(line))) for line in lines[:_MOST_ABOVE])
-    at = next((at for at, kinds in enumerate(named) if {"delay", "power"} <= kinds), None)
-    if at is None:
-        return None
-    if _holds_taps("\n".join(lines)):
-        return None
-    fields, below = names(lines[at]), names("".join(lines[at + 1 : at + 2]))
-    if are_units(below) and len(below) == len(fields):
-        merged = (f"{name}_{unit}" for name, unit in zip(fields, below, strict=True))
-        lines[at : at + 2] = "", (delimiter(lines[at]) or " ").join(merged)
-    text = "\n".join(lines)
-    try:
-        numbers = without_notes(text)
-        header, rows = read_rows(numbers.text if numbers else text)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    if not {"delay", "power"} <= set(map(_kind, header)):
-        raise InputError(f"{path}: its header and its lines have different columns; {_FORM}")
-    kinds = [_kind(name) for name in header]
-    table = np.array([row.values for row in rows])
-    for name, kind, column in zip(header, kinds, table.T, strict=True):
+    text = read_numbers_text(path)
+    with naming(path):
+        tokens = tokenize(text)
+        above = *tokens.lines[:100], *tokens.comments.values()
+        if not any(_names_profile(re.split(r"[\s,;]", line)) for line in above):
+            return None
+        table = read_table(tokens)
+        numbers = table.without_notes()
+        if not table.names and min(numbers.width, len(table.rows)) > 1 and not table.is_complex:
+            raise InputError(f"its header and its lines have different columns; {_FORM}")
+        if "real" in roles(numbers.names) or not _names_profile(table.names):
+            return None  # the words are in a title, or beside the taps' own columns
+        profile = _profile(numbers if _names_profile(numbers.names) else table)
+    note_left_out(path, [x for x in table.names if x not in numbers.names])
+    return profile
+
+
+def _names_profile(names: list[str]) -> bool:
+    return {"delay", "power"} <= set(map(_kind, names))
+
+
+def _profile(table: Table) -> Profile:
+    kinds, values, columns = [_kind(name) for name in table.names], table.values(), {}
+    for name, kind, column in zip(table.names, kinds, values.T, strict=True):
         if kind is None or kinds.count(kind) > 1 or (kind == "number" and not counts(column)):
-            raise InputError(f"{path}: the column {name!r} has no clear meaning; {_FORM}")
+            raise InputError(f"the column {name!r} has no clear meaning; {_FORM}")
         if unknown := _unknown_words(name, kind):
             cure = "; a loss of 6 dB is a power_db of -6" * (kind == "power")
-            raise InputError(
-                f"{path}: {unknown!r} in the column {name!r} is unknown; {_FORM}{cure}"
-            )
-    if table.imag.any():
-        raise InputError(f"{path}: a profile's delays and powers are real numbers")
-    columns = {
-        kind: (set(words(name)), x)
-        for kind, name, x in zip(kinds, header, table.real.T, strict=True)
-    }
+            raise InputError(f"{unknown!r} in the column {name!r} is unknown; {_FORM}{cure}")
+        columns[kind] = set(words(name)), column.real
+    if values.imag.any():
+        raise InputError("a profile's delays and powers are real numbers")
     units, delays = columns["delay"]
     if len(units & {*_SECONDS, *_IN_SYMBOLS}) > 1:
-        raise InputError(f"{path}: the delays have more than one unit; {_FORM}")
+        raise InputError(f"the delays have more than one unit; {_FORM}")
     units &= _SECONDS.keys()
     units_of_power, powers = columns["power"]
     if not units_of_power & _IN_DB:
         if (powers <= 0).any():
-            raise InputError(
-                f"{path}: a power is not positive; if they are in dB, name the column power_db"
-            )
+            raise InputError("a power is not positive; if they are in dB, name the column power_db")
         powers = 10 * np.log10(powers)
     units_of_k, factors = columns.get("rician_k", (set(), None))
     if factors is not None and "db" in units_of_k:
         factors = 10 ** (factors / 10)
-    note_left_out(path, numbers.left_out if numbers else [])
     return Profile(delays * _SECONDS[min(units)] if units else delays, bool(units), powers, factors)
-
-
-def _holds_taps(text: str) -> bool:
-    """Whether the words delay and power are only in a title, or beside the taps' own columns."""
-    try:
-        numbers = without_notes(text)
-        header, rows = read_rows(numbers.text if numbers else text)
-    except InputError:
-        return False
-    if header:
-        return "real" in roles(header) or not {"delay", "power"} <= set(map(_kind, header))
-    return len(rows[0].values) == 1 or len(rows) == 1 or any(row.is_complex for row in rows)
 
 
 def _unknown_words(name: str, kind: str) -> str:

@@ -1,13 +1,13 @@
 """Reads others' error rates, for `reproduce ldpc`."""
 
-import re
 from pathlib import Path
 from typing import NamedTuple
 
 from torchdfe.errors import InputError, squash
-from torchdfe.io.cells import read_grid
-from torchdfe.io.spelling import parse_number, quote
-from torchdfe.io.text import plain, read_text
+from torchdfe.io.spelling import cell_value, quote
+from torchdfe.io.tables import read_table
+from torchdfe.io.text import naming, read_text
+from torchdfe.io.tokenizer import tokenize
 
 _REQUIRED = ("modulation", "equalizer", "ebn0_db", "ber")
 _RANGES = {"ebn0_db": (-200, 200), "ber": (0, 1), "turbo_iteration": (0, 1000)}
@@ -24,20 +24,20 @@ class Published(NamedTuple):
 
 def read_published(path: Path) -> list[Published]:
     """Read the required columns, and `turbo_iteration` and `study` if there are such."""
-    grid = read_grid(plain(read_text(path)))
-    header = [squash(name) for name in grid.header] if grid else []
-    if not grid or any(header.count(squash(name)) != 1 for name in _REQUIRED):
+    text = read_text(path)
+    with naming(path):
+        table = read_table(tokenize(text))
+    header = [squash(name) for name in table.names]
+    if any(header.count(squash(name)) != 1 for name in _REQUIRED):
         raise InputError(f"{path} must be a table with one column each of {', '.join(_REQUIRED)}")
     points = []
-    for line, cells in grid.rows:
-        row = dict(zip(header, cells, strict=False))
-        try:
+    for line, cells in table.rows:
+        row = dict.fromkeys(header, "") | dict(zip(header, cells, strict=False))
+        with naming(f"{path}: line {line}"):
             ebn0_db, ber = _number(row, "ebn0_db"), _number(row, "ber")
             iteration = _number(row, "turbo_iteration") if "turboiteration" in row else None
             if not (row["modulation"] and row["equalizer"]):
                 raise InputError("the modulation or the equalizer has no name")
-        except InputError as error:
-            raise InputError(f"{path}: line {line}: {error}") from None
         names = squash(row["modulation"]), row["equalizer"], row.get("study", "")
         points.append(Published(*names, iteration, ebn0_db, ber))
     return points
@@ -45,7 +45,7 @@ def read_published(path: Path) -> list[Published]:
 
 def _number(row: dict[str, str], name: str) -> float:
     text, (low, high) = row[squash(name)], _RANGES[name]
-    value = parse_number(re.sub(r"(?<=[0-9]),(?=[0-9])", ".", text))
+    value = cell_value(text)
     if value is None or value.imag or not low <= value.real <= high:
         raise InputError(f"{name} must be a number from {low} to {high}, got {quote(text)}")
     return value.real

@@ -1,12 +1,12 @@
 """One number, as people and programs spell it."""
 
+import cmath
 import re
 
 SIZE = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?"
 IMAGINARY = rf"(?:(?:{SIZE}\*?(?:1(?=[ij]))?)?[ij]|[ij]\*?{SIZE})"
-SPACED = re.compile(rf"(?<=[0-9.]) *([+-]) +(?={IMAGINARY})", re.I)
+BRACKETED = re.compile(rf"\({SIZE}\)", re.I)  #: as a spreadsheet may write a negative number
 MISSING = re.compile(r"[+-]?(nan|inf(inity)?|n/?a|null|none|-+|\?+|#\w.*)", re.I)
-COMMENT = re.compile(r"#(?!N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?|##+$)|(?<![0-9])%|//")
 MAX_FIELD = 120
 _NUMBER = re.compile(rf"(?:([+-]?{SIZE})(?=[+-]|$))?(?:([+-]{{0,2}})({IMAGINARY}))?", re.I)
 
@@ -22,11 +22,17 @@ def parse_number(text: str) -> complex | None:
     return complex(next(parts), next(parts) * (-1 if sign.count("-") == 1 else 1))
 
 
-def without_code(line: str) -> str:
-    """Drop what Python and MATLAB print around numbers: `h = np.array(`, `dtype=uint8`."""
-    line = re.sub(r"\bnp\.(?:float|complex|u?int)[0-9]+\(([^()]*)\)", r"\1", line)
-    line = re.sub(r", *dtype=[\w.]+(?=\))", "", line)
-    return re.sub(r"^\s*\w+\s*=\s*(?:np\.)?(?:array)?(?=[\[(])|^\s*array(?=\()", "", line)
+def cell_value(cell: str) -> complex | None:
+    """Return the finite number in a table's cell, where a comma is a decimal one; or None."""
+    if BRACKETED.fullmatch(cell):
+        return None
+    value = parse_number(cell.removeprefix("=").strip(" ()[]'\"").replace(",", "."))
+    return value if value is not None and cmath.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    """A lone i or j is a name."""
+    return not cell.isalpha() and cell_value(cell) is not None
 
 
 def quote(text: str, most: int = 40) -> str:

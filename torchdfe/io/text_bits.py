@@ -5,103 +5,66 @@ import re
 import numpy as np
 
 from torchdfe.errors import InputError
-from torchdfe.io.cells import find_column, read_grid
-from torchdfe.io.column_names import is_numbering, role, roles, words
-from torchdfe.io.headers import delimiter, is_pandas_header, names
-from torchdfe.io.spelling import MISSING, quote, without_code
-from torchdfe.io.text import plain
+from torchdfe.io.column_names import find_columns, is_numbering, role, roles
+from torchdfe.io.headers import value_places
+from torchdfe.io.spelling import quote
+from torchdfe.io.tables import Table, read_table
+from torchdfe.io.tokenizer import tokenize
 
-_ZEROS = r"0*(?:[eE][+-]?0+)?"
+_DECIMALS = r"(?<![\w.,])([01])(?:[.,]0*(?:[eE][+-]?0+)?|[eE][+-]?0+)(?![\w.,])"  # of a lone bit
+_is_bits = re.compile(rf"[01]+|{_DECIMALS}").fullmatch
 
 
 def parse_bits(text: str, selector: str | None = None, file: str = "file.csv") -> np.ndarray:
     """Return the bits in reading order. `selector` picks columns, and messages name `file`."""
-    text = re.sub(r"(?i)\btrue\b", "1", re.sub(r"(?i)\bfalse\b", "0", plain(text)))
-    lines = re.sub(r"(?m)#(?!N/A|[A-Z/0]+[!?]).*|^ *(?:%|//).*", "", text).split("\n")
-    start = next((at for at, line in enumerate(lines) if _is_data(without_code(line))), len(lines))
-    header = next((line for line in reversed(lines[:start]) if line.strip(" \t,;")), "")
-    if start < len(lines) and _numbers_columns(lines, start):
-        header, start = "", start + 1
-    first = lines[start] if start < len(lines) else ""
-    is_table = len(names(header)) > 1 and delimiter(header) == delimiter(first)
-    if selector or (is_table and len(names(first)) > 1):
-        text = _columns(text, selector, file)
-    else:
-        text = "\n" * start + "\n".join(
-            without_code(x) if "=" in x or "(" in x else x for x in lines[start:]
-        )
-    text = re.sub(
-        rf"(?<![\w.])([01])(?:\.|(?=[eE])){_ZEROS}(?![\w.])", r"\1", _without_decimal_commas(text)
-    )
-    if wrong := re.search(
-        r"[^01\s,;\[\]()\"']|(?:^|[,;])[,;](?= *[01])|^\"\"(?=\n[01])", text, re.MULTILINE
-    ):
-        line = text.count("\n", 0, wrong.start()) + 1
-        raise InputError(f"line {line}: {wrong[0]!r} is not a bit")
+    if selector or not re.fullmatch(r"\s*[01][01\s]*", text):  # plain bits may be millions
+        text = _values(text, selector, file)
     return np.frombuffer(re.sub(r"[^01]", "", text).encode(), np.uint8) - ord("0")
 
 
-def _is_data(line: str) -> bool:
-    """Whether the line has bits, or what may be a mistyped one."""
-    if re.match(r"\W*([01][0-9.,]*[eE][+-]?[0-9]|0[bx][0-9])", line):
-        return True
-    if not line.strip(" \t,;\"'") or is_pandas_header(names(line)):
-        return False
-    if re.search(r"(?<![\w.:/-])[01]+(?![\w:/-])", line) and len(words(line)) < 2:
-        return True
-    first = re.split(r"[\s,;]", line.strip(" \t,;\"'"))[0]
-    return bool(
-        not words(line) or MISSING.fullmatch(first) or re.fullmatch("[01OolI]+|.?[01]{3,}.*", first)
-    )
+def _values(text: str, selector: str | None, file: str) -> str:
+    """Return the cells that hold the bits, without their decimals."""
+    tokens = tokenize(re.sub(r"(?i)\btrue\b", "1", re.sub(r"(?i)\bfalse\b", "0", text)), _is_bits)
+    table = read_table(tokens, bool(selector), value_places(tokens.records, _is_bits))
+    for line, cells in tokens.records[: tokens.records.index(table.rows[0])]:
+        if re.fullmatch("[01OolI]+|.?[01]{3,}.*", cells[0]):
+            raise InputError(f"line {line}: {quote(cells[0])} is not a bit")
+    are_floats = all("." in x for x in table.column(0)[1:])
+    if table.starts_by_counting() and (table.width > 2 or are_floats):
+        table = Table(table.rows[0].cells, table.rows[1:])
+    if selector or len(table.names) > 1:
+        table = table.only(_bit_columns(table, selector, file))
 
+    rows = "\n".join("\t".join(x or "_" for x in row.cells) for row in table.rows)
 
-def _numbers_columns(lines: list[str], start: int) -> bool:
-    """Whether pandas wrote the first line, as `0,1,2`, or as `0` or `0,1` above floats."""
-    first = names(lines[start])
-    if first != [str(n) for n in range(len(first))]:
-        return False
-    below = [line for line in lines[start + 1 :] if line.strip()]
-    return len(first) > 2 or (len(below) > 1 and all(x.count(".") == len(first) for x in below))
+    def refuse(pattern: str, cause: str) -> None:
+        if wrong := re.search(pattern, rows):
+            line = table.rows[rows.count("\n", 0, wrong.start())].line
+            raise InputError(f"line {line}: {cause.format(wrong[0])}")
 
-
-def _columns(text: str, selector: str | None, file: str) -> str:
-    grid = read_grid(text)
-    if grid is None or not (selector or grid.header):
-        raise InputError("its lines do not fit its header")
-    if selector:
-        kept = [find_column(grid, name.strip()) for name in selector.split(",")]
-    else:
-        kept = [at for at, kind in enumerate(roles(grid.header)) if kind not in ("index", "note")]
-        left = [grid.header[at] for at in kept]
-        is_word = is_numbering(left) or all(re.fullmatch(r"(?i)b(it)?s?[ _]?\d+", x) for x in left)
-        if len(kept) != 1 and not (kept and is_word):
-            bits = [name for name in left if role(name) == "label"] or ["2"]
-            raise InputError(
-                f"its header {quote(','.join(grid.header), 80)} does not say which column holds "
-                f"the bits; pick it, as in {file}:{bits[0]}"
-            )
-    lines = [""] * grid.rows[-1][0]
-    for line, cells in grid.rows:
-        if not all(cells[at] for at in kept):
-            raise InputError(f"line {line}: a bit is missing")
-        lines[line - 1] = " ".join(re.sub(r"^([01]),(?=0+$)", r"\1.", cells[at]) for at in kept)
-    return "\n".join(lines)
-
-
-def _without_decimal_commas(text: str) -> str:
-    """Turn a spreadsheet's `1,00` into 1. `1,0` may be that too, or two bits."""
-    fields = set(re.split(r'[\s;]+|","|"', text)) - {""}
-    decimals = {field for field in fields if re.fullmatch(rf"[01],0{_ZEROS}", field)}
-    is_long = any(len(field) > 3 for field in decimals)
-    if decimals == fields and (is_long or re.search('[;"]', text)):
-        return re.sub(rf"(?<=[01]),0{_ZEROS}", "", text)
-    doubtful = re.search(r"(?<![0-9])[01],00+(?![0-9])", text)
-    if decimals == fields and len(text.split()) > 1:
-        doubtful = re.search("[01],0", text)
-    if doubtful:
-        line = text.count("\n", 0, doubtful.start()) + 1
-        raise InputError(
-            f"line {line}: {quote(doubtful[0])} may be one bit with a decimal comma, or several "
-            "bits; save them without decimals, or with spaces between them"
+    if tokens.mark == "," or not all("," in cell for cell in set(rows.split())):
+        comma = "\t" if tokens.mark == "," else ","
+        refuse(
+            rf"(?<![0-9])[01]{comma}00+(?![0-9])",
+            "it may hold one bit with a decimal comma, or several bits; save them without "
+            "decimals, or with spaces between them",
         )
-    return text
+    rows = re.sub(_DECIMALS, r"\1", rows)
+    refuse(r"(?<!\S)_(?!\S)", "an empty cell is not a bit")
+    refuse(r"[^01\s,;\[\]()\"']", "{!r} is not a bit")
+    return rows
+
+
+def _bit_columns(table: Table, selector: str | None, file: str) -> list[int]:
+    if selector:
+        return find_columns(table.names or [""] * table.width, selector)
+    kept = [at for at, kind in enumerate(roles(table.names)) if kind not in ("index", "note")]
+    left = [table.names[at] for at in kept]
+    is_word = is_numbering(left) or all(re.fullmatch(r"(?i)b(it)?s?[ _]?\d+", x) for x in left)
+    if len(kept) != 1 and not (kept and is_word):
+        bits = [name for name in left if role(name) == "label"] or ["2"]
+        raise InputError(
+            f"its header {quote(','.join(table.names), 80)} does not say which column holds the "
+            f"bits; pick it, as in {file}:{bits[0]}"
+        )
+    return kept

@@ -6,24 +6,24 @@ import re
 import numpy as np
 
 from torchdfe.errors import InputError, check_count
-from torchdfe.io.cells import filter_taps, note_left_out, picked_columns, without_notes
 from torchdfe.io.column_names import (
     are_taps,
-    are_units,
+    find_columns,
     is_numbering,
     is_time_unit,
     may_name_labels,
+    role,
     roles,
     words,
 )
-from torchdfe.io.headers import names
-from torchdfe.io.labels import check_index, counts, is_axis, label_order
-from torchdfe.io.number_rows import Row, read_rows
-from torchdfe.io.spelling import quote
-from torchdfe.io.text import plain
+from torchdfe.io.labels import are_labels, check_index, counts, is_axis, label_digits, label_order
+from torchdfe.io.spelling import cell_value, is_number, quote
+from torchdfe.io.tables import Table, note_left_out, read_table
+from torchdfe.io.tokenizer import Record, Tokens, tokenize
 from torchdfe.limits import MAX_TEXT_LINES
 
 _CURE = "name the columns in a header, such as re,im or k,h"
+_POLAR = "names magnitudes, phases or values in dB; give real and imaginary parts"
 _GROUPS = r"ch|chan(nel)?|link|reali[sz]ation|snapshot|trial|run|antenna|rx|tx|user|id"
 _DELAYS = r"k|l|lag|delay|tau|t|time|taps?"
 _SPECTRUM = r"(?i)\W*([kmg]?hz|subcarrier|tone)\W*"
@@ -39,53 +39,112 @@ def parse_vectors(
     `selector` picks columns. `points` are put in the order of their labels. Messages name `file`.
     """
     check_count("the number of lines", text.count("\n"), 0, MAX_TEXT_LINES)
-    text = plain(text)
-    if selector:
-        return _parse(picked_columns(text, selector, points), points, file)
-    try:
-        return _parse(text, points, file)
-    except InputError:
-        if taps := filter_taps(text):
-            return _parse(taps, points, file)
-        if not (numbers := without_notes(text, points)):
-            raise
-    values = _parse(numbers.text, points, file, text)
-    note_left_out(file, numbers.left_out)
+    tokens = tokenize(text)
+    table = None if selector else _filter_taps(tokens)
+    table = table or _under_pandas(read_table(tokens, bool(selector)), points)
+    table = _with_labels(table) if points else table
+    numbers = _picked(table, selector, points) if selector else table.without_notes()
+    with np.errstate(all="ignore"):  # steps between huge values overflow
+        if not numbers.names:
+            return _without_names(numbers.values(), numbers, points)
+        columns = _Columns(numbers, points, file)
+        values = columns.values()
+        if not points:
+            columns.check_delays()
+    notes = [x for x in table.names if x not in numbers.names and not selector]
+    note_left_out(file, notes + columns.left_out)
     return values
 
 
-def _parse(text: str, points: bool, file: str, original: str = "") -> np.ndarray:
-    header, rows = read_rows(text, points)
-    table = np.array([row.values for row in rows], dtype=np.complex128)
-    with np.errstate(all="ignore"):  # steps between huge values overflow
-        if header:
-            columns = _Columns(header, table, rows, points, file)
-            values = columns.values()
-            if not points:
-                above = map(names, (original or text).split("\n", rows[0].line)[: rows[0].line - 1])
-                columns.check_delays([unit for line in above if are_units(line) for unit in line])
-            note_left_out(file, columns.left_out)
-            return values
-        return _without_names(table, rows, points)
+def _filter_taps(tokens: Tokens) -> Table | None:
+    """Return the line `taps,...` of GNU Radio's filter designer; None for any other text."""
+    fields = {x.cells[0].lower(): Record(x.line, x.cells[1:]) for x in tokens.records}
+    if "restype" in fields and fields["restype"].cells == ["iir"]:
+        raise InputError("it is an IIR filter of GNU Radio; save its impulse response instead")
+    if "taps" not in fields or len(fields) < len(tokens.records) or any(map(is_number, fields)):
+        return None
+    line, taps = fields["taps"]
+    if not any(map(is_number, taps)) or (len(taps) == 1 and "restype" not in fields):
+        return None
+    for count in fields["ntaps"].cells[:1] if "ntaps" in fields else []:
+        if cell_value(count) != len(taps):
+            raise InputError(f"line {line} has {len(taps)} taps, but ntaps is {quote(count)}")
+    return Table([], [fields["taps"]])
+
+
+def _under_pandas(table: Table, points: bool) -> Table:
+    """Take the `0,1,2` that pandas writes above a table with no index for the header it is."""
+    if not table.starts_by_counting():
+        return table
+    (line, first), *rows = table.rows
+    body = Table(first, rows)
+    if len(first) > 1 and body.column(0) == [str(n + 1) for n in range(len(rows))]:
+        return table  # an index
+    cells = [x for row in rows for x in row.cells]
+    if len(first) > 2 or all(x.endswith(("j", "j)")) for x in cells):
+        return body if len(first) > 2 or "(" in "".join(cells) else table
+    if points:  # they come in powers of two
+        return body if len(rows) > 1 and len(rows).bit_count() == 1 else table
+    # In one column, pandas writes either all numbers as floats or none.
+    if all(len({bool(re.search("[.,eE]", x)) for x in column}) == 1 for column in body.columns()):
+        header = "re,im" if len(first) == 2 else "h"
+        raise InputError(
+            f"line {line}: {quote(','.join(first))} may be pandas' header or values; replace it "
+            f"by {header}, or put that header above it"
+        )
+    return table
+
+
+def _with_labels(table: Table) -> Table:
+    """Spell labels as digits. A name such as `gray` heads labels if the cells say so too."""
+    names, is_named = [*table.names], "label" in roles(table.names)
+    for at, (name, cells) in enumerate(zip(table.names, table.columns(), strict=False)):
+        if len(names) > 1 and may_name_labels(name) and are_labels(cells) and not is_named:
+            names[at] = "label"
+    labels = [at for at, name in enumerate(names) if role(name) == "label"]
+    rows = [
+        Record(
+            line,
+            [
+                label_digits(x) if at in labels and not is_number(x) else x
+                for at, x in enumerate(cells)
+            ],
+        )
+        for line, cells in table.rows
+    ]
+    return Table(names, rows)
+
+
+def _picked(table: Table, selector: str, points: bool) -> Table:
+    """Return the columns that `selector` lists, under a header that is clear."""
+    kept = find_columns(table.names or [""] * table.width, selector)
+    kinds = [role(table.names[at]) if table.names else None for at in kept]
+    leading = {"index": ["k"], "label": ["label"] * points}.get(kinds[0] or "", [])
+    names = leading if len(kept) > 1 else []
+    count = len(kept) - len(names)
+    if count > 1 and "polar" in kinds:
+        raise InputError(f"it {_POLAR}")
+    names += ["re", "im"] if count == 2 else [f"h{n}" for n in range(count)]
+    for at, name in enumerate(table.names if points else []):
+        if role(name) == "label" and at not in kept and all(map(is_number, table.column(at))):
+            kept, names = [*kept, at], [*names, "label"]
+    return table.only(kept)._replace(names=names)
 
 
 class _Columns:
-    def __init__(
-        self, names: list[str], table: np.ndarray, rows: list[Row], points: bool, file: str
-    ) -> None:
-        self.names, self.table, self.rows, self.points, self.file = names, table, rows, points, file
-        self.is_complex = any(row.is_complex for row in rows)
+    def __init__(self, numbers: Table, points: bool, file: str) -> None:
+        self.numbers, self.names, self.rows = numbers, numbers.names, numbers.rows
+        self.table, self.points, self.file = numbers.values(), points, file
+        self.is_complex, self.width = numbers.is_complex, numbers.width
         self.left_out: list[str] = []
-        self.roles = roles(names, plane=points)
-        for at, name in enumerate(names):
-            if are_taps([name]) and len(names) > 1 and self.roles[at] == "index":
-                self.roles[at] = None if sum(are_taps([x]) for x in names) > 1 else "index"
+        self.roles = roles(self.names, plane=points)
+        for at, name in enumerate(self.names):
+            if are_taps([name]) and self.width > 1 and self.roles[at] == "index":
+                self.roles[at] = None if sum(are_taps([x]) for x in self.names) > 1 else "index"
             elif self.roles[at] == "label" and not points:
                 self.roles[at] = "index"
             elif re.fullmatch(_SPECTRUM, name):
                 self.roles[at] = "frequency"
-            elif points and may_name_labels(name) and len(names) > 1:
-                self.roles[at] = None if label_order(table[:, [at]]) is None else "label"
 
     def having(self, *kinds: str | None) -> list[int]:
         return [at for at, kind in enumerate(self.roles) if kind in kinds]
@@ -94,7 +153,7 @@ class _Columns:
         real, imaginary = self.having("real"), self.having("imaginary")
         has_parts = len(real) == len(imaginary) == 1 and not self.is_complex
         if self.having("polar") and not has_parts:
-            raise self.refusal("names magnitudes, phases or dB; give real and imaginary parts")
+            raise self.refusal(_POLAR)
         if any(np.ptp(self.table[:, at].real) for at in self.having("frequency")[: self.width - 1]):
             raise self.refusal("names frequencies; give the response in time")
         if has_parts:
@@ -114,7 +173,7 @@ class _Columns:
             if len(kept) == 2 and len(values) == 1 and self.width > 2 and not self.is_complex:
                 raise self.refusal("may be that of one complex value or of two real ones")
             if len(kept) == 2 or (len(values) > 2 and counts(values[:, 0])):
-                return _without_names(values, self.rows, self.points)
+                return _without_names(values, self.numbers, self.points)
         elif not are_taps(names) and (len(values) > 1 or len(kept) < self.width):
             raise self.refusal("does not say which columns hold the values")
         elif any(
@@ -123,13 +182,13 @@ class _Columns:
             raise self.refusal("may be that of a channel in each column; put each on a line")
         return values[0] if len(values) == 1 else values
 
-    def check_delays(self, units: list[str]) -> None:
+    def check_delays(self) -> None:
         """Rows become taps one symbol apart, which a list of paths and their delays is not."""
         given = {word for name in self.names for word in words(name)}
         for at in self.having("index") if len(self.rows) > 1 else []:
             parts, column = words(self.names[at]), self.table[:, at]
             is_delay = bool({"delay", "tau"} & set(parts))
-            if not counts(column) or any(map(is_time_unit, parts + units * is_delay)):
+            if not counts(column) or any(map(is_time_unit, parts)):
                 if is_delay and (not is_axis(column) or given & {"gain", "path"}):
                     raise self.refusal(
                         "may be that of paths, which taps one symbol apart would misplace; a "
@@ -142,10 +201,6 @@ class _Columns:
                     )
             elif is_delay and self.width == 2 and self.roles[1 - at] is None:
                 log.warning("%s: %s is read as linear taps", self.file, quote(self.names[1 - at]))
-
-    @property
-    def width(self) -> int:
-        return len(self.names)
 
     def _value_columns(self) -> list[int]:
         kept = self.having(None, "tap", "value", "real", "imaginary", "note", "frequency")
@@ -202,7 +257,7 @@ class _Columns:
         named = [at for at in indices if words(self.names[at]) not in ([], ["unnamed"])]
         varying = [at for at in named if np.ptp(self.table[:, at].real)]
         for at in varying or named or indices:
-            check_index(self.table[:, at], self.rows, self.names[at])
+            check_index(self.table[:, at], self.numbers.lines, self.names[at])
         return np.arange(len(self.rows))
 
     def refusal(self, cause: str) -> InputError:
@@ -231,11 +286,11 @@ def _may_place_taps(column: np.ndarray) -> bool:
     return len(steps) > 1 and bool((steps > 0).all()) and not np.allclose(steps, steps[0], 1e-2, 0)
 
 
-def _without_names(table: np.ndarray, rows: list[Row], points: bool) -> np.ndarray:
-    first, width, line = table[:, 0], table.shape[1], rows[0].line
+def _without_names(table: np.ndarray, cells: Table, points: bool) -> np.ndarray:
+    first, width, rows, is_complex = table[:, 0], table.shape[1], cells.lines, cells.is_complex
+    line = rows[0]
     if 1 in table.shape:
         return table.reshape(-1)
-    is_complex = any(row.is_complex for row in rows)
     if counts(first) and (len(rows) > 2 or is_complex):
         if width == 2:
             return table[:, 1]

@@ -12,6 +12,7 @@ from torchdfe.errors import InputError, check_count
 from torchdfe.io.arrays import is_array_file, is_iq, read_array, split_variable
 from torchdfe.io.formats import read_numbers_text
 from torchdfe.io.labels import counts, is_axis, label_order
+from torchdfe.io.text import naming
 from torchdfe.io.text_vectors import parse_vectors
 from torchdfe.io.window import strongest_window
 from torchdfe.limits import MAX_ARRAY_VALUES, MAX_LONG_TAPS, MAX_TAPS
@@ -78,10 +79,8 @@ def _read(
 ) -> np.ndarray:
     if not is_array_file(path):
         text = read_numbers_text(path)
-        try:
+        with naming(path):
             return parse_vectors(text, selector, points, str(path))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
 
     array = np.atleast_1d(read_array(path, selector, usual).squeeze())
     if array.ndim > 2 or not array.size:

@@ -4,7 +4,7 @@ import soundfile
 from scipy.io import savemat
 
 import torchdfe as td
-from torchdfe.captures.reading import open_values
+from torchdfe.io.capture_files import open_values
 
 VALUES = np.random.default_rng(0).standard_normal((2, 300)).round(4)
 TIMES = (np.arange(300) - 40) * 1.25e-11
@@ -38,6 +38,7 @@ TIMED = {
 UNTIMED = {
     "column": lines("{a}"),
     "column of decimal commas": "volts\n" + lines("{a}").replace(".", ","),
+    "decimal commas between spaces": lines("{n} {a}").replace(".", ","),
     "row": ",".join(map(str, VALUES[0])),
     "row numbers": "X,CH1,Start,Increment,\nSequence,Volt,-5e-10,1.25e-11\n" + lines("{n},{a},"),
 }
@@ -68,7 +69,7 @@ def test_two_channels_are_i_and_q_or_must_be_picked(tmp_path):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("1e-9,NaN\n", "line 101: '1e-9,NaN'"),
+        ("1e-9,NaN\n", "line 101: 'NaN'"),
         ("1e-9,(0.5)\n", "line 101"),
         ("1e-9,\n", "line 101"),
         ("", "after 100 rows"),
@@ -90,7 +91,7 @@ def test_a_column_may_end_before_another(count, tmp_path):
 
 
 def test_a_text_of_many_pieces_is_read_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchdfe.captures.text_table._PIECE", 1000)
+    monkeypatch.setattr("torchdfe.io.long_tables._PIECE", 1000)
     (tmp_path / "a.csv").write_text(TIMED["quoted, with a footer"], newline="\r\n")
     np.testing.assert_allclose(read(tmp_path / "a.csv")[0], VALUES[0])
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdfe.captures.text_table import Table, read_table
 from torchdfe.errors import InputError, wrong_type
 from torchdfe.io.arrays import SUFFIXES, read_array, split_variable
-from torchdfe.io.column_names import roles, words
+from torchdfe.io.column_names import find_columns, roles, without_unit, words
 from torchdfe.io.formats import is_text, refuse_known_format
+from torchdfe.io.long_tables import Columns, read_columns
 from torchdfe.io.recordings.recording import Recording, files_of, open_recording
+from torchdfe.io.text import naming
 
 SAMPLE_NAMES = ("samples", "y", "rx", "iq", "rxsamples", "rx_samples", "received")
 SENT_NAMES = ("sent", "x", "tx", "symbols", "txsymbols", "tx_symbols")
@@ -50,7 +51,7 @@ def open_values(
         return _from_array(path, array, selector if picks_columns else None, is_complex)
     if is_text(path):
         refuse_known_format(path)
-        return _from_table(path, read_table(path), selector, is_complex)
+        return _from_table(path, read_columns(path), selector, is_complex)
     return open_recording(os.fspath(source))
 
 
@@ -76,17 +77,18 @@ def _from_array(path: Path, array: np.ndarray, selector: str | None, is_complex:
     matrix = np.atleast_2d(array.squeeze())
     if matrix.ndim > 2 or min(matrix.shape) > _MAX_COLUMNS or not matrix.size:
         raise InputError(f"{path} has shape {list(array.shape)}; expected a vector")
-    columns = list(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
-    nothing = [""] * len(columns)
-    table = Table(columns, list(range(len(columns))), nothing, nothing)
-    return _from_table(path, table, selector, is_complex)
+    columns = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    return _from_table(path, Columns.unnamed(list(columns)), selector, is_complex)
 
 
-def _from_table(path: Path, table: Table, selector: str | None, is_complex: bool) -> Recording:
-    every = range(len(table.columns))
-    picked = [_find(path, table, name.strip()) for name in selector.split(",")] if selector else []
+def _from_table(path: Path, table: Columns, selector: str | None, is_complex: bool) -> Recording:
+    every = list(table.columns)
+    with naming(path):
+        picked = find_columns(table.names, selector) if selector else []
+    if empty := [at for at in picked if at not in every]:
+        raise InputError(f"{path}: column {_name(table, empty[0])} holds no numbers")
     axes = [at for at in every if (len(every) > 1 or table.line) and _is_axis(table, at)]
-    rates = [_sample_rate(path, table, at) for at in axes if not picked or at not in picked[-1:]]
+    rates = [_sample_rate(path, table, at) for at in axes if at not in picked[-1:]]
     picked = [at for at in picked if at not in axes] or picked
     kept = picked or _value_columns(path, table, [x for x in every if x not in axes], is_complex)
     if len(kept) > 2 or (len(kept) == 2 and any(np.iscomplexobj(table.columns[x]) for x in kept)):
@@ -106,7 +108,7 @@ def _from_table(path: Path, table: Table, selector: str | None, is_complex: bool
     return Recording(path, size, read, sample_rate=next(filter(None, rates), None))
 
 
-def _value_columns(path: Path, table: Table, left: list[int], is_complex: bool) -> list[int]:
+def _value_columns(path: Path, table: Columns, left: list[int], is_complex: bool) -> list[int]:
     left = [at for at in left if (table.columns[at] != table.columns[at][0]).any()] or left[-1:]
     if not left:
         raise InputError(f"{path} holds only times or indices, and no values")
@@ -117,37 +119,34 @@ def _value_columns(path: Path, table: Table, left: list[int], is_complex: bool) 
     is_pair = len(left) == 2 and "polar" not in kinds and (is_complex or not is_named)
     if len(left) == 1 or (is_pair and not any(np.iscomplexobj(table.columns[x]) for x in left)):
         return left
-    first, second = (table.places[at] + 1 for at in left[:2])
+    first, second = (_pick(table, at) for at in left[:2])
     raise InputError(
         f"{path} has the columns {', '.join(_name(table, at) for at in left)}; pick one, as in "
         f"{path}:{first}, or I and Q, as in {path}:{first},{second}"
     )
 
 
-def _name(table: Table, at: int) -> str:
-    return f"{table.places[at] + 1}" + f" ({table.names[at][:40]})" * bool(table.names[at])
+def _name(table: Columns, at: int) -> str:
+    return f"{at + 1}" + f" ({table.names[at][:40]})" * bool(table.names[at])
 
 
-def _find(path: Path, table: Table, name: str) -> int:
-    whole = [x.lower() for x in table.names]
-    bare = [re.sub(r"\s*[(\[].*", "", x) for x in whole]  # without its unit
-    numbers = [str(place + 1) for place in table.places]
-    for known in (numbers, whole, bare):
-        if known.count(name.lower()) == 1:
-            return known.index(name.lower())
-    listed = ", ".join(_name(table, at) for at in range(len(whole)))
-    raise InputError(f"{path} has no single column {name!r}; its columns of numbers are {listed}")
+def _pick(table: Columns, at: int) -> str:
+    """Return what picks a column: its number, unless the header has numbers for names."""
+    name = without_unit(table.names[at])
+    return name if name.isdigit() else str(at + 1)
 
 
-def _is_axis(table: Table, at: int) -> bool:
+def _is_axis(table: Columns, at: int) -> bool:
     """Whether a column holds times or row numbers: it says so, or it only rises."""
     column = table.columns[at].real
     rises = column[-1] > column[0] and (column[1:] >= column[:-1]).mean() > 0.99
-    is_first_time = at == 0 and bool({"time", "t", "zeit"} & set(words(table.names[at])))
+    is_first_time = at == min(table.columns) and bool(
+        {"time", "t", "zeit"} & set(words(table.names[at]))
+    )
     return bool(is_first_time or (rises and len(np.unique(column[:: len(column) // 64 + 1])) > 4))
 
 
-def _sample_rate(path: Path, table: Table, at: int) -> float | None:
+def _sample_rate(path: Path, table: Columns, at: int) -> float | None:
     """Return the rate of a column of times, which may be rounded; None for row numbers."""
     times = table.columns[at].real.astype(np.float64, copy=False)
     if times[-1] == times[0]:  # rounded to nothing
@@ -166,7 +165,7 @@ def _sample_rate(path: Path, table: Table, at: int) -> float | None:
             f"{times[row]:.9g} to {times[row + 1]:.9g} after {row + 1:,} rows, and the mean step "
             f"is {step:.4g}. Cut the capture at a gap, or resample it evenly"
         )
-    said = [x for x in words(f"{table.names[at]} {table.units[at]}") if x in _SECONDS]
+    said = [x for x in words(table.names[at]) if x in _SECONDS]
     if step == 1 and not said:
         return None
     return float(1 / step / (_SECONDS[said[0]] if said else 1))
