@@ -26,7 +26,7 @@ def mix(new: Tensor, old: Tensor, kept: float | Tensor) -> Tensor:
     """(1 - kept)·new + kept·old, for symbols [B, K]; as reals, which is several times faster."""
     new, old = torch.view_as_real(new), torch.view_as_real(old)
     share = _for_rows(kept, new) if isinstance(kept, Tensor) else kept
-    return torch.view_as_complex(torch.lerp(new, old, share))  # type: ignore[call-overload]
+    return torch.view_as_complex(torch.lerp(new, old, share))
 
 
 def _for_rows(factor: Tensor, values: Tensor) -> Tensor:

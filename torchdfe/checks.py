@@ -40,11 +40,14 @@ def value_checks(enabled: bool) -> Iterator[None]:
         _state.enabled = before
 
 
+def checks_values() -> bool:
+    """Whether `value_checks` are on. Compiled code has none."""
+    return not torch.compiler.is_compiling() and _state.enabled
+
+
 def readable(tensor: Tensor) -> bool:
     """Whether the values of `tensor` exist and are to be checked."""
-    if torch.compiler.is_compiling() or not _state.enabled:
-        return False
-    return has_values(tensor) and tensor.numel() > 0
+    return checks_values() and has_values(tensor) and tensor.numel() > 0
 
 
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:

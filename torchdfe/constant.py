@@ -51,7 +51,7 @@ class Constant(nn.Module):
         single = self.is_whole or working_dtype(dtype or self.precision.dtype) == torch.float32
         values = self._copies[single]
         # The devices differ only in a replica that `nn.DataParallel` made.
-        return values if values.device == self.device else values.to(self.device)
+        return values if values.device == self.device else self._marked(values.to(self.device))
 
     def numpy(self) -> np.ndarray:
         """Return the exact values, with no wait for the device. Do not change them."""
@@ -69,7 +69,12 @@ class Constant(nn.Module):
         check_device(self.device)
         wide = torch.from_numpy(self._exact).to(self.device)
         single = torch.complex64 if self.is_complex else torch.float32
-        self._copies = wide, wide if self.is_whole else wide.to(single)
+        self._copies = self._marked(wide), self._marked(wide if self.is_whole else wide.to(single))
+
+    def _marked(self, values: Tensor) -> Tensor:
+        # GPU kernels are compiled for a trellis or for points, and must not wait to read them.
+        values.on_host = self._exact  # type: ignore[attr-defined]
+        return values
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         check_device(fn(self.precision).device)  # before anything has moved

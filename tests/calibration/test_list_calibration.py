@@ -75,7 +75,7 @@ def test_probing_agrees_with_backpropagation_where_the_loss_is_smooth(monkeypatc
     """In a single pass, the scale on the LLRs moves no survivor."""
     monkeypatch.setattr("torchdfe.training.spsa._ERROR_WEIGHT", 0.0)
     # Trials of the other settings would only add noise.
-    monkeypatch.setattr(LearnedListTuning, "outlook", ListTuning.outlook)
+    monkeypatch.setattr(LearnedListTuning, "search", ListTuning.search)
     link = make_link(channel="proakis-c", block_size=16)
     calibration = td.Calibration("8psk", receiver="list-dfe", iterations=0)
     bias = calibration.list_scales.verdict.output_bias

@@ -122,7 +122,7 @@ def test_ones_own_estimator_sees_only_samples_and_soft_symbols():
     )
     known = receive(td.TurboReceiver(frame, td.IVDFE("8psk"), iterations=1), sent)
     assert torch.equal(received.llr, known.llr)
-    assert (len(received), len(received.estimates), known.estimates) == (5, 2, ())
+    assert (len(received), len(received.estimates), known.estimates) == (6, 2, ())
     (samples, first, _, nothing), (_, second, iteration, previous) = seen
     assert (samples.shape, nothing, iteration) == ((2, 1, 32), None, 1)
     assert previous.taps is sent.taps

@@ -19,8 +19,8 @@ from tests.helpers import (
     seeded,
 )
 from torchdfe.equalizers.blocks import as_blocks
-from torchdfe.equalizers.filters.design import Window
 from torchdfe.equalizers.filters.stretched import StretchedDesign
+from torchdfe.equalizers.filters.window import Window
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.link.response import convolve
 
@@ -155,7 +155,7 @@ def test_antennas_that_share_a_null_leave_no_floor():
 @pytest.mark.parametrize(
     ("modulation", "low", "first_pass"), [("16qam", 25, 3e-4), ("64qam", 30, 4e-3)]
 )
-@pytest.mark.parametrize("stretch", [32, 8, 1])
+@pytest.mark.parametrize("stretch", [None, 8, 1])
 def test_under_doppler_neither_a_high_snr_nor_short_stretches_do_harm(
     modulation, low, first_pass, stretch
 ):
@@ -262,14 +262,12 @@ def test_a_long_channels_stretches_share_the_verdict_on_the_weakest(length, grou
     g, size = seeded(), 40
     taps = complex_normal(g, 3, 1, size + length - 1, length)
     blocks = as_blocks(complex_normal(g, *taps.shape[:3]), td.ChannelResponse(taps), 0.1)
-    zeros = torch.zeros(3).double()
-    model = StretchedDesign(blocks, 8, Window(), None).given(zeros)
-    known = td.BlockStatistics(torch.arange(3.0), torch.zeros(3, size, 2), zeros, zeros, 0, 0)
+    model = StretchedDesign(blocks, 8, Window(), None).given(torch.zeros(3).double())
 
-    def verdict(rows, statistics):
-        return rows.taps.abs().square().sum(1) + 1000 * statistics.prior_var
+    def rule(rows, known):
+        return rows.taps.abs().square().sum(1) + 1000 * known
 
-    known = model.statistics(known)
-    parts = verdict(model, known).view(3, 5).split(group, dim=1)
+    known = torch.arange(3.0).repeat_interleave(5)
+    parts = rule(model, known).view(3, 5).split(group, dim=1)
     expected = torch.cat([x.amin(1, keepdim=True).expand_as(x) for x in parts], dim=1)
-    torch.testing.assert_close(model.judge(verdict, known), expected.flatten())
+    torch.testing.assert_close(model._shared(rule, known), expected.T)

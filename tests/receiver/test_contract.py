@@ -129,10 +129,10 @@ def test_sweeps_training_and_exit_charts_take_such_parts(layout):
     assert path.extrinsic[-1] > path.extrinsic[0]
 
 
-def test_released_decoders_need_no_keywords_and_no_names():
+def test_a_decoder_needs_no_keywords_but_names():
     class Bare(td.BCJR):
         def forward(self, llr):
-            return tuple(super().forward(llr))
+            return super().forward(llr)
 
     link = make_link()
     sent, code = link(3, 7.0, seeded()), link.frame.code
@@ -140,6 +140,8 @@ def test_released_decoders_need_no_keywords_and_no_names():
     for decoder in (Bare(code), Wrapper(Bare(code)), lambda llr: td.BCJR(code)(llr)):
         found = receive(td.TurboReceiver(link.frame, td.IVLE("8psk"), decoder), sent).llr
         assert torch.equal(found, expected)
+    with pytest.raises(td.InputError, match="named tuple with the field info_llr"):
+        receive(td.TurboReceiver(link.frame, td.IVLE("8psk"), lambda x: (*Bare(code)(x),)), sent)
 
 
 Cleaned = namedtuple("Cleaned", "samples noise_var")

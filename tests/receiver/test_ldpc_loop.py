@@ -3,7 +3,6 @@ import torch
 
 import torchdfe as td
 from tests.helpers import receive, seeded
-from torchdfe.receiver import turbo_receiver
 
 
 @torch.no_grad()
@@ -15,21 +14,24 @@ def errors(code, equalizer, ebn0_db, blocks, **options):
     return ((receive(receiver, sent).llr < 0) != sent.bits[:, None]).float().mean(2)
 
 
-def test_an_overconfident_equalizer_gains_from_iterations_only_with_the_safeguards(monkeypatch):
+class Unclipped(td.LDPCDecoder):
+    def forward(self, llr, *, iteration, previous):
+        return super().forward(llr, previous=previous)
+
+
+def test_an_overconfident_equalizer_gains_from_iterations_only_with_the_clipping():
     code, equalizer = td.LDPCCode.nr(512, 1024), td.IVDFE("16qam", feedback="app")
     steady = errors(code, equalizer, 22.0, 64)
     assert ((steady[:, :-1] == 0) <= (steady[:, 1:] == 0)).all()
-    monkeypatch.setattr(turbo_receiver, "tempered", lambda llr, *_: llr)
-    monkeypatch.setattr(turbo_receiver, "with_best_bits", lambda decoded, _: decoded)
-    plain = errors(code, equalizer, 22.0, 64)
-    assert steady[:, -1].mean() < min(steady[:, 0].mean(), 0.8 * plain[:, -1].mean())
+    plain = errors(code, equalizer, 22.0, 64, decoder=Unclipped(code))
+    assert steady[:, -1].mean() < min(steady[:, 0].mean(), 0.9 * plain[:, -1].mean())
 
 
-def test_only_a_short_list_has_its_priors_scaled_and_it_gains(monkeypatch):
-    assert td.ListDFE("qpsk", 16).prior_scale(3, 100) == 1
+def test_only_a_short_list_has_its_priors_scaled_and_it_gains():
+    assert td.ListDFE("qpsk", 16)(torch.ones(9), torch.ones(3), 0.1).prior_scale == 1
     code, equalizer = td.LDPCCode.nr(512, 1024), td.ListDFE("16qam")
     scaled = errors(code, equalizer, 14.8, 96, early_stop=True)
-    monkeypatch.setattr(td.ListDFE, "prior_scale", lambda *_: 1.0)
+    equalizer.register_forward_hook(lambda _, __, found: found._replace(prior_scale=None))
     assert scaled[:, 1:].mean() < errors(code, equalizer, 14.8, 96, early_stop=True)[:, 1:].mean()
 
 

@@ -12,7 +12,7 @@ from torchdfe.decoders.codewords_decoder import default_decoder
 from torchdfe.errors import InputError, check_count
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Link, random_bits
-from torchdfe.receiver.protocols import as_decoded, check_output, keywords_of
+from torchdfe.receiver.protocols import decode
 from torchdfe.receiver.segments import Framing
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 
@@ -61,12 +61,7 @@ def exit_curve(
     framing = Framing(bare.frame, frames.length, equalizer)
     for information in _grid(points):
         prior = gaussian_llr(sent.bits, information, generator).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
-        prior = prior.to(sent.noise_var.dtype)
-        if bare.frame.cyclic_prefix:
-            detection, _ = framing.equalize(frames, prior, 0, None)
-        else:
-            detection = equalizer(*sent[2:], prior, iteration=0, previous=None)
-            check_output("equalizer", detection, len(prior), llr=(prior.shape[1],))
+        detection, _ = framing.equalize(frames, prior.to(sent.noise_var.dtype), 0, None)
         extrinsic.append(mutual_information(detection.llr, sent.bits))
     return ExitCurve(_grid(points), extrinsic)
 
@@ -85,13 +80,12 @@ def decoder_exit_curve(
     if frame.code is None:
         raise InputError("the frame has no code, so there is no decoder to measure")
     decoder = default_decoder(frame.code) if decoder is None else decoder
-    first = {x: {"iteration": 0}.get(x) for x in keywords_of(decoder, unwrap=True)}
     count, device = check_count("blocks", blocks, 1), frame.block_index.device
     bits = frame.encode(random_bits(count, frame.info_bits, generator, device))
     coded, extrinsic = frame.codeword_index < frame.coded_bits, []
     for information in _grid(points):
         given = frame.to_decoder(gaussian_llr(bits, information, generator))
-        llr = as_decoded(decoder(given, **first), given, frame.info_bits).extrinsic_llr
+        llr = decode(decoder, given, frame.info_bits, 0, None).extrinsic_llr
         extrinsic.append(mutual_information(frame.to_equalizer(llr)[:, coded], bits[:, coded]))
     return ExitCurve(_grid(points), extrinsic)
 

@@ -2,25 +2,38 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from torchdfe.calibration import calibration_file
-from torchdfe.calibration.fd_tuning import SELF_ITERATIONS, FDScales, LearnedFDTuning
-from torchdfe.calibration.learned_list_tuning import LearnedListTuning, ListScales
-from torchdfe.calibration.learned_tuning import LearnedTuning, Scales, Weights
-from torchdfe.calibration.tuning import default_beta
-from torchdfe.errors import InputError, check_count, choose
+from torchdfe.calibration.fd_tuning import SELF_ITERATIONS, LearnedFDTuning
+from torchdfe.calibration.learned_list_tuning import LearnedListTuning
+from torchdfe.calibration.learned_tuning import LearnedTuning, Weights
+from torchdfe.errors import InputError, check_count, choose, wrong_type
 from torchdfe.limits import MAX_ITERATIONS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation, as_constellation
-from torchdfe.prediction.neural_predictor import NeuralPredictor
 
 MODELS = ("beta", "predictor", "full")
 _MAX_MODULATIONS = 64
-# The receivers that can be calibrated, each with a shipped calibration that serves any link.
-_GENERAL = {"iv-dfe-ep": "general", "list-dfe": "list-general", "fd-ep": "fd-general"}
+
+
+class _Receiver(NamedTuple):
+    """A receiver that can be calibrated."""
+
+    tuning: Any  #: the class that adds its weights to a calibration, and applies them
+    general: str  #: the shipped calibration that serves any link
+    models: tuple[str, ...] = ("full",)
+    self_iterations: int = 0  #: by default
+    max_self_iterations: int = MAX_SELF_ITERATIONS
+
+
+_RECEIVERS = {
+    "iv-dfe-ep": _Receiver(LearnedTuning, "general", MODELS),
+    "list-dfe": _Receiver(LearnedListTuning, "list-general", max_self_iterations=0),
+    "fd-ep": _Receiver(LearnedFDTuning, "fd-general", self_iterations=SELF_ITERATIONS),
+}
 
 
 class Calibration(Weights):
@@ -56,80 +69,42 @@ class Calibration(Weights):
         super().__init__()
         several = isinstance(constellations, Sequence) and not isinstance(constellations, str)
         served = list(map(as_constellation, constellations if several else [constellations]))  # type: ignore[arg-type]
-        count = check_count("the number of constellations", len(served), 1, _MAX_MODULATIONS)
+        check_count("the number of constellations", len(served), 1, _MAX_MODULATIONS)
         self.model = choose("model", model, MODELS)
         self.iterations = check_count("iterations", iterations, 0, MAX_ITERATIONS)
-        self.receiver = choose("receiver", receiver, _GENERAL)
-        if self_iterations is None:
-            self_iterations = SELF_ITERATIONS if self.receiver == "fd-ep" else 0
-        self.self_iterations = check_count(
-            "self_iterations", self_iterations, 0, MAX_SELF_ITERATIONS
-        )
-        for_list, for_iv = self.receiver == "list-dfe", self.receiver == "iv-dfe-ep"
-        if self.receiver == "fd-ep" and self.model != "full":
-            raise InputError("fd-ep has only the model 'full'")
-        if for_list and (self.model != "full" or self.self_iterations):
-            raise InputError("list-dfe has only the model 'full', and no self-iterations")
+        self.receiver = choose("receiver", receiver, _RECEIVERS)
+        kind = _RECEIVERS[self.receiver]
+        if self.model not in kind.models:
+            raise InputError(f"{self.receiver} has only the model {kind.models[0]!r}")
+        runs = kind.self_iterations if self_iterations is None else self_iterations
+        self.self_iterations = check_count("self_iterations", runs, 0, kind.max_self_iterations)
         #: Notes on the training, as plain JSON values. They are saved with the weights.
         self.trained_for: dict[str, Any] = {}
         #: Set for weights of version 1, which were trained with the paper's window and β, and
         #: without the widely linear treatment.
         self.for_paper_receiver = False
-        self._served = [_describe(constellation) for constellation in served]
+        self.modulations = [_describe(constellation) for constellation in served]
 
         # β passes here as a row [1, B], so that training can clip each block's gradient.
         self.per_block = nn.Identity()
-        self.beta_logit = None
-        if self.model != "predictor" and for_iv:
-            self.beta_logit = nn.Parameter(torch.zeros(count, iterations + 1))
-        self.predictors = nn.ModuleList(
-            NeuralPredictor(
-                points if fit else None, iterations=iterations, self_iterations=self_iterations
-            )
-            for points in (served if self.model != "beta" and for_iv else [])
-        )
-        scaled = self.model == "full" and for_iv
-        self.scales = Scales(count, iterations, self_iterations) if scaled else None
-        self.list_scales = ListScales(iterations) if for_list else None
-        self.fd_scales = None if for_list or for_iv else FDScales(iterations, self_iterations)
+        self.predictors = nn.ModuleList()
+        kind.tuning.add_weights(self, served, fit)
 
-    def bind(self, constellation: Constellation, self_iterations: int | None) -> LearnedTuning:
-        """Return the settings for one IV DFE, or say why there are none."""
-        self._check_receiver("iv-dfe-ep", self_iterations)
-        sent = getattr(constellation, "sent", constellation)  # before a canceller moved the points
-        points = torch.tensor(_describe(sent)["points"])
-        for index, served in enumerate(self._served):
-            known = torch.tensor(served["points"])
-            if known.shape == points.shape and torch.allclose(known, points, atol=1e-4):
-                return LearnedTuning(self, index, default_beta(constellation))
-        names = ", ".join(served["name"] for served in self._served)
-        raise InputError(
-            f"the calibration was trained for the modulation {names}, not for this "
-            f"{sent.name}; use the calibration 'general', or train one"
-        )
-
-    def bind_list(self) -> LearnedListTuning:
-        """Return the settings for a list DFE."""
-        self._check_receiver("list-dfe")
-        return LearnedListTuning(self)
-
-    def bind_fd(self, self_iterations: int | None) -> LearnedFDTuning:
-        """Return the settings for a frequency-domain equalizer."""
-        self._check_receiver("fd-ep", self_iterations)
-        return LearnedFDTuning(self)
-
-    def _check_receiver(self, name: str, self_iterations: int | None = None) -> None:
-        if name != self.receiver:
+    def bind(self, receiver: str, points: Constellation, self_iterations: int | None = None) -> Any:
+        """Return the settings for one equalizer, or say why there are none."""
+        kind, own = _RECEIVERS[receiver], self.receiver
+        if receiver != own:
             raise InputError(
-                f"the calibration was trained for the receiver {self.receiver}, not for {name}, "
-                f"which takes '{_GENERAL[name]}'. Where --receiver has both, give each its own, as "
-                f"in {self.receiver}:calibration={_GENERAL[self.receiver]}"
+                f"the calibration was trained for the receiver {own}, not for {receiver}, which "
+                f"takes '{kind.general}'. Where --receiver has both, give each its own, as in "
+                f"{own}:calibration={_RECEIVERS[own].general}"
             )
         if self_iterations not in (None, self.self_iterations):
             raise InputError(
                 f"the calibration was trained with {self.self_iterations} self-iterations, not "
                 f"{self_iterations}; leave self_iterations out, or train another"
             )
+        return kind.tuning(self, points)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file, whole or not at all."""
@@ -142,7 +117,7 @@ class Calibration(Weights):
             "model": self.model,
             "iterations": self.iterations,
             "self_iterations": self.self_iterations,
-            "modulations": self._served,
+            "modulations": self.modulations,
             "trained_for": self.trained_for,
             "for_paper_receiver": self.for_paper_receiver,
         }
@@ -161,7 +136,7 @@ class Calibration(Weights):
                 self_iterations=description["self_iterations"],
                 fit=False,
             )
-            calibration._served = [{**one, "name": str(one["name"])} for one in served]
+            calibration.modulations = [{**one, "name": str(one["name"])} for one in served]
             calibration.trained_for = dict(description["trained_for"])
             calibration.for_paper_receiver = bool(description["for_paper_receiver"])
             calibration.to(next(iter(weights.values())).dtype).load_state_dict(weights)
@@ -177,7 +152,14 @@ class Calibration(Weights):
         super()._load_from_state_dict(state, prefix, metadata, *others)
 
     def extra_repr(self) -> str:
-        return f"{self.receiver}, {self.model}, for {', '.join(x['name'] for x in self._served)}"
+        names = ", ".join(served["name"] for served in self.modulations)
+        return f"{self.receiver}, {self.model}, for {names}"
+
+
+def as_calibration(value: Any) -> Calibration:
+    if not isinstance(value, Calibration):
+        raise wrong_type("calibration", "a Calibration: see Calibration.load", value)
+    return value
 
 
 def _describe(constellation: Constellation) -> dict[str, Any]:

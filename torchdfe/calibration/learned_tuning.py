@@ -1,30 +1,23 @@
 """A calibration's settings for one modulation."""
 
-from collections.abc import Sequence
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
-from torchdfe.calibration.departures import note
-from torchdfe.calibration.tuning import (
-    DAMPING,
-    MEMORY,
-    PAPER_BETA,
-    Blend,
-    Equalized,
-    PreviousPass,
-    Priors,
-    Trust,
-    Tuning,
-)
+from torchdfe.arithmetic import mean_square
+from torchdfe.calibration import tuning
+from torchdfe.calibration.learned_values import as_echo, as_factor, as_share, note
+from torchdfe.calibration.tuning import Blend, Equalized, PreviousPass, Priors, VarianceFactors
+from torchdfe.errors import InputError
+from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import PRIOR_LIMIT
-from torchdfe.ops.definitions.squash import ECHO, FACTOR, SHARE
+from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.perceptron import Perceptron
 from torchdfe.prediction.predictor import BlockStatistics
 
 _HIDDEN = 16
-_MAX_ECHO = 0.6
-_BLEND_KINDS = [FACTOR, FACTOR, FACTOR, SHARE, SHARE]
 
 
 class Scales(nn.Module):
@@ -35,27 +28,42 @@ class Scales(nn.Module):
         runs = (modulations, iterations + 1, self_iterations + 1)
         # Iteration 0 has no priors to scale.
         self.priors = Perceptron(4, _HIDDEN, 2, (modulations, iterations)) if iterations else None
+        # Files store the network of `variance_factors` under this name.
         self.trust = Perceptron(4, _HIDDEN, 2, runs)
         self.blend = Perceptron(7, _HIDDEN, 5 if self_iterations else 2, runs)
 
 
 class Weights(nn.Module):
-    """All that the IV DFE can learn, for one or more modulations."""
+    """What a `Calibration` holds for the IV DFE, for one or more modulations."""
 
+    model: str
+    iterations: int
     self_iterations: int
     for_paper_receiver: bool
+    modulations: list[dict[str, Any]]  #: the name and the points of each
     beta_logit: nn.Parameter | None  #: [modulations, iterations + 1]
     per_block: nn.Module
     predictors: nn.ModuleList
     scales: Scales | None
 
 
-class LearnedTuning(Tuning):
-    """Departs from `Tuning` by learned amounts, all of which start at zero."""
+class LearnedTuning(tuning.Tuning):
+    """Differs from `Tuning` by learned amounts, all of which start at zero."""
 
-    def __init__(self, calibration: Weights, modulation: int, beta: float = PAPER_BETA) -> None:
-        super().__init__(beta)
-        self.calibration, self.modulation = calibration, modulation
+    @staticmethod
+    def add_weights(weights: Weights, served: list[Constellation], fit: bool) -> None:
+        model, count = weights.model, len(served)
+        runs = {"iterations": weights.iterations, "self_iterations": weights.self_iterations}
+        logits = torch.zeros(count, weights.iterations + 1)
+        weights.beta_logit = None if model == "predictor" else nn.Parameter(logits)
+        weights.predictors = nn.ModuleList(
+            NeuralPredictor(points if fit else None, **runs) for points in served if model != "beta"
+        )
+        weights.scales = Scales(count, **runs) if model == "full" else None
+
+    def __init__(self, calibration: Weights, constellation: Constellation) -> None:
+        super().__init__(tuning.default_beta(constellation))
+        self.calibration, self.modulation = calibration, _index(calibration, constellation)
         #: While this is a dictionary, it collects the mean of every learned value.
         self.record: dict[str, float] | None = None
 
@@ -70,12 +78,12 @@ class LearnedTuning(Tuning):
 
     def beta(self, noise_var: Tensor, iteration: int) -> float | Tensor:
         logits = self.calibration.beta_logit
-        start = PAPER_BETA if self.for_paper_receiver else self.analytic_beta
+        start = tuning.PAPER_BETA if self.for_paper_receiver else self.analytic_beta
         if logits is None:
             return start
         logit = logits[self.modulation, min(iteration, logits.shape[1] - 1)]
         logit = self.calibration.per_block(logit.expand(1, len(noise_var)))[0]
-        beta = ops.squash(2 * logit.to(noise_var.dtype), start)
+        beta = as_share(2 * logit.to(noise_var.dtype), start)
         note(self.record, iteration, beta=beta)
         return beta
 
@@ -86,24 +94,27 @@ class LearnedTuning(Tuning):
         if scales is None or scales.priors is None or not iteration or last is None:
             return super().priors(llr, noise_var, iteration, last)
         flat = llr.flatten(1)
-        power = ops.mean_square(flat, PRIOR_LIMIT)
+        power = mean_square(flat, PRIOR_LIMIT)
         inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
         case = self.modulation, iteration - 1
-        scale, echo = scales.priors.settings(inputs, case, [FACTOR, ECHO], [1.0, _MAX_ECHO])
+        scale, echo = scales.priors(inputs, case)
+        scale, echo = as_factor(scale), as_echo(echo)
         note(self.record, iteration, decoder_scale=scale, echo=echo)
         # The equalizer forgets all between turbo iterations, so an echo of its last output helps
         # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
-        weighed = ops.scale_priors(flat, last.llr, scale, echo, PRIOR_LIMIT)
+        weighed = tuning.with_echo(flat, last.llr, scale, echo, PRIOR_LIMIT)
         return Priors(*(values.view_as(llr) for values in weighed))
 
-    def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
+    def variance_factors(
+        self, statistics: BlockStatistics, feedback_var: Tensor
+    ) -> VarianceFactors:
         if (scales := self.calibration.scales) is None:
-            return super().trust(statistics, feedback_var)
+            return super().variance_factors(statistics, feedback_var)
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, feedback_var]
         case = self._case(statistics)
-        trust = Trust(*scales.trust.settings(inputs, case, [FACTOR, FACTOR], [1.0, 1.0]))
-        note(self.record, *case[1:], future_var=trust.future, decision_var=trust.decision)
-        return trust
+        found = VarianceFactors(*as_factor(scales.trust(inputs, case)))
+        note(self.record, *case[1:], future_var=found.future, decision_var=found.decision)
+        return found
 
     def blend(self, statistics: BlockStatistics, run: Equalized) -> Blend:
         analytic = super().blend(statistics, run)
@@ -112,17 +123,31 @@ class LearnedTuning(Tuning):
             return analytic
         ve, vc = run.equalized_var, run.feedback_var
         inputs = [statistics.noise_var, statistics.prior_var, statistics.future_var, ve, vc]
-        inputs += ops.error_ratio(run.symbols, run.feedback, run.posterior_var, ve, vc, run.parts)
-        count, case = 5 if calibration.self_iterations else 2, self._case(statistics)
-        starts = [1.0, float(analytic.llr_scale), 1.0, DAMPING, MEMORY]
-        found: Sequence[float | Tensor]
-        found = scales.blend.settings(inputs, case, _BLEND_KINDS[:count], starts[:count])
-        found = [*found, *starts[count:]]
-        demap_var, llr_scale, next_var, damping, memory = found
-        blend = Blend(damping, memory, next_var, demap_var, llr_scale)
-        if self.record is not None:
-            note(self.record, *case[1:], **blend._asdict())
+        inputs += ops.error_ratio(
+            run.symbols, run.feedback, run.posterior_var, ve, vc, run.observations
+        )
+        outputs = scales.blend(inputs, case := self._case(statistics))
+        demap_var, llr_scale = as_factor(outputs[:2])
+        blend = analytic._replace(demap_var=demap_var, llr_scale=analytic.llr_scale * llr_scale)
+        if calibration.self_iterations:
+            damping, memory = map(as_share, outputs[3:], (tuning.DAMPING, tuning.MEMORY))
+            blend = blend._replace(next_var=as_factor(outputs[2]), damping=damping, memory=memory)
+        note(self.record, *case[1:], **blend._asdict())
         return blend
 
     def _case(self, statistics: BlockStatistics) -> tuple[int, int, int]:
         return self.modulation, statistics.iteration, statistics.self_iteration
+
+
+def _index(calibration: Weights, constellation: Constellation) -> int:
+    sent = getattr(constellation, "sent", constellation)  # before a canceller moved the points
+    points = torch.view_as_real(sent.table.value(torch.float64)).detach().cpu()
+    for index, served in enumerate(calibration.modulations):
+        known = torch.tensor(served["points"], dtype=points.dtype)
+        if known.shape == points.shape and torch.allclose(known, points, atol=1e-4):
+            return index
+    names = ", ".join(served["name"] for served in calibration.modulations)
+    raise InputError(
+        f"the calibration was trained for the modulation {names}, not for this "
+        f"{sent.name}; use the calibration 'general', or train one"
+    )

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torchdfe.calibration.tuning import PreviousPass
 
-# Set by trial, for a list no longer than the constellation. Calibration files store departures
-# from these constants, so a change needs a new file version.
+# Set by trial, for a list no longer than the constellation. Calibration files store changes
+# to these constants, so a change needs a new file version.
 ECHO = 0.25
 LOOK_AHEAD = 1.2
 PRUNED = 1.1
@@ -25,7 +25,7 @@ class ListStatistics(NamedTuple):
     noise_var: Tensor  #: relative to the channel's energy, [B]
     iteration: int
     last: PreviousPass | None
-    crowding: float  #: points over survivors, M/N; 0 if the list holds every state
+    points_a_survivor: float  #: M/N; 0 if the list holds every state
     points: int  #: M
     is_real: bool
 
@@ -33,7 +33,7 @@ class ListStatistics(NamedTuple):
         return [self.noise_var.new_full(self.noise_var.shape, value) for value in values]
 
 
-class Outlook(NamedTuple):
+class SearchSettings(NamedTuple):
     """The settings of a search, each [B]."""
 
     decoder_scale: Tensor  #: a factor on the priors
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     pruning_loss: Tensor  #: -ln of the posterior share that a step kept
 
 
-class Verdict(NamedTuple):
+class OutputSettings(NamedTuple):
     """What is made of a search, each [B]."""
 
     llr_scale: Tensor  #: a factor on its extrinsic LLRs
@@ -61,16 +61,17 @@ class Verdict(NamedTuple):
 class ListTuning(nn.Module):
     """Constants that fade as the list grows. A calibration overrides this."""
 
-    def outlook(self, statistics: ListStatistics) -> Outlook:
+    def search(self, statistics: ListStatistics) -> SearchSettings:
         values = 1.0, ECHO, LOOK_AHEAD, math.log(PRUNED) * _need(statistics)
-        return Outlook(*statistics.for_each_block(*values))
+        return SearchSettings(*statistics.for_each_block(*values))
 
-    def verdict(self, statistics: ListStatistics, outcome: Outcome) -> Verdict:
+    def output(self, statistics: ListStatistics, outcome: Outcome) -> OutputSettings:
         need = _need(statistics)
         memory = MEMORY * need if statistics.last else 0.0
         scale = (1 - (1 - LLR_SCALE) * need) * (1 - memory)
-        return Verdict(*statistics.for_each_block(scale, memory))
+        return OutputSettings(*statistics.for_each_block(scale, memory))
 
 
 def _need(statistics: ListStatistics) -> float:
-    return max(min(statistics.crowding, 1.0) ** 0.5, _LEAST_NEED) if statistics.crowding else 0.0
+    ratio = statistics.points_a_survivor
+    return max(min(ratio, 1.0) ** 0.5, _LEAST_NEED) if ratio else 0.0

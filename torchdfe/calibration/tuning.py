@@ -10,7 +10,7 @@ from torchdfe.prediction.predictor import BlockStatistics
 PAPER_BETA = 0.2
 _PAPER_SPACING = 0.585  # the least squared distance in 8-PSK, rounded down
 # For self-iterations, set by trial on Proakis C and measured radio channels. Calibration files
-# store departures from these constants and from PAPER_BETA, so a change needs a new file version.
+# store changes to these constants and to PAPER_BETA, so a change needs a new file version.
 DAMPING = 0.5
 MEMORY = 0.3
 SELF_ITERATED_SCALE = 0.8
@@ -36,7 +36,7 @@ class Priors(NamedTuple):
     equalizer: Tensor  #: for the symbols that are cancelled
 
 
-class Trust(NamedTuple):
+class VarianceFactors(NamedTuple):
     """Factors on variances for one run over the block: numbers, or [B]."""
 
     future: float | Tensor = 1.0  #: on the anti-causal variance, in the filters
@@ -52,7 +52,7 @@ class Equalized(NamedTuple):
     feedback_var: Tensor  #: vc, [B]
     posterior_var: Tensor  #: γ, [B, K]
     symbol_var: Tensor  #: ve for the demapper, [B, 1]; or [B, K], where the filters change
-    parts: int  #: ve over the true variance of xe: 2 for real symbols, else 1
+    observations: int  #: ve over the true variance of xe: 2 for real symbols, else 1
 
 
 class Blend(NamedTuple):
@@ -63,6 +63,17 @@ class Blend(NamedTuple):
     next_var: float | Tensor = 1.0  #: a factor on the next anti-causal variance
     demap_var: float | Tensor = 1.0  #: a factor on ve, in the demapper
     llr_scale: float | Tensor = 1.0  #: a factor on the extrinsic LLRs
+
+
+def with_echo(
+    llr: Tensor, last: Tensor, factor: Tensor, echo: Tensor, limit: float
+) -> tuple[Tensor, Tensor]:
+    """Return factor·llr, and that plus echo·last, for LLRs [B, n] and factors [B].
+
+    Both inputs and the first output are clipped to ±limit.
+    """
+    scaled = (llr.clamp(-limit, limit) * factor[:, None]).clamp(-limit, limit)
+    return scaled, scaled.addcmul(last.clamp(-limit, limit), echo[:, None])
 
 
 class Tuning(nn.Module):
@@ -85,8 +96,10 @@ class Tuning(nn.Module):
     def beta(self, noise_var: Tensor, iteration: int) -> float | Tensor:
         return self.analytic_beta
 
-    def trust(self, statistics: BlockStatistics, feedback_var: Tensor) -> Trust:
-        return Trust()
+    def variance_factors(
+        self, statistics: BlockStatistics, feedback_var: Tensor
+    ) -> VarianceFactors:
+        return VarianceFactors()
 
     def blend(self, statistics: BlockStatistics, run: Equalized) -> Blend:
         scale = SELF_ITERATED_SCALE if statistics.self_iteration else 1.0

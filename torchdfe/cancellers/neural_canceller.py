@@ -192,13 +192,13 @@ class NeuralCanceller(nn.Module):
         scale = scale.sqrt()[:, None]
         if isinstance(taps, ChannelResponse):
             taps = ChannelResponse(taps.taps.flatten(0, 1)[:, None])
-        heard = samples.reshape(-1, count)
-        residual = heard - convolve(mean, taps).view_as(heard)
-        signals = pad(mean, (0, count - size)), heard / scale, residual / scale
+        received = samples.reshape(-1, count)
+        residual = received - convolve(mean, taps).view_as(received)
+        signals = pad(mean, (0, count - size)), received / scale, residual / scale
         features = [*map(self._parts, signals), pad(variance, (0, count - size))[..., None]]
         output = network(torch.cat(features, dim=2))
         before, after = map(self._signal, output[..., :-1].chunk(2, dim=2))
-        removed = convolve(before[:, :size], taps).view_as(heard) + scale * after
+        removed = convolve(before[:, :size], taps).view_as(received) + scale * after
         return removed.view_as(samples), output[..., -1].reshape(blocks, branches * count)
 
     def _parts(self, signal: Tensor) -> Tensor:

@@ -44,8 +44,8 @@ def least_squares_points(frame: Frame, sent: Transmission) -> Tensor:
         return start + (torch.view_as_complex(moves) if axis is None else moves[:, 0] * axis)
 
     def misfit() -> Tensor:
-        heard = convolve(place_points(frame, sent.bits, points()), sent.taps)
-        return squared(sent.samples - heard).mean()
+        clean = convolve(place_points(frame, sent.bits, points()), sent.taps)
+        return squared(sent.samples - clean).mean()
 
     with torch.no_grad():
         power = squared(sent.samples).mean()

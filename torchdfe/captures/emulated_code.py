@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdfe.link.frame import Frame
-from torchdfe.receiver.protocols import as_decoded, keywords_of
+from torchdfe.receiver.protocols import decode
 
 
 class Descrambled(NamedTuple):
@@ -42,8 +42,6 @@ class EmulatedCode(nn.Module):
         # Stopping early leaves blocks out, so the scramblers travel with the state.
         signs = self.signs if previous is None else previous.signs
         coded = self.frame.to_decoder(llr[:, self.margin : -self.margin] * signs)
-        offered = {"iteration": iteration, "previous": previous and previous.inner}
-        keywords = {name: offered[name] for name in keywords_of(self.decoder, unwrap=True)}
-        inner = as_decoded(self.decoder(coded, **keywords), coded, self.info_bits)
+        inner = decode(self.decoder, coded, self.info_bits, iteration, previous and previous.inner)
         news = pad(self.frame.to_equalizer(inner.extrinsic_llr) * signs, (self.margin,) * 2)
         return Descrambled(inner.info_llr, news, getattr(inner, "converged", None), signs, inner)

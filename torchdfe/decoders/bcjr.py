@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 from torchdfe import ops
 from torchdfe.checks import as_llr, broadcast, shape
 from torchdfe.codes.convolutional_code import ConvolutionalCode
+from torchdfe.constant import Constant
 from torchdfe.errors import InputError
-from torchdfe.ops.eager import reshape
 
 # In steps for each cell of the register: the longest tail-biting word that is decoded from every
 # start state, and how far a longer one is continued around each of its ends.
@@ -41,7 +41,8 @@ class BCJR(nn.Module):
         super().__init__()
         if not isinstance(code, ConvolutionalCode):
             raise InputError(f"BCJR decodes a ConvolutionalCode; {code!r} needs its own decoder")
-        self.code, self.max_log = code, max_log
+        self.code, self.max_log, bits = code, max_log, code.branch_bits
+        self.with_prior = Constant(torch.cat([bits, bits[:, -1:]], dim=1), persistent=False)
 
     def forward(
         self,
@@ -68,11 +69,11 @@ class BCJR(nn.Module):
             prior = as_llr("prior_llr", prior_llr, llr, steps - tail)
             prior = pad(broadcast("prior_llr", prior, info_shape), (0, tail))
             observed = torch.cat([observed, prior.reshape(-1, steps, 1)], dim=-1)
-            bits = torch.cat([bits, bits[:, -1:]], dim=1)
+            bits = self.with_prior.value().to(llr.device)
         info, extrinsic = self._decode(observed, bits)
         if prior_llr is not None:
             extrinsic = extrinsic[..., :width]
-        return Decoded(reshape(info, *info_shape), extrinsic.reshape(*llr.shape))
+        return Decoded(info.reshape(*info_shape), extrinsic.reshape(*llr.shape))
 
     def _decode(self, observed: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
         code, steps = self.code, observed.shape[1]

@@ -1,5 +1,7 @@
 """The decoder of `Codewords`, and the choice of a frame's default decoder."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from torchdfe.codes.codewords import Codewords
@@ -13,7 +15,7 @@ class CodewordsDecoder(nn.Module):
         super().__init__()
         self.codewords, self.bcjr = codewords, BCJR(codewords.code)
 
-    def forward(self, llr: Tensor) -> Decoded:
+    def forward(self, llr: Tensor, *, iteration: int = 0, previous: Any = None) -> Decoded:
         words = self.codewords.combine(llr)
         info, extrinsic = self.bcjr(words)
         # To a bit that is repeated, its other copies are news too.

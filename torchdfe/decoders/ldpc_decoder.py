@@ -26,6 +26,7 @@ class LDPCDecoded(NamedTuple):
     unsatisfied: Tensor  #: the number of checks that they fail, [...]
     rounds: Tensor  #: how many this call took, [...]
     messages: Tensor  #: from the checks to the bits, one for each 1 of the matrix
+    sum_product: Tensor  #: whether that was the rule; min-sum's LLRs are too large, [...]
 
 
 class LDPCDecoder(nn.Module):
@@ -77,7 +78,12 @@ class LDPCDecoder(nn.Module):
     def forward(
         self, llr: Tensor, *, iteration: int = 0, previous: LDPCDecoded | None = None
     ) -> LDPCDecoded:
-        """Decode LLRs [..., coded_bits], going on from the messages of `previous`."""
+        """Decode LLRs [..., coded_bits], going on from the messages of `previous`.
+
+        A DFE that has fed back wrong symbols is sure of a burst of wrong bits, which belief
+        propagation cannot overrule. So with `previous`, `iteration` i > 0 clips the LLRs at 16/i,
+        but not below 2.5 + 4R for the code rate R.
+        """
         code, edges = self.code, self.code.layers.edges.value()
         llr = as_llr("llr", llr, length=code.coded_bits)
         batch, flat = llr.shape[:-1], llr.reshape(-1, code.coded_bits)
@@ -87,6 +93,9 @@ class LDPCDecoder(nn.Module):
             messages = flat.new_empty(len(flat), 0)
         elif isinstance(previous, LDPCDecoded) and previous.messages.shape == (*batch, len(edges)):
             messages = as_real("previous", previous.messages, llr).reshape(-1, len(edges))
+            if check_count("iteration", iteration, 0):
+                limit = max(16 / iteration, 2.5 + 4 * code.info_bits / code.coded_bits)
+                flat = flat.clamp(-limit, limit)
         else:
             raise wrong_type("previous", "this decoder's output for as many words", previous)
         info, extrinsic, messages, rounds, failed = (
@@ -96,7 +105,10 @@ class LDPCDecoder(nn.Module):
                 *(edges, code.layers.shapes, code.size, self.rule == "min-sum", self.early_stop),
             )
         )
-        return LDPCDecoded(info, extrinsic, failed == 0, failed.long(), rounds.long(), messages)
+        exact = torch.full_like(failed, self.rule == "sum-product", dtype=torch.bool)
+        return LDPCDecoded(
+            info, extrinsic, failed == 0, failed.long(), rounds.long(), messages, exact
+        )
 
     def _weights(self, like: Tensor) -> Tensor:
         given = self.weights

@@ -12,8 +12,8 @@ from torchdfe.checks import as_complex, as_variance, broadcast, readable, shape
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BLOCK_SIZE, MAX_BRANCHES, MAX_LONG_TAPS
 from torchdfe.link.channel import as_taps
-from torchdfe.link.response import ChannelResponse, Taps, general
-from torchdfe.ops.eager import reshape
+from torchdfe.link.response import BlockTaps, ChannelResponse, Taps, general
+from torchdfe.ops import layout
 from torchdfe.torch_private import tree_map_only
 
 # Es/N0 counts as 100 dB at most, so that Σ can be inverted at zero noise.
@@ -22,24 +22,19 @@ MIN_RELATIVE_NOISE = 1e-10
 _RIDGE, _SETTLING, _SETTLING_FIXED = 1e-13, 32, 512
 
 
-class _Fields(NamedTuple):
+class Blocks(NamedTuple):
+    """B received blocks, all in the precision of the samples.
+
+    They are plain, or they have R branches whose taps may change.
+    """
+
     samples: Tensor  #: [B, K+L-1]; or [B, R, K+L-1]
     taps: Tensor  #: [B, L]; or [B, R, 1 or K+L-1, L]
     noise_var: Tensor  #: σ², positive, [B]
     energy: Tensor  #: ‖h‖²: the sum over the branches, and the mean over time, [B]
     batch_shape: torch.Size  #: the caller's leading dimensions
-    #: What the symbols' rotation has multiplied the taps by, [C, K+L-1, L]: block b has row b % C.
-    rotation: Tensor | None = None
-    #: The sizes of a cyclic prefix and of its block, if a row is a run of such blocks.
-    prefix: tuple[int, int] | None = None
-
-
-class Blocks(_Fields):
-    """B received blocks, all in the precision of the samples.
-
-    They are plain, or they have R branches whose taps may change. As a subclass, this can hold
-    what `eager.once` has made of them.
-    """
+    rotation: Tensor | None = None  #: as in `ChannelResponse`, [B, K+L-1, L]
+    prefix: tuple[int, int] | None = None  #: likewise
 
     @property
     def size(self) -> int:
@@ -58,16 +53,13 @@ class Blocks(_Fields):
     @property
     def given_taps(self) -> Taps:
         """The taps as a user would pass them."""
-        return self.taps if self.is_plain else ChannelResponse(self.taps)
+        return (
+            self.taps if self.is_plain else ChannelResponse(self.taps, self.rotation, self.prefix)
+        )
 
     @property
     def arguments(self) -> tuple[Tensor, Taps, Tensor]:
         return self.samples, self.given_taps, self.noise_var
-
-    def are(self, samples: Any, taps: Any, noise_var: Any) -> bool:
-        """Whether these are the very tensors of `arguments`."""
-        taps = taps.taps if isinstance(taps, ChannelResponse) else taps
-        return samples is self.samples and taps is self.taps and noise_var is self.noise_var
 
     def general(self) -> tuple[Tensor, Tensor]:
         """Return the samples [B, R, K+L-1] and the taps [B, R, 1 or K+L-1, L]."""
@@ -123,6 +115,9 @@ def as_blocks(samples: Any, taps: Any, noise_var: Any, limit: int = MAX_BLOCK_SI
     """
     samples = as_complex("samples", samples)
     noise_var = as_variance("noise_var", noise_var, samples)
+    if isinstance(taps, BlockTaps):
+        samples, taps = samples[..., None, :], taps.response
+    rotation, prefix = taps[1:] if isinstance(taps, ChannelResponse) else (None, None)
     read = _general if isinstance(taps, ChannelResponse) else _plain
     samples, taps, noise_var, batch = read(samples, taps, noise_var)
     count, length = samples.shape[-1], taps.shape[-1]
@@ -135,15 +130,26 @@ def as_blocks(samples: Any, taps: Any, noise_var: Any, limit: int = MAX_BLOCK_SI
         check_count("the block size of samples", count - length + 1, 1, limit)
     energy = energy_of(taps)
     _check_range(energy)
+    if taps.dim() > 2 and taps.shape[2] > 1:  # a block may have faded to nothing
+        energy = torch.maximum(energy, MIN_RELATIVE_NOISE * noise_var)
     noise_var = torch.maximum(noise_var, MIN_RELATIVE_NOISE * energy)
-    return Blocks(samples, taps, noise_var, energy, batch)
+    if samples.dim() == 2:
+        samples, taps = layout.for_kernels(samples), layout.for_kernels(taps)
+    if rotation is not None:
+        rotation = as_complex("rotation", rotation, samples)
+        rotation = broadcast("rotation", rotation, (*batch, count, length)).reshape(
+            -1, count, length
+        )
+    if prefix is not None and (min(prefix) < 1 or (count - length + 1) % sum(prefix)):
+        raise InputError(f"blocks with the prefix and size {prefix} do not fill the samples")
+    return Blocks(samples, taps, noise_var, energy, batch, rotation, prefix)
 
 
 def energy_of(taps: Tensor) -> Tensor:
     parts = torch.view_as_real(taps).flatten(1)
     if taps.dim() == 2:
         return parts.square().sum(1)
-    return ops.mean_square(parts, math.inf) * (parts.shape[1] // taps.shape[2])
+    return torch.linalg.vector_norm(parts, dim=1).square() / taps.shape[2]
 
 
 _Flat = tuple[Tensor, Tensor, Tensor, torch.Size]
@@ -152,14 +158,10 @@ _Flat = tuple[Tensor, Tensor, Tensor, torch.Size]
 def _plain(samples: Tensor, taps: Any, noise_var: Tensor) -> _Flat:
     taps, batch = as_taps(taps, samples), samples.shape[:-1]
     count, length = math.prod(batch), taps.shape[-1]
-    taps = reshape(broadcast("taps", taps, (*batch, length)), count, length)
-    noise_var = reshape(broadcast("noise_var", noise_var, batch), count)
-    return (
-        reshape(samples, count, samples.shape[-1]),
-        taps.resolve_conj().contiguous(),
-        noise_var,
-        batch,
-    )
+    taps = broadcast("taps", taps, (*batch, length)).reshape(count, length)
+    noise_var = broadcast("noise_var", noise_var, batch).reshape(count)
+    taps = taps if layout.is_blocks_last(taps) else taps.contiguous()
+    return samples.reshape(count, samples.shape[-1]), taps.resolve_conj(), noise_var, batch
 
 
 def _general(samples: Tensor, response: ChannelResponse, noise_var: Tensor) -> _Flat:

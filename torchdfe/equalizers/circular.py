@@ -10,6 +10,7 @@ from torchdfe import ops
 from torchdfe.arithmetic import squared
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.errors import InputError
+from torchdfe.ops import layout
 
 CHANGING_TAPS = (
     "fd-ep needs taps and noise that are constant within a block, so it takes no Doppler, rotation "
@@ -26,10 +27,10 @@ class CircularBlocks:
     """
 
     def __init__(self, blocks: Blocks, axis: complex | None) -> None:
-        samples, taps = blocks.general()
+        samples, taps = map(layout.contiguous, blocks.general())  # the FFT works along rows
         if taps.shape[2] > 1:
             raise InputError(CHANGING_TAPS)
-        self.axis, self.parts, taps = axis, 1 if axis is None else 2, taps[:, :, 0]
+        self.axis, self.observations, taps = axis, 1 if axis is None else 2, taps[:, :, 0]
         self.prefix, self.size, self.count, length = 0, blocks.size, 1, samples.shape[2]
         if blocks.prefix is not None and blocks.length <= blocks.prefix[0] + 1:
             self.prefix, self.size = blocks.prefix
@@ -41,11 +42,11 @@ class CircularBlocks:
             length = _fast_length(length)
         noise_var = self._each(blocks.noise_var)
         self.relative_noise = noise_var / self._each(blocks.energy)
-        unit = (noise_var / self.parts).rsqrt()[:, None, None]
+        unit = (noise_var / self.observations).rsqrt()[:, None, None]
         response = _fft(self._each(taps) * unit, length)
         self.matched = _over_branches(response.conj() * _fft(samples * unit, length))  #: H*·Y/σ²
         self.power = _over_branches(squared(response))  #: |H|²/σ²
-        if axis is not None:  # real symbols are heard at both f and -f
+        if axis is not None:  # real symbols show at both f and -f
             self.power = (self.power + self.power.flip(1).roll(1, 1)) / 2
 
     def equalize(self, means: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -61,7 +62,11 @@ class CircularBlocks:
 
     def pick(self, values: Tensor) -> Tensor:
         """Turn values for each symbol of the blocks, [B, n, ...], into [rows, K, ...]."""
-        return values.unflatten(1, (self.count, -1))[:, :, self.prefix :].flatten(0, 1)
+        return (
+            layout.contiguous(values)
+            .unflatten(1, (self.count, -1))[:, :, self.prefix :]
+            .flatten(0, 1)
+        )
 
     def spread(self, values: Tensor) -> Tensor:
         """The reverse, with zeros for the prefixes, whose samples are not used."""

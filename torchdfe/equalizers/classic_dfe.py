@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, PassInput
-from torchdfe.equalizers.filters.design import FilterDesign
-from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
+from torchdfe.equalizers.filters.design import Decision, FilterDesign
+from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
 from torchdfe.link.constellation import Constellation
 
 
@@ -18,7 +18,7 @@ class ClassicDFE(MMSEEqualizer):
         hard: Feed back the likeliest point, not the posterior mean.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
-        stretch: Where the taps change, the symbols for which one set of filters serves.
+        stretch: Where the taps change, the symbols that one set of filters serves, as in `IVLE`.
     """
 
     def __init__(
@@ -28,7 +28,7 @@ class ClassicDFE(MMSEEqualizer):
         hard: bool = False,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
-        stretch: int = STRETCH,
+        stretch: int | None = None,
     ) -> None:
         super().__init__(
             constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
@@ -43,14 +43,11 @@ class ClassicDFE(MMSEEqualizer):
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         means, prior_var = self.soft_map(given.prior_llr)
-        design, points = self.design(blocks, prior_var), self.constellation.points_like(means)
+        design, points = given.prepared.given(prior_var), self.constellation.points_like(means)
         feedback_var = self.feedback_var(design, given, means, prior_var)
-        filters = design.filters(design.rows(feedback_var), design.rows(prior_var))
-        variance = filters.equalized_var
-        symbols, fed_back, _ = design.feed_back(
-            filters, means, variance, torch.zeros_like(variance), given.prior_llr, points, self.hard
-        )
-        llr = self.demap(symbols, design.of_symbols(variance), given.prior_llr)
-        return Detection(
-            llr, symbols, design.of_blocks(variance), fed_back, feedback_var, prior_var
-        )
+        filters = design.filters(feedback_var, prior_var)
+        ve = filters.equalized_var
+        decision = Decision(ve, torch.zeros_like(ve), given.prior_llr, points, self.hard)
+        run = design.equalize(filters, means, decision)
+        llr = self.demap(run.symbols, run.symbol_var, given.prior_llr)
+        return Detection(llr, run.symbols, run.equalized_var, run.feedback, feedback_var, prior_var)

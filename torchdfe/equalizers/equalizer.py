@@ -1,18 +1,22 @@
 """The base class of the built-in equalizers."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchdfe.calibration.tuning import PreviousPass
-from torchdfe.checks import as_llr, broadcast, check_module, shape, value_checks
+from torchdfe.checks import as_llr, broadcast, check_module, checks_values, shape, value_checks
 from torchdfe.equalizers.blocks import Blocks, as_blocks
+from torchdfe.equalizers.own_parts import batch_first, for_part
 from torchdfe.errors import InputError, check_count
-from torchdfe.limits import MAX_LONG_TAPS, MAX_TAPS
+from torchdfe.limits import MAX_BLOCK_SIZE, MAX_FRAME_SIZE, MAX_LONG_TAPS, MAX_TAPS
 from torchdfe.link.constellation import Constellation, as_constellation
 from torchdfe.link.demapper import Demapper
 from torchdfe.link.response import Taps
 from torchdfe.link.soft_mapper import SoftMapper
+from torchdfe.ops import layout
 from torchdfe.torch_private import tree_map_only
 
 
@@ -26,6 +30,20 @@ class Detection(NamedTuple):
     feedback_var: Tensor | None = None  #: vc, as the filters assumed it, [...]
     prior_var: Tensor | None = None  #: va, [...]
     prior_llr: Tensor | None = None  #: the priors that went in, [..., K·Q]
+    prior_scale: Tensor | None = None  #: a factor that it asks for on sum-product's LLRs, [...]
+    state: Any = None  #: work that depends only on the channel, for the next pass
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """What an equalizer has made of its input. It serves again for those very objects."""
+
+    inputs: tuple[Any, ...]
+    blocks: Blocks
+    prepared: Any
+
+    def serves(self, inputs: tuple[Any, ...]) -> bool:
+        return all(new is old for new, old in zip(inputs, self.inputs, strict=True))
 
 
 class PassInput(NamedTuple):
@@ -35,6 +53,7 @@ class PassInput(NamedTuple):
     coded: bool  #: whether priors were given at all
     iteration: int
     previous: Any  #: the last pass, with one batch dimension
+    prepared: Any  #: what `prepare` has made of the blocks
 
     @property
     def last(self) -> PreviousPass | None:
@@ -72,7 +91,6 @@ class BlockEqualizer(nn.Module):
         *,
         iteration: int = 0,
         previous: Detection | None = None,
-        checked: Blocks | None = None,
     ) -> Detection:
         """Detect blocks of K symbols, in the precision of `samples`.
 
@@ -84,14 +102,20 @@ class BlockEqualizer(nn.Module):
             prior_llr: The decoder's LLRs [..., K·Q], or None without a code.
             iteration: The turbo iteration, from 0.
             previous: What the last iteration returned.
-            checked: For the turbo loop alone: the first three arguments, as it has checked them.
         """
-        if checked is not None and checked.are(samples, taps, noise_var):
-            blocks, leading = checked, checked.noise_var.shape
-        else:
-            blocks = as_blocks(samples, taps, noise_var)
-            leading = blocks.batch_shape
-        self.check_taps(blocks.length)
+        # Outside the turbo loop, a caller may change its tensors in place between two passes.
+        keeps = not (torch.compiler.is_compiling() or checks_values())
+        inputs = self, samples, taps, noise_var, torch.is_grad_enabled()
+        state = getattr(previous, "state", None)
+        if keeps and isinstance(state, _State) and state.serves(inputs):
+            blocks, prepared = state.blocks, state.prepared
+        else:  # the loop's blocks may have prefixes, which the limit on a block leaves out
+            limit = MAX_BLOCK_SIZE if checks_values() else MAX_FRAME_SIZE
+            blocks = as_blocks(samples, taps, noise_var, limit)
+            self.check_taps(blocks.length)
+            prepared = self.prepare(blocks)
+            state = _State(inputs, blocks, prepared) if keeps else None
+        leading = blocks.batch_shape
         count, size, bits = len(blocks.samples), blocks.size, self.constellation.bits_per_symbol
         if prior_llr is None:
             prior = blocks.noise_var.new_zeros(*leading, size * bits)
@@ -103,10 +127,14 @@ class BlockEqualizer(nn.Module):
                 Tensor, lambda x: x.reshape(count, *x.shape[len(leading) :]), (prior, previous)
             )
         iteration = check_count("iteration", iteration, 0)
-        given = PassInput(prior.view(count, size, bits), prior_llr is not None, iteration, previous)
+        grouped = layout.like(prior, blocks.samples).unflatten(1, (size, bits))
+        coded, first = prior_llr is not None, samples if prior_llr is None else prior
         with value_checks(False):
-            found = self.detect(blocks, given)._replace(prior_llr=prior)
-        return found if blocks is checked else blocks.unflatten(found)
+            found = self.detect(blocks, PassInput(grouped, coded, iteration, previous, prepared))
+        came_so = isinstance(first, Tensor) and layout.is_blocks_last(first)
+        if layout.is_blocks_last(grouped) and not came_so:
+            found = batch_first(found)
+        return blocks.unflatten(found._replace(prior_llr=prior, state=state))
 
     def check_taps(self, length: int) -> None:
         if length > self.max_taps:
@@ -115,6 +143,9 @@ class BlockEqualizer(nn.Module):
                 f"{type(self).__name__}; use fd-ep (FDEqualizer), which takes {MAX_LONG_TAPS:,}, "
                 f"or keep the strongest of a file's taps with FILE:strongest={self.max_taps}"
             )
+
+    def prepare(self, blocks: Blocks) -> Any:
+        """Return what `detect` needs of the blocks in every pass, whatever the priors are."""
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         """Detect checked blocks that have one batch dimension."""
@@ -128,20 +159,11 @@ class BlockEqualizer(nn.Module):
     def demap(self, symbols: Tensor, variance: Tensor, prior_llr: Tensor) -> Tensor:
         """Return extrinsic LLRs [B, K·Q]; `variance` is [B, 1] or [B, K]."""
         priors = prior_llr.flatten(1)
-        llr = self.demapper(symbols, variance, priors)
+        llr = self.demapper(*for_part(self.demapper, (symbols, variance, priors)))
         if not isinstance(llr, Tensor) or llr.shape != priors.shape:
             found = shape(llr) if isinstance(llr, Tensor) else type(llr).__name__
             raise InputError(f"the demapper must return LLRs {shape(priors)}, got {found}")
         return llr
-
-
-def keywords_for(equalizer: Any, blocks: Blocks, iteration: int, previous: Any) -> dict[str, Any]:
-    """Return the keywords of a pass. Our `forward` also gets what tensors cannot tell of blocks."""
-    keywords = {"iteration": iteration, "previous": previous}
-    is_ours = getattr(type(equalizer), "forward", None) is BlockEqualizer.forward
-    return (
-        keywords | {"checked": blocks} if is_ours and "forward" not in vars(equalizer) else keywords
-    )
 
 
 def _repeats(equalizer: BlockEqualizer, prefix: str) -> dict[str, str]:

@@ -4,16 +4,16 @@ import torch
 from torch import nn
 
 from torchdfe import ops
-from torchdfe.calibration.calibration import Calibration
+from torchdfe.arithmetic import mix, scale
+from torchdfe.calibration.calibration import Calibration, as_calibration
 from torchdfe.calibration.fd_tuning import SELF_ITERATIONS, FDStatistics, FDTuning
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.circular import CircularBlocks
 from torchdfe.equalizers.equalizer import BlockEqualizer, Detection, PassInput
-from torchdfe.errors import InputError, check_count, check_number, wrong_type
+from torchdfe.errors import InputError, check_count, check_number
 from torchdfe.limits import MAX_LONG_TAPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.prediction import ep_variance
-from torchdfe.ops.eager import mix, once, scale
 
 # At a spectral null, the error lies in a few frequencies and shifts all symbols alike. Its power in
 # one block is then often several times ve, and the posteriors would lock onto the wrong points.
@@ -55,23 +55,26 @@ class FDEqualizer(BlockEqualizer):
         widely_linear: bool = True,
     ) -> None:
         super().__init__(constellation, demapper)
-        if not isinstance(calibration, Calibration | None):
-            raise wrong_type("calibration", "a Calibration: see Calibration.load", calibration)
-        count = calibration.self_iterations if calibration else SELF_ITERATIONS
+        count = (
+            SELF_ITERATIONS if calibration is None else as_calibration(calibration).self_iterations
+        )
         count = count if self_iterations is None else self_iterations
         self.self_iterations = check_count("self_iterations", count, 0, MAX_SELF_ITERATIONS)
         if calibration and damping is not None:
             raise InputError("a calibration sets the damping; give only one of the two")
         if damping is not None or not self.self_iterations:
             damping = check_number("damping", damping or 0, 0, 1)
-        self.tuning = calibration.bind_fd(count) if calibration else FDTuning(damping)
+        self.tuning = FDTuning(damping)
+        if calibration:
+            self.tuning = calibration.bind("fd-ep", self.constellation, count)
         self.widely_linear = widely_linear
 
+    def prepare(self, blocks: Blocks) -> CircularBlocks:
+        return CircularBlocks(blocks, self.constellation.axis if self.widely_linear else None)
+
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
-        axis = self.constellation.axis if self.widely_linear else None
-        circular = once(blocks, ("circular", axis), lambda: CircularBlocks(blocks, axis))
-        points = self.constellation.points_like(blocks.samples)
-        link = circular.relative_noise, len(points), axis is not None, given.iteration
+        circular, points = given.prepared, self.constellation.points_like(blocks.samples)
+        link = circular.relative_noise, len(points), circular.axis is not None, given.iteration
         last = circular.pick(given.previous.llr.view_as(given.prior_llr)) if given.last else None
         priors = self.tuning.priors(FDStatistics(*link), circular.pick(given.prior_llr), last)
         means, va = self.soft_map(priors.equalizer)
@@ -81,14 +84,14 @@ class FDEqualizer(BlockEqualizer):
             symbols, ve, frequencies = circular.equalize(means, variance)
             margin = _MARGIN / (frequencies + frequencies.square() / _FEW)
             statistics = FDStatistics(*link, run, (va, variance, ve, margin))
-            trust = self.tuning.trust(statistics, symbols, means)
-            trusted = ve * (1 + margin) * trust.variance
+            factors = self.tuning.factors(statistics, symbols, means)
+            assumed = ve * (1 + margin) * factors.variance
             if run == self.self_iterations:
                 break
             # 2. Take the posteriors over the points.
-            posterior, gamma = ops.posterior(symbols, trusted, priors.equalizer, points)
+            posterior, gamma = ops.posterior(symbols, assumed, priors.equalizer, points)
             # 3. Divide the filter's Gaussian out again.
-            along, gamma = trusted / circular.parts, gamma.mean(1)
+            along, gamma = assumed / circular.observations, gamma.mean(1)
             new_var = torch.minimum(ep_variance(gamma, along), va)
             new_means = mix(posterior, symbols, -new_var / along)
             # 4. Damp.
@@ -97,7 +100,7 @@ class FDEqualizer(BlockEqualizer):
                 mix(new_means, means, damping),
                 factor * new_var.lerp(variance, damping),
             )
-        llr = scale(self.demap(symbols, trusted[:, None], priors.demapper), trust.llr_scale)
+        llr = scale(self.demap(symbols, assumed[:, None], priors.demapper), factors.llr_scale)
         llr = circular.spread(llr.view_as(priors.demapper)).flatten(1)
         symbols, means = circular.spread(symbols), circular.spread(means)
         ve, variance, va = map(circular.mean, (ve, variance, va))

@@ -5,25 +5,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchdfe import ops
-from torchdfe.calibration.calibration import Calibration
-from torchdfe.calibration.tuning import Equalized, Tuning, default_beta
+from torchdfe.arithmetic import mix, scale
+from torchdfe.calibration.calibration import Calibration, as_calibration
+from torchdfe.calibration.tuning import Tuning, default_beta
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, PassInput
-from torchdfe.equalizers.filters.design import FilterDesign, StaticFilters, Window
-from torchdfe.equalizers.filters.safeguards import for_real_points, unsafe_feedback, window_widening
-from torchdfe.equalizers.mmse_equalizer import STRETCH, MMSEEqualizer
+from torchdfe.equalizers.filters.design import Decision, FilterDesign
+from torchdfe.equalizers.filters.window import Window, window_widening
+from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
 from torchdfe.equalizers.schedule import Schedule
-from torchdfe.equalizers.self_iterations import SelfIterations
+from torchdfe.equalizers.self_iterations import reversed_run, turn_round
 from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
-from torchdfe.ops.definitions.prediction import first_guess, iterate
-from torchdfe.ops.eager import once, scale
-from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
-
-_BUILT_IN = (SymbolPredictor, NeuralPredictor)
 
 
 class IVDFE(MMSEEqualizer):
@@ -49,7 +44,8 @@ class IVDFE(MMSEEqualizer):
         window_after: N_d, by default 2L, and likewise.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
-        stretch: Where the taps change, the symbols for which one set of filters serves.
+        stretch: Where the taps change, the symbols for which one set of filters serves: by default
+            32, and 8 for points denser than 16-QAM's.
     """
 
     def __init__(
@@ -66,7 +62,7 @@ class IVDFE(MMSEEqualizer):
         window_after: int | None = None,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
-        stretch: int = STRETCH,
+        stretch: int | None = None,
     ) -> None:
         super().__init__(
             constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
@@ -84,94 +80,66 @@ class IVDFE(MMSEEqualizer):
         if self.feedback != "ep" and (self.self_iterations or calibration is not None):
             raise InputError("self_iterations and calibration need feedback='ep'")
         if calibration is not None:
-            if not isinstance(calibration, Calibration):
-                raise InputError("calibration must be a Calibration: see Calibration.load")
-            self.tuning = learned = calibration.bind(constellation, self_iterations)
-            self.self_iterations = calibration.self_iterations
+            learned = as_calibration(calibration).bind("iv-dfe-ep", constellation, self_iterations)
+            self.tuning, self.self_iterations = learned, calibration.self_iterations
             predictor = learned.predictor if predictor is None else predictor
         adapts = beta is None or calibration is not None
         widening = window_widening(float(constellation.spacing())) if adapts else 1
         self.window = Window(window_before, window_after, widening)
         self.predictor = SymbolPredictor(constellation) if predictor is None else predictor
 
+    def prepare(self, blocks: Blocks) -> list[FilterDesign]:
+        """Return the design of each direction in which the runs go."""
+        directions = [blocks, blocks.backwards()] if self.self_iterations else [blocks]
+        return list(map(super().prepare, directions))
+
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         """The six steps of the paper. Each self-iteration repeats the middle four."""
         tuning, points = self.tuning, self.constellation.points_like(blocks.samples)
-        noise_var = once(blocks, "σ²/‖h‖²", lambda: blocks.noise_var / blocks.energy)
+        noise_var, is_ep = blocks.noise_var / blocks.energy, self.feedback == "ep"
         priors = tuning.priors(given.prior_llr, noise_var, given.iteration, given.last)
         beta = self._beta(given, noise_var)
-        # 1. Soft-map the priors.
-        means, va = self.soft_map(priors.equalizer)
-        first = BlockStatistics(va, priors.equalizer, noise_var, va, given.iteration, 0)
-        runs = SelfIterations(tuning, first)
-        for view, statistics, future in runs.inputs(self.self_iterations, blocks, means):
-            design = self.design(view, statistics.future_var)
-            rows = design.statistics(statistics)
-            # 2. Predict the variance of the feedback.
-            predicted = design.judge(self.predict, rows)
-            # 3. Floor it.
-            predicted, vc = self._floor(blocks, design, rows, predicted, beta)
-            # 4. Design the filters.
-            trust = tuning.trust(rows, vc)
-            filters = design.filters(vc, scale(rows.future_var, trust.future))
-            # 5. Equalize, one symbol after the other.
-            gain, ve = self._gain(design, filters, predicted, vc), filters.equalized_var
-            decision = scale(ve, trust.decision), gain, statistics.prior_llr, points, False
-            runs.add(_outcome(design, ve, vc, *design.feed_back(filters, future, *decision)))
-        # 6. Demap.
-        last, blend = runs.last, runs.blend
-        llr = self.demap(last.symbols, scale(last.symbol_var, blend.demap_var), priors.demapper)
-        return Detection(scale(llr, blend.llr_scale), *last[:4], va)
 
-    def _floor(
-        self,
-        blocks: Blocks,
-        design: FilterDesign,
-        rows: BlockStatistics,
-        predicted: Tensor,
-        beta: float | Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """Return vc as predicted and as floored. By default both are 0 where decisions are safe."""
-        beta = design.rows(beta)
-        if self.beta is not None:
-            return predicted, torch.maximum(predicted, beta * rows.future_var)
-        unsafe = unsafe_feedback(blocks, design, rows, self.constellation.spacing())
-        betas = (beta, 0.0) if isinstance(beta, Tensor) else (None, beta)
-        return ops.floor(predicted, rows.future_var, unsafe, *betas)
+        # 1. Soft-map the priors: the means of the future symbols, and their variance va.
+        future, va = self.soft_map(priors.equalizer)
+        future_var, earlier = va, None
+        llrs = [priors.equalizer] + ([priors.equalizer.flip(1)] if self.self_iterations else [])
+        for step in range(self.self_iterations + 1):
+            design, prior_llr = given.prepared[step % 2].given(future_var), llrs[step % 2]
+            known = BlockStatistics(va, prior_llr, noise_var, future_var, given.iteration, step)
 
-    def _gain(
-        self, design: FilterDesign, filters: StaticFilters, predicted: Tensor, floored: Tensor
-    ) -> Tensor:
-        """Return vc/ve, within the loop's stability bound, for EP feedback; else 0."""
-        if self.feedback != "ep":
-            return torch.zeros_like(predicted)
-        _, cancel, variance, own = filters
-        return ops.ep_gain(predicted, floored, variance, cancel, own, design.parts)
+            # 2. Predict the variance vc of the feedback, by fixed-point steps.
+            predicted = design.predict(self.predictor, known, self.prediction_steps, is_ep)
 
-    def predict(self, design: FilterDesign, statistics: BlockStatistics) -> Tensor:
-        """Return vc [B] after the fixed-point steps."""
-        predictor, steps, ep = self.predictor, self.prediction_steps, self.feedback == "ep"
-        # One kernel runs all steps of a built-in predictor. It has no backward pass.
-        if type(predictor) in _BUILT_IN and not torch.is_grad_enabled():
-            known = statistics.prior_var, statistics.noise_var, statistics.future_var
-            operands = predictor.operands(statistics)  # type: ignore[operator]
-            operands += [*design.shape, steps, ep]
-            return ops.prediction(design.taps, design.noise_var, *known, *operands)
+            # 3. Floor it at β·va. By default it is 0 where wrong decisions are rare.
+            vc = torch.maximum(predicted, beta * future_var)
+            if self.beta is None:
+                unsafe = design.unsafe(self.constellation.spacing())
+                predicted, vc = unsafe * predicted, unsafe * vc
 
-        def posterior_var(equalized_var: Tensor) -> Tensor:
-            found = predictor(equalized_var, statistics)
-            is_foreign = ep and design.axis is not None and type(predictor) not in _BUILT_IN
-            return for_real_points(found, equalized_var) if is_foreign else found
+            # 4. Design the filters f and g, whose output has the variance ve.
+            factors = tuning.variance_factors(known, vc)
+            filters = design.filters(vc, scale(future_var, factors.future))
+            ve = filters.equalized_var
 
-        return iterate(
-            lambda vc: design.filters(vc, statistics.future_var).equalized_var,
-            posterior_var,
-            first_guess(statistics.prior_var, statistics.noise_var),
-            statistics.prior_var,
-            steps,
-            ep,
-            design.axis is not None,
-        )
+            # 5. Equalize symbol by symbol, and feed back μ + gain·(μ - xe).
+            gain = design.ep_gain(filters, predicted) if is_ep else torch.zeros_like(ve)
+            decision = Decision(scale(ve, factors.decision), gain, prior_llr, points)
+            run = design.equalize(filters, future, decision)
+
+            # A self-iteration keeps a share of the earlier runs, and the next goes the other way.
+            blend = tuning.blend(known, run)
+            if earlier is not None:
+                run = run._replace(symbols=mix(run.symbols, earlier.flip(1), blend.memory))
+            if step < self.self_iterations:
+                earlier = run.symbols
+                future, future_var = turn_round(run, blend, future, future_var)
+        run = reversed_run(run) if self.self_iterations % 2 else run
+
+        # 6. Demap xe into extrinsic LLRs.
+        llr = self.demap(run.symbols, scale(run.symbol_var, blend.demap_var), priors.demapper)
+        llr = scale(llr, blend.llr_scale)
+        return Detection(llr, run.symbols, run.equalized_var, run.feedback, run.feedback_var, va)
 
     def view(self) -> tuple[Window, complex | None]:
         if self.tuning.for_paper_receiver:
@@ -183,10 +151,3 @@ class IVDFE(MMSEEqualizer):
             return self.beta(given.iteration, noise_var.dtype)
         # With no priors va is 1, and a floor would cause errors at any SNR.
         return self.tuning.beta(noise_var, given.iteration) if given.coded else 0.0
-
-
-def _outcome(
-    design: FilterDesign, ve: Tensor, vc: Tensor, symbols: Tensor, fed_back: Tensor, gamma: Tensor
-) -> Equalized:
-    of_blocks = design.of_blocks(ve), fed_back, design.of_blocks(vc)
-    return Equalized(symbols, *of_blocks, gamma, design.of_symbols(ve), design.parts)

@@ -14,13 +14,14 @@ class IVLE(MMSEEqualizer):
         window_after: N_d, by default 2L.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
-        stretch: Where the taps change, the symbols for which one set of filters serves.
+        stretch: Where the taps change, the symbols for which one set of filters serves: by default
+            32, and 8 for points denser than 16-QAM's.
     """
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         means, prior_var = self.soft_map(given.prior_llr)
-        design = self.design(blocks, prior_var)
-        filters = design.filters(design.rows(prior_var), design.rows(prior_var))
+        design = given.prepared.given(prior_var)
+        filters = design.filters(prior_var, prior_var)
         symbols, variance = design.cancel_all(filters, means), filters.equalized_var
         llr = self.demap(symbols, design.of_symbols(variance), given.prior_llr)
         return Detection(llr, symbols, design.of_blocks(variance), means, prior_var, prior_var)

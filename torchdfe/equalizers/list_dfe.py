@@ -5,9 +5,9 @@ from functools import partial
 
 from torch import Tensor
 
-from torchdfe import ops
-from torchdfe.calibration.calibration import Calibration
-from torchdfe.calibration.list_tuning import ListStatistics, ListTuning, Outcome, Outlook
+from torchdfe.calibration.calibration import Calibration, as_calibration
+from torchdfe.calibration.list_tuning import ListStatistics, ListTuning, Outcome, SearchSettings
+from torchdfe.calibration.tuning import with_echo
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import BlockEqualizer, Detection, PassInput
 from torchdfe.equalizers.list_search import (
@@ -19,7 +19,7 @@ from torchdfe.equalizers.list_search import (
     search_axes,
     search_line,
 )
-from torchdfe.errors import InputError, check_count, wrong_type
+from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_LIST_BRANCHES, MAX_LIST_TRELLIS, MAX_SURVIVORS
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import PRIOR_LIMIT
@@ -63,20 +63,9 @@ class ListDFE(BlockEqualizer):
         if survivors is None:
             survivors = min(max(self._points, 8), 128, most)
         self.survivors = check_count("survivors", survivors, 1, most)
-        if not isinstance(calibration, Calibration | None):
-            raise wrong_type("calibration", "a Calibration: see Calibration.load", calibration)
-        self.tuning = ListTuning() if calibration is None else calibration.bind_list()
-
-    def prior_scale(self, length: int, size: int) -> float:
-        """Return the factor for a sum-product decoder's LLRs, for L taps and K symbols.
-
-        Set by trial. The list's LLRs are tempered, so belief propagation answers too timidly;
-        but with fewer survivors than points they are still too sure.
-        """
-        if self.survivors >= self._states(length, size):
-            return 1.0
-        crowding = self._points / self.survivors
-        return 0.85 if crowding > 1 else 1 + 0.25 * crowding**0.5
+        self.tuning = ListTuning()
+        if calibration is not None:
+            self.tuning = as_calibration(calibration).bind("list-dfe", self.constellation)
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         received, length = _received(blocks), blocks.taps.shape[-1]
@@ -92,11 +81,11 @@ class ListDFE(BlockEqualizer):
             self._points,
             self.constellation.is_real,
         )
-        outlook = self.tuning.outlook(statistics)
-        beliefs, prior_var = self._beliefs(given, outlook, exact)
+        settings = self.tuning.search(statistics)
+        beliefs, prior_var = self._beliefs(given, settings, exact)
 
         # Paths are lost in the direction of a search, so the reverse one loses different ones.
-        run = self._search(states, outlook.pruned)
+        run = self._search(states, settings.pruned)
         if given.iteration % 2:
             found = run(received.backwards(), Beliefs(*(x.flip(1) for x in beliefs)))
             found = found._replace(llr=found.llr.flip(1), symbols=found.symbols.flip(1))
@@ -104,12 +93,13 @@ class ListDFE(BlockEqualizer):
             found = run(received, beliefs)
 
         llr = found.llr.flatten(1)
-        verdict = self.tuning.verdict(statistics, Outcome(llr, prior_var, *found[2:]))
+        output = self.tuning.output(statistics, Outcome(llr, prior_var, *found[2:]))
         if given.previous is not None and not exact:
-            llr = ops.scale_priors(llr, given.previous.llr, *verdict, _PRUNED_LIMIT)[1]
+            llr = with_echo(llr, given.previous.llr, *output, _PRUNED_LIMIT)[1]
         else:
-            llr = llr * verdict.llr_scale[:, None]
-        return Detection(llr, found.symbols, found.variance, prior_var=prior_var)
+            llr = llr * output.llr_scale[:, None]
+        asked = prior_var.new_full(prior_var.shape, _prior_scale(statistics.points_a_survivor))
+        return Detection(llr, found.symbols, found.variance, prior_var=prior_var, prior_scale=asked)
 
     def branches(self, length: int, size: int) -> int:
         """Return the size of the search for L taps and K symbols, or refuse them."""
@@ -127,15 +117,17 @@ class ListDFE(BlockEqualizer):
     def _states(self, length: int, size: int) -> int:
         return int(self._points ** min(length - 1, size))
 
-    def _beliefs(self, given: PassInput, outlook: Outlook, exact: bool) -> tuple[Beliefs, Tensor]:
+    def _beliefs(
+        self, given: PassInput, settings: SearchSettings, exact: bool
+    ) -> tuple[Beliefs, Tensor]:
         """Return the Gaussians that look ahead, with the priors; and va [B]."""
         priors = echoed = given.prior_llr.flatten(1)
         if given.previous is not None and not exact:
             # The search divides the Gaussians out, so they may know what the last pass found.
-            factors = outlook.decoder_scale, outlook.echo
-            priors, echoed = ops.scale_priors(priors, given.previous.llr, *factors, PRIOR_LIMIT)
+            factors = settings.decoder_scale, settings.echo
+            priors, echoed = with_echo(priors, given.previous.llr, *factors, PRIOR_LIMIT)
         means, variances = self.soft_mapper(echoed)
-        widened = variances * outlook.look_ahead[:, None] + _VARIANCE_FLOOR
+        widened = variances * settings.look_ahead[:, None] + _VARIANCE_FLOOR
         return Beliefs(means, widened, priors.view_as(given.prior_llr)), variances.mean(1)
 
     def _search(self, states: int, pruned: Tensor) -> Callable[[Received, Beliefs], Found]:
@@ -151,6 +143,15 @@ class ListDFE(BlockEqualizer):
 
     def extra_repr(self) -> str:
         return f"survivors={self.survivors}"
+
+
+def _prior_scale(points_a_survivor: float) -> float:
+    """Return the factor for a sum-product decoder's LLRs, as set by trial.
+
+    The list's LLRs are tempered, so belief propagation answers too timidly; but with fewer
+    survivors than points they are still too sure.
+    """
+    return 0.85 if points_a_survivor > 1 else 1 + 0.25 * points_a_survivor**0.5
 
 
 def _received(blocks: Blocks) -> Received:

@@ -56,7 +56,7 @@ def search(received: Received, beliefs: Beliefs, points: Tensor, pruning: Prunin
 def search_line(
     received: Received, beliefs: Beliefs, points: Tensor, pruning: Pruning, axis: complex
 ) -> Found:
-    """For points along `axis`. The samples' two parts are two branches that hear real symbols."""
+    """For points along `axis`. The samples' two parts are two branches with real symbols."""
     parts = received.samples, received.taps * axis
     samples, taps = (torch.cat([x.real, x.imag], dim=1) for x in parts)
     received = Received(samples, taps, received.noise_var.repeat(1, 2, 1))

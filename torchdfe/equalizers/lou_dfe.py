@@ -7,7 +7,6 @@ from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import Detection, PassInput
 from torchdfe.equalizers.filters.design import FilterDesign
 from torchdfe.equalizers.iv_le import IVLE
-from torchdfe.equalizers.mmse_equalizer import STRETCH
 from torchdfe.link.constellation import Constellation
 
 
@@ -18,7 +17,7 @@ class LouDFE(ClassicDFE):
         constellation: The points.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
-        stretch: Where the taps change, the symbols for which one set of filters serves.
+        stretch: Where the taps change, the symbols that one set of filters serves, as in `IVLE`.
     """
 
     def __init__(
@@ -27,7 +26,7 @@ class LouDFE(ClassicDFE):
         *,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
-        stretch: int = STRETCH,
+        stretch: int | None = None,
     ) -> None:
         super().__init__(
             constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch

@@ -6,7 +6,6 @@ from torchdfe import ops
 from torchdfe.equalizers.classic_dfe import ClassicDFE
 from torchdfe.equalizers.equalizer import PassInput
 from torchdfe.equalizers.filters.design import FilterDesign
-from torchdfe.equalizers.mmse_equalizer import STRETCH
 from torchdfe.errors import check_count
 from torchdfe.link.constellation import Constellation
 
@@ -19,7 +18,7 @@ class TaoDFE(ClassicDFE):
         symbols: How many, from the start of the block.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
         widely_linear: Make use of it if the points are real.
-        stretch: Where the taps change, the symbols for which one set of filters serves.
+        stretch: Where the taps change, the symbols that one set of filters serves, as in `IVLE`.
     """
 
     def __init__(
@@ -29,7 +28,7 @@ class TaoDFE(ClassicDFE):
         symbols: int = 32,
         demapper: nn.Module | None = None,
         widely_linear: bool = True,
-        stretch: int = STRETCH,
+        stretch: int | None = None,
     ) -> None:
         super().__init__(
             constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
@@ -39,7 +38,7 @@ class TaoDFE(ClassicDFE):
     def feedback_var(
         self, design: FilterDesign, given: PassInput, means: Tensor, prior_var: Tensor
     ) -> Tensor:
-        filters = design.filters(design.rows(prior_var), design.rows(prior_var))
+        filters = design.filters(prior_var, prior_var)
         symbols = design.cancel_all(filters, means)[:, : self.symbols]
         variance, prior_llr = design.of_symbols(filters.equalized_var)[:, 0], given.prior_llr
         points = self.constellation.points_like(means)

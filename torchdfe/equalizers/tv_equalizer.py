@@ -1,18 +1,19 @@
 """The exact MMSE equalizers, with a new filter for every symbol."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchdfe import ops
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, PassInput
-from torchdfe.equalizers.filters.design import FilterDesign, Window
+from torchdfe.equalizers.filters.design import FilterDesign
+from torchdfe.equalizers.filters.window import Window
 from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
 from torchdfe.errors import choose
 from torchdfe.link.constellation import Constellation
 from torchdfe.ops.definitions.time_varying import FEEDBACKS
 
-# In place of taps that are zero, so that a symbol which is not heard at all has a finite variance.
+# In place of taps that are zero, so that a symbol which reaches no sample has a finite variance.
 _FADED = 1e-12
 
 
@@ -44,8 +45,11 @@ class TVEqualizer(MMSEEqualizer):
         self.window = Window(window_before, window_after)
         self.feedback = choose("feedback", feedback, FEEDBACKS)
 
+    def prepare(self, blocks: Blocks) -> tuple[Tensor, Tensor]:
+        return blocks.one_branch()
+
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
-        (window, axis), (samples, taps) = self.view(), blocks.one_branch()
+        (window, axis), (samples, taps) = self.view(), given.prepared
         samples, taps = (x.to(torch.complex128).resolve_conj() for x in (samples, taps))
         if taps.shape[1] > 1:  # the response to symbol k is h[k+l, l]
             taps = torch.stack([taps[:, i : i + blocks.size, i] for i in range(blocks.length)], 2)
@@ -57,14 +61,14 @@ class TVEqualizer(MMSEEqualizer):
         symbols, variances, fed_back, feedback_vars = ops.time_varying(
             samples,
             design.taps,
-            design.noise_var / design.parts,
+            design.noise_var / design.observations,
             given.prior_llr.double(),
             points,
             *design.shape,
             self.feedback,
         )
         symbols, fed_back = (((axis or 1) * x).to(blocks.taps.dtype) for x in (symbols, fed_back))
-        variances = (design.parts * variances).to(blocks.noise_var.dtype)
+        variances = (design.observations * variances).to(blocks.noise_var.dtype)
         llr = self.demap(symbols, variances, given.prior_llr)
         feedback_var = feedback_vars.mean(1).to(variances.dtype)
         prior_var = self.soft_map(given.prior_llr)[1]

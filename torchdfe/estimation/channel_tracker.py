@@ -36,7 +36,7 @@ class _Recalled(NamedTuple):
     powers: Tensor
     noise_var: Tensor
     doppler: Tensor  #: rms
-    heard: Tensor  #: E|h[n, l]|²
+    tap_powers: Tensor  #: E|h[n, l]|²
 
 
 class _Fit(NamedTuple):
@@ -46,7 +46,7 @@ class _Fit(NamedTuple):
     powers: Tensor
     noise_var: Tensor
     doppler: Tensor
-    heard: Tensor
+    tap_powers: Tensor
     misses: Tensor  #: the squared residual, [rows, n]
     variances: Tensor  #: of the noise and the unknown symbols, [rows, n]
     errors: Tensor  #: the variance of the fit, [rows, n]
@@ -119,7 +119,9 @@ class ChannelTracker(nn.Module):
             fit = self._fit(pilots, recalled, iteration, real)
 
         count, scale, smoother = samples.shape[2], power[:, None], fit.smoother
-        error = _held(fit.tap_errors.sum(2), smoother.chunk, count) + pilots.from_outside(fit.heard)
+        error = _held(fit.tap_errors.sum(2), smoother.chunk, count) + pilots.from_outside(
+            fit.tap_powers
+        )
         noise_var = (fit.noise_var[:, None] + error) * scale
         if pilots.erased is not None:
             drowned = (erasures.ERASED * (scale + given)).clamp(max=torch.finfo(real).max)
@@ -140,16 +142,16 @@ class ChannelTracker(nn.Module):
             if recalled is None:
                 few = Snapshots(pilots, self.snapshots // 4) if self.snapshots else snapshots
                 powers, noise_var = few.first_guess(_GUESSES)
-                doppler, heard = torch.zeros_like(noise_var), powers[:, None]
+                doppler, tap_powers = torch.zeros_like(noise_var), powers[:, None]
             else:
-                powers, noise_var, doppler, heard = recalled
+                powers, noise_var, doppler, tap_powers = recalled
 
         hold = 4 * min(int(_FASTEST / self.max_spread), 64) if self.max_spread else 16
         count = pilots.samples.shape[1]
         # The pilots and the first soft symbols change the picture most.
         for strides in [(4, 2, 1), (1,)] if iteration < 2 else [(1,)]:
             with torch.no_grad():
-                variances = pilots.sample_var(noise_var, heard)
+                variances = pilots.sample_var(noise_var, tap_powers)
                 weights = pilots.weigh(variances)
                 powers, directions = snapshots.directions(weights, powers)
             smoother = Smoother(pilots.along(directions, 4 * hold), pilots.samples, weights)
@@ -161,10 +163,10 @@ class ChannelTracker(nn.Module):
                 residual, fitted_var = smoother.residual(lines, errors)
                 noise_var = better_noise(noise_var, weights, residual, fitted_var)
                 # E|h[n, l]|² only weighs samples, so each value may serve for several.
-                heard = squared(smoother.at(tap_lines, hold)) + tap_errors[:, :, None]
-                heard = _held(heard.flatten(1, 2).to(real), hold, count)
+                tap_powers = squared(smoother.at(tap_lines, hold)) + tap_errors[:, :, None]
+                tap_powers = _held(tap_powers.flatten(1, 2).to(real), hold, count)
         return _Fit(
-            *(smoother, tap_lines, tap_errors, powers, noise_var, doppler, heard),
+            *(smoother, tap_lines, tap_errors, powers, noise_var, doppler, tap_powers),
             *(squared(residual), variances, fitted_var),
         )
 
@@ -223,11 +225,11 @@ def _recall(previous: Tracking, power: Tensor, erased: Tensor | None) -> _Recall
     noise_var, floor, spread, powers = (x.flatten(0, 1).double() for x in previous[1:])
     error, shares = (noise_var - floor[:, None]).clamp(min=0), powers / powers.sum(1, keepdim=True)
     error = error if erased is None else error.masked_fill(erased, 0)
-    heard = squared(previous.taps.taps.flatten(0, 1))
-    heard = heard.addcmul(error.to(heard)[..., None], shares.to(heard)[:, None])
+    tap_powers = squared(previous.taps.taps.flatten(0, 1))
+    tap_powers = tap_powers.addcmul(error.to(tap_powers)[..., None], shares.to(tap_powers)[:, None])
     return _Recalled(
         powers / power[:, None],
         floor / power,
         spread / 2,
-        heard / power.to(heard)[:, None, None],
+        tap_powers / power.to(tap_powers)[:, None, None],
     )

@@ -45,14 +45,14 @@ class Snapshots:
                 energies, (first, last) = kept, kept.any(0).nonzero()[[0, -1], 0].tolist()
                 stop = last + 1
         energies = energies.sum(0)
-        self.heard = energies.nonzero()[:, 0]
-        self.are_few = most is not None and len(self.heard) > most
+        self.used = energies.nonzero()[:, 0]
+        self.are_few = most is not None and len(self.used) > most
         if most and self.are_few:
             parts = in_chunks(energies[None, first:stop], -((first - stop) // most))[0]
             starts = first + parts.shape[1] * torch.arange(len(parts), device=parts.device)
             best = starts + parts.argmax(1)
-            self.heard = best[energies[best] > 0]
-        self.symbols = windows[:, self.heard]
+            self.used = best[energies[best] > 0]
+        self.symbols = windows[:, self.used]
         self.samples = self._chunks(pilots.samples)
 
     def first_guess(self, rounds: int) -> tuple[Tensor, Tensor]:
@@ -97,7 +97,7 @@ class Snapshots:
         """The weights of the snapshots alone, for powers [rows, L]."""
         reach, count = powers.shape[1] - 1, self.pilots.samples.shape[1]
         variances = pad(self.pilots.variances, (reach, reach), value=float(self.pilots.surrounded))
-        times = self.heard[:, None] * _SNAPSHOT + torch.arange(_SNAPSHOT, device=powers.device)
+        times = self.used[:, None] * _SNAPSHOT + torch.arange(_SNAPSHOT, device=powers.device)
         near = variances.unfold(1, reach + 1, 1)[:, times.clamp(max=count - 1).flatten()]
         unknown = (near.to(powers.dtype) @ powers.flip(1)[..., None]).view(-1, *times.shape)
         weights = (times < count) / (noise_var[:, None, None] + unknown)
@@ -105,10 +105,10 @@ class Snapshots:
         return weights if erased is None else weights.masked_fill(self._chunks(erased), 1 / ERASED)
 
     def _chunks(self, values: Tensor) -> Tensor:
-        return in_chunks(values.detach(), _SNAPSHOT)[:, self.heard]
+        return in_chunks(values.detach(), _SNAPSHOT)[:, self.used]
 
     def _fit(self, weights: Tensor, powers: Tensor) -> _Fit:
-        priors = powers[:, None].expand(-1, len(self.heard), -1)
+        priors = powers[:, None].expand(-1, len(self.used), -1)
         given = (x.flatten(0, 1) for x in (self.symbols, self.samples, weights, priors))
         taps, errors, *others = (x.unflatten(0, priors.shape[:2]) for x in ops.snapshot(*given))
         counts = (1 - errors / priors).sum(1).clamp(min=1e-12)

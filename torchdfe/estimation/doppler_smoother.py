@@ -37,9 +37,10 @@ class Smoother:
         (rows, self.chunks, chunk, self.rank), self.size = regressors.shape, samples.shape[1]
         self.chunk, self.times = chunk, (torch.arange(chunk).to(weights) + 0.5) / chunk - 0.5
         samples, weights = (in_chunks(x, chunk).flatten(0, 1) for x in (samples, weights))
-        self.heard = regressors.flatten(0, 1), samples
+        self.regression = regressors.flatten(0, 1), samples
         self.moments, self.matched = (
-            x.unflatten(0, (rows, -1)) for x in ops.line_equations(*self.heard, weights, self.times)
+            x.unflatten(0, (rows, -1))
+            for x in ops.line_equations(*self.regression, weights, self.times)
         )
         octaves = math.log2(_FASTEST * min(self.chunks, _LONGEST) / _SLOWEST)
         #: The candidates: none, then half an octave apart.
@@ -85,7 +86,8 @@ class Smoother:
         """Yield what `smooth` leaves of the samples, and the variance of its fit, [rows, n]."""
         fit = lines.flatten(0, 1), errors.flatten(0, 1), self.times
         return (
-            x.view(len(lines), -1)[:, : self.size] for x in ops.line_residual(*self.heard, *fit)
+            x.view(len(lines), -1)[:, : self.size]
+            for x in ops.line_residual(*self.regression, *fit)
         )
 
     def at(self, lines: Tensor, stride: int = 1) -> Tensor:

@@ -36,7 +36,7 @@ class SoftPilots(NamedTuple):
         return self.means.shape[1] - self.samples.shape[1] + 1
 
     def windows(self, size: int) -> Tensor:
-        """Return the means that each chunk of `size` samples hears, [rows, chunks, size+L-1]."""
+        """Return the means that reach each chunk of `size` samples, [rows, chunks, size+L-1]."""
         means = pad(self.means, (0, -self.samples.shape[1] % size))
         return means.unfold(1, size + self.length - 1, size)
 
@@ -46,8 +46,8 @@ class SoftPilots(NamedTuple):
         size, length = _BAND, self.length
         padded = pad(directions.flip(1), (0, 0, size - 1, size - 1))
         banded = padded.unfold(1, size, 1).flip(3).mT.flatten(2)[:, : size + length - 1]
-        heard = self.windows(chunk).unfold(2, size + length - 1, size).flatten(1, 2)
-        return (heard @ banded).view(len(heard), -1, chunk, directions.shape[2])
+        reaching = self.windows(chunk).unfold(2, size + length - 1, size).flatten(1, 2)
+        return (reaching @ banded).view(len(reaching), -1, chunk, directions.shape[2])
 
     def without(self, erased: Tensor) -> "SoftPilots":
         return self._replace(erased=erased if self.erased is None else erased | self.erased)

@@ -8,7 +8,6 @@ from torchdfe import ops
 from torchdfe.checks import as_complex, as_llr, as_variance, broadcast, shape
 from torchdfe.errors import InputError
 from torchdfe.link.constellation import Constellation, as_constellation
-from torchdfe.ops.eager import reshape
 
 # Keeps the gradient with respect to a variance, which goes as its inverse square, in float32.
 MIN_VARIANCE = 1e-12
@@ -56,8 +55,8 @@ class Demapper(nn.Module):
         else:
             prior = as_llr("prior_llr", prior_llr, symbols, size * bits)
         llr = ops.demap(
-            reshape(symbols, count, size),
-            reshape(variance, count, width),
+            symbols.reshape(count, size),
+            variance.reshape(count, width),
             broadcast("prior_llr", prior, llr_shape).reshape(count, size, bits),
             constellation.points_like(symbols),
             self.max_log,

@@ -50,13 +50,13 @@ class Transmitter(nn.Module):
         """Return what enters the channel in place of `symbols` [B, K], and the best model."""
         with value_checks(False):
             probe = frame.place(frame.constellation(self.probe_bits.value())).to(symbols.dtype)
-        heard, energy = self._amplify(probe)
+        received, energy = self._amplify(probe)
         scale = (squared(probe).sum() / energy).sqrt()
         if not scale.is_meta and not 0 < scale < math.inf:
             raise InputError(
                 "the amplifier's output is all zero, or contains NaN or infinite values"
             )
-        model = _through(*_linear_part(probe, scale * heard), taps, noise_var)
+        model = _through(*_linear_part(probe, scale * received), taps, noise_var)
         return scale * self._amplify(symbols)[0], model
 
     def _amplify(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,8 +68,8 @@ class Transmitter(nn.Module):
         waveform = torch.fft.ifft(spectrum * (OVERSAMPLING * pulse))
         amplified = _apply("amplifier", self.amplifier, waveform)
         aliases = (torch.fft.fft(amplified) * pulse).unflatten(1, (OVERSAMPLING, count))
-        heard = torch.fft.ifft(aliases.mean(1)).narrow(1, _GUARD // 2, size)
-        return heard, torch.view_as_real(amplified).square().sum() / OVERSAMPLING
+        received = torch.fft.ifft(aliases.mean(1)).narrow(1, _GUARD // 2, size)
+        return received, torch.view_as_real(amplified).square().sum() / OVERSAMPLING
 
     def _spectrum(self, count: int, like: Tensor) -> Tensor:
         """Taken from its spectrum, the pulse meets Nyquist's condition exactly."""
@@ -102,15 +102,18 @@ def _apply(name: str, module: nn.Module, signal: Tensor) -> Tensor:
     return output.to(signal.dtype).resolve_conj()
 
 
-def _linear_part(sent: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
+def _linear_part(sent: Tensor, received: Tensor) -> tuple[Tensor, Tensor]:
     """Return the least-squares response, and the autocorrelation of the rest, at lags ±`_REACH`."""
-    count, (sent, heard) = sent.numel(), (pad(x, (_REACH, _REACH)).flatten() for x in (sent, heard))
-    sent, heard = torch.fft.fft(sent), torch.fft.fft(heard)
+    count, (sent, received) = (
+        sent.numel(),
+        (pad(x, (_REACH, _REACH)).flatten() for x in (sent, received)),
+    )
+    sent, received = torch.fft.fft(sent), torch.fft.fft(received)
     lags = torch.arange(-_REACH, _REACH + 1, device=sent.device)
-    own, cross = torch.fft.ifft(squared(sent)), torch.fft.ifft(heard * sent.conj())
+    own, cross = torch.fft.ifft(squared(sent)), torch.fft.ifft(received * sent.conj())
     response = torch.linalg.solve(own[lags[:, None] - lags], cross[lags])
     gains = torch.fft.fft(torch.zeros_like(sent).index_copy(0, lags % len(sent), response))
-    return response, torch.fft.ifft(squared(heard - gains * sent))[lags] / count
+    return response, torch.fft.ifft(squared(received - gains * sent))[lags] / count
 
 
 def _through(response: Tensor, correlation: Tensor, taps: Taps, noise_var: Tensor) -> LinearModel:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.fft import fft, ifft
 from torch.nn.functional import pad
 
@@ -18,6 +18,26 @@ class ChannelResponse(NamedTuple):
     """
 
     taps: Tensor  #: [..., R, K+L-1, L]; or [..., R, 1, L] if they are constant
+    #: What a rotation of the symbols has multiplied these taps by, [..., K+L-1, L].
+    rotation: Tensor | None = None
+    #: The sizes of a cyclic prefix and of its block, if the symbols are a run of such blocks.
+    prefix: tuple[int, int] | None = None
+
+
+class BlockTaps(Tensor):
+    """Taps [B, L] for any equalizer, which carry a fuller `response` for those that can use it.
+
+    They are its one branch's mean over time. Computing with them gives plain tensors.
+    """
+
+    response: ChannelResponse
+    __torch_function__ = nn.Parameter.__torch_function__
+
+    @staticmethod
+    def of(response: ChannelResponse) -> "BlockTaps":
+        taps = response.taps[:, 0].mean(1).contiguous().as_subclass(BlockTaps)
+        taps.response = response
+        return taps
 
 
 Taps = Tensor | ChannelResponse

@@ -1,15 +1,12 @@
 """The small network behind every learned value."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdfe import ops
-from torchdfe.ops.definitions.departures import as_settings
 from torchdfe.ops.definitions.perceptron import of_case
-from torchdfe.ops.eager import has_hooks
 
 
 class Perceptron(nn.Module):
@@ -41,15 +38,7 @@ class Perceptron(nn.Module):
         return of_case(*self.operands(case, dtype))
 
     def forward(self, statistics: list[Tensor], case: tuple[int, ...]) -> Tensor:
-        """Return [outputs, B], in the precision of the statistics."""
-        return ops.perceptron(torch.stack(statistics), *self.layers(case, statistics[0].dtype))
-
-    def settings(
-        self, statistics: list[Tensor], case: tuple[int, ...], kinds: list[int], values: list[float]
-    ) -> Sequence[Tensor]:
-        """Return the outputs as bounded settings [B]: see `ops.departures`."""
-        if has_hooks(self):  # training watches, or moves, the bare outputs
-            return as_settings(self(statistics, case), kinds, values)
-        operands = self.operands(case, statistics[0].dtype)
-        operands += [kinds, values]
-        return ops.departures(statistics, *operands).unbind()
+        """Return [outputs, B], in the precision of the statistics, which broadcast."""
+        inputs = torch.stack(torch.broadcast_tensors(*statistics))
+        outputs = ops.perceptron(inputs.flatten(1), *self.layers(case, inputs.dtype))
+        return outputs.unflatten(1, inputs.shape[1:])

@@ -5,10 +5,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdfe import ops
+from torchdfe.arithmetic import mean_square
 from torchdfe.constant import Constant
 from torchdfe.link.constellation import Constellation, as_constellation
-from torchdfe.ops.definitions.prediction import TINY, interpolate, table_posterior
+from torchdfe.ops.definitions.prediction import (
+    TINY,
+    ep_variance,
+    interpolate,
+    posterior_variance,
+    table_posterior,
+)
 from torchdfe.prediction.prediction_table import MAX_LLR_MEAN, prediction_table
 
 
@@ -44,7 +50,8 @@ class SymbolPredictor(nn.Module):
 
     def operands(self, statistics: BlockStatistics) -> list[Any]:
         """Describe this predictor to `ops.prediction`."""
-        return [self.ratio.value(statistics.prior_var.dtype), None, None, None, 0]
+        no_network, case = [None] * 3, 0  # in place of its further layers
+        return [self.ratio.value(statistics.prior_var.dtype), *no_network, case]
 
 
 class BitPredictor(nn.Module):
@@ -59,7 +66,7 @@ class BitPredictor(nn.Module):
 
     def forward(self, equalized_var: Tensor, statistics: BlockStatistics) -> Tensor:
         llr = statistics.prior_llr.flatten(1)
-        power = ops.mean_square(llr, 1e4)
+        power = mean_square(llr, 1e4)
         # sqrt(1 + mean L²) - 1, in a form that does not cancel.
         return self.look_up(equalized_var, power / ((1 + power).sqrt() + 1))
 
@@ -69,3 +76,13 @@ class BitPredictor(nn.Module):
         curve = self.log_prior_var.value(column.dtype)[None]
         prior_var = interpolate(curve, torch.zeros_like(column), column).exp()
         return self.surface.look_up(equalized_var, prior_var)
+
+
+def for_real_points(posterior_var: Tensor, equalized_var: Tensor) -> Tensor:
+    """A user's predictor may return any γ below ve, but real points have one below ve/2.
+
+    A larger one is replaced by the γ that gives the EP variance which it stood for.
+    """
+    along = equalized_var / 2
+    meant = posterior_variance(ep_variance(posterior_var, equalized_var), along)
+    return posterior_var.where(posterior_var < along, meant)

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdfe.equalizers.blocks import Blocks
+from torchdfe.equalizers.own_parts import for_part
 from torchdfe.errors import wrong_type
+from torchdfe.ops import layout
 from torchdfe.torch_private import tree_leaves_with_path, tree_map_only, tree_map_with_path
 
 # A frame has converged when each of its bits claims an error probability below 1e-5.
@@ -43,7 +45,7 @@ def on_unconverged(
     Finding them waits for the device.
     """
     count = len(blocks.samples)
-    active = (~_as_flags("early_stop's result", rule(last), count)).nonzero()[:, 0]
+    active = (~_as_flags("early_stop's result", rule(for_part(rule, last)), count)).nonzero()[:, 0]
     if len(active) == count:
         return step(blocks, last)
     if not len(active):
@@ -56,9 +58,14 @@ def on_unconverged(
         old = before.get(path)
         if not isinstance(old, Tensor) or old.shape[1:] != new.shape[1:]:
             old = new.new_zeros(count, *new.shape[1:])  # state that stopped frames never had
-        return old.to(new.dtype).index_copy(0, active, new)
+        return old.to(new.dtype).clone().index_copy_(0, active, new)  # `clone` keeps the layout
 
-    some, theirs = tree_map_only(Tensor, lambda x: x.index_select(0, active), (blocks[:4], last))
+    def select(values: Tensor) -> Tensor:
+        if layout.is_blocks_last(values):
+            return values.movedim(0, -1).index_select(-1, active).movedim(-1, 0)
+        return values.index_select(0, active)
+
+    some, theirs = tree_map_only(Tensor, select, (blocks[:4], last))
     fewer = Blocks._make([*some, torch.Size([len(active)]), *blocks[5:]])
     return tree_map_with_path(merge, step(fewer, theirs))
 

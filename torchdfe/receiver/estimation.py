@@ -9,6 +9,7 @@ from torchdfe import ops
 from torchdfe.arithmetic import squared
 from torchdfe.checks import as_complex, shape
 from torchdfe.equalizers.blocks import Blocks, as_blocks
+from torchdfe.equalizers.own_parts import batch_first
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_BRANCHES, MAX_FRAME_SIZE, MAX_TAPS
 from torchdfe.link.frame import Frame
@@ -39,7 +40,7 @@ def estimate_channel(
     estimator: nn.Module, unknown: Blocks, symbols: SoftSymbols, iteration: int, last: Pass | None
 ) -> tuple[Blocks, Any]:
     """Return the blocks with estimated taps and noise, and all that the estimator returned."""
-    samples = unknown.samples
+    samples, symbols = unknown.samples, batch_first(symbols)
     estimate = estimator(samples, symbols, iteration=iteration, previous=last and last.estimate)
     check_output("estimator", estimate, len(samples), taps=None, noise_var=None)
     if not isinstance(estimate.taps, ChannelResponse):
@@ -59,7 +60,8 @@ def cancel(
 ) -> tuple[Blocks, Any]:
     """Return the blocks as the canceller leaves them, and all that it returned."""
     previous, (rows, *row) = last and last.cancelled, frames.samples.shape
-    found = canceller(*frames.arguments, symbols, iteration=iteration, previous=previous)
+    given = batch_first((*frames.arguments, symbols))
+    found = canceller(*given, iteration=iteration, previous=previous)
     check_output("canceller", found, rows, samples=tuple(row), noise_var=None)
     return _as_blocks("canceller", found.samples, frames.given_taps, found.noise_var), found
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.checks import shape
-from torchdfe.decoders.bcjr import Decoded
+from torchdfe.equalizers.own_parts import for_part
 from torchdfe.errors import InputError, wrong_type
 from torchdfe.link.response import Taps
 from torchdfe.link.soft_mapper import SoftSymbols
@@ -120,12 +120,10 @@ def check_output(part: str, output: Any, rows: int, **required: tuple[int, ...] 
                 )
 
 
-def as_decoded(output: Any, llr: Tensor, info_bits: int) -> Any:
-    """Check a decoder's output for its input. A pair of tensors that fit needs no names."""
-    rows, sizes = len(llr), {"info_llr": (info_bits,), "extrinsic_llr": (llr.shape[1],)}
-    if isinstance(output, tuple | list) and not all(hasattr(output, name) for name in sizes):
-        fits = [getattr(x, "shape", None) for x in output] == [(rows, info_bits), llr.shape]
-        if fits or (len(output) == 2 and not hasattr(output, "_fields")):
-            output = Decoded(*output)
-    check_output("decoder", output, rows, **sizes)
-    return output
+def decode(decoder: Any, llr: Tensor, info_bits: int, iteration: int, previous: Any) -> Any:
+    """Call a decoder with the keywords that it takes, and check its output."""
+    offered = {"iteration": iteration, "previous": previous}
+    keywords = {name: offered[name] for name in keywords_of(decoder, unwrap=True)}
+    found = decoder(for_part(decoder, llr), **keywords)
+    check_output("decoder", found, len(llr), info_llr=(info_bits,), extrinsic_llr=(llr.shape[1],))
+    return found

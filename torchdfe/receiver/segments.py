@@ -1,32 +1,35 @@
 """Turns frames with pilots into the blocks that an equalizer takes, and back.
 
-The pilots' echo is subtracted. Where L-1 or more of them stand together, nothing reaches across,
-so the frame is cut there. Pilots that stay inside a segment, and the places that fill short
+What the pilots add to the samples is subtracted. Where L-1 or more stand together, nothing reaches
+across, so the frame is cut there. Pilots that stay inside a segment, and the places that fill short
 segments up, become the point of label 0 with a certain prior. So any equalizer can take them.
 A cyclic prefix passes for further data: it gets its symbols' priors, and its LLRs add to theirs.
 """
 
 import math
+import weakref
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdfe import ops
-from torchdfe.equalizers.blocks import MIN_RELATIVE_NOISE, Blocks, energy_of
-from torchdfe.equalizers.equalizer import Detection, keywords_for
+from torchdfe.equalizers.blocks import Blocks
+from torchdfe.equalizers.equalizer import Detection
+from torchdfe.equalizers.own_parts import for_part
 from torchdfe.errors import InputError
 from torchdfe.limits import MAX_BLOCK_SIZE
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.pilots import Pilots
-from torchdfe.link.response import convolve
-from torchdfe.ops.eager import kept_on_device
+from torchdfe.link.response import BlockTaps, ChannelResponse, convolve
 from torchdfe.receiver.early_stopping import Pass
 from torchdfe.receiver.protocols import check_output
 from torchdfe.torch_private import tree_map_only
+
+_SEGMENTS: weakref.WeakKeyDictionary[Pilots, Any] = weakref.WeakKeyDictionary()
 
 
 def spans(frame: Frame, length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -58,8 +61,10 @@ def rotated(frame: Frame, frames: Blocks) -> Blocks:
     turns, reach = frame.with_prefix(frame.rotation.value(samples.dtype)), frames.length - 1
     if frame.pilots:
         turns = turns.new_ones(frame.size).index_copy(0, frame.pilots.data_positions.value(), turns)
-    heard = pad(turns, (reach, reach), value=1.0).unfold(0, reach + 1, 1).flip(1)
-    return frames._replace(samples=samples, taps=taps * heard, rotation=heard[None])
+    factors = pad(turns, (reach, reach), value=1.0).unfold(0, reach + 1, 1).flip(1)
+    return frames._replace(
+        samples=samples, taps=taps * factors, rotation=factors.expand(len(taps), -1, -1)
+    )
 
 
 class Segments:
@@ -69,7 +74,7 @@ class Segments:
         self.known = pilots.known
         starts, stops = spans(frame, length)
         self.count, size = len(starts), int((stops - starts).max())
-        positions, heard = pilots.data_positions.numpy(), np.arange(size + length - 1)
+        positions, times = pilots.data_positions.numpy(), np.arange(size + length - 1)
         segment = np.searchsorted(starts, positions, "right") - 1
         places = segment * size + positions - starts[segment]
         width = frame.constellation.bits_per_symbol
@@ -82,9 +87,23 @@ class Segments:
 
         self.is_full = len(places) == self.count * size
         self.places, self.bit_places, self.sources = map(placed, (places, bit_places, sources))
-        self.times = placed(np.minimum(starts[:, None] + heard, frame.size + length - 2).ravel())
-        self.is_own = placed(heard < (stops - starts)[:, None] + length - 1)
+        self.times = placed(np.minimum(starts[:, None] + times, frame.size + length - 2).ravel())
+        self.is_own = placed(times < (stops - starts)[:, None] + length - 1)
         self.is_filler = placed(sources[::width].reshape(self.count, size) == len(bit_places))
+
+    @classmethod
+    def of(cls, frame: Frame, pilots: Pilots, length: int) -> "Segments":
+        """Return the last reception's, if they fit: copying indices to a GPU waits for it."""
+        positions, place, segments = _SEGMENTS.get(pilots, (None, None, None))
+        if positions is not pilots.data_positions.numpy() or place != (length, pilots.known.device):
+            with torch.inference_mode(False):
+                segments = cls(frame, pilots, length)
+            _SEGMENTS[pilots] = (
+                pilots.data_positions.numpy(),
+                (length, pilots.known.device),
+                segments,
+            )
+        return segments
 
     def cut(self, frames: Blocks, constellation: Constellation) -> Blocks:
         """Return B·C blocks, for an equalizer that assumes these points."""
@@ -92,11 +111,7 @@ class Segments:
         known = self.known.value(like.dtype).expand(count, -1)
         samples = self._windows(like - convolve(known, frames.given_taps), like.dim() - 1)
         noise_var, energy = self._each(frames.noise_var), self._each(frames.energy)
-        if frames.is_plain or taps.shape[2] == 1:
-            taps = self._each(taps)
-        else:
-            taps = self._windows(taps, 2)
-            energy = torch.maximum(energy_of(taps), MIN_RELATIVE_NOISE * energy)
+        taps = self._each(taps) if frames.is_plain or taps.shape[2] == 1 else self._windows(taps, 2)
         rotation = None if frames.rotation is None else self._windows(frames.rotation, 1)
         blocks = Blocks(samples, taps, noise_var, energy, torch.Size([len(samples)]), rotation)
         if self.is_full:
@@ -133,46 +148,48 @@ class Segments:
 class Framing:
     """Hands the frames of one reception to an equalizer, and takes its output back."""
 
-    def __init__(self, frame: Frame, length: int, equalizer: Any) -> None:
-        self.frame, self.equalizer, self.segments = frame, equalizer, None
-        own = getattr(equalizer, "constellation", None)  # a canceller may have moved the points
-        self._points = own if isinstance(own, Constellation) else frame.constellation
-        self._cut: tuple[Blocks, Blocks] | None = None  # known taps are cut only once
-        if pilots := frame.pilots:
-            self.segments = kept_on_device(
-                pilots.data_positions, length, lambda: Segments(frame, pilots, length)
-            )
-        elif frame.size > MAX_BLOCK_SIZE:
+    def __init__(self, frame: Frame, length: int, equalizer: Any, estimated: bool = False) -> None:
+        self.frame, self.equalizer, self.estimated = frame, equalizer, estimated
+        # A canceller may have moved the equalizer's points.
+        parts = equalizer.modules() if isinstance(equalizer, nn.Module) else ()
+        self.points = next((x for x in parts if isinstance(x, Constellation)), frame.constellation)
+        self._cut: tuple[Blocks, int, tuple[Any, ...]] | None = None  # known taps are cut only once
+        self.segments = Segments.of(frame, frame.pilots, length) if frame.pilots else None
+        if not frame.pilots and frame.size > MAX_BLOCK_SIZE:
             spans(frame, length)  # which says why not
 
     def equalize(
         self, frames: Blocks, prior_llr: Tensor | None, iteration: int, last: Pass | None
     ) -> tuple[Any, Any]:
         """Return the `detection` and the `segments` of a `Pass`."""
-        blocks, priors, previous = self._split(frames, prior_llr, last)
-        keywords = keywords_for(self.equalizer, blocks, iteration, previous)
-        found = self.equalizer(*blocks.arguments, priors, **keywords)
-        bits = blocks.size * self.frame.constellation.bits_per_symbol
-        check_output("equalizer", found, len(blocks.samples), llr=(bits,))
+        if self._cut is None or self._cut[0] is not frames:
+            blocks = self._blocks(frames)
+            self._cut = frames, blocks.size, for_part(self.equalizer, self._arguments(blocks))
+        frame, (_, size, arguments) = self.frame, self._cut
+        priors = None if prior_llr is None else frame.with_prefix(prior_llr)
+        previous = last and (last.segments or last.detection)
+        if self.segments is not None:
+            priors = self.segments.priors(priors, frames.noise_var)
+            previous = tree_map_only(Tensor, lambda x: x.flatten(0, 1), previous)
+        priors = for_part(self.equalizer, priors)
+        found = self.equalizer(*arguments, priors, iteration=iteration, previous=previous)
+        bits = size * frame.constellation.bits_per_symbol
+        check_output("equalizer", found, len(arguments[0]), llr=(bits,))
         return self._join(found)
 
-    def _split(
-        self, frames: Blocks, prior_llr: Tensor | None, last: Pass | None
-    ) -> tuple[Blocks, Tensor | None, Any]:
-        """Return the equalizer's blocks, their priors and its last output."""
-        frame = self.frame
-        prior_llr = None if prior_llr is None else frame.with_prefix(prior_llr)
-        if self._cut is None or self._cut[0] is not frames:
-            self._cut = frames, self._blocks(frames)
-        if self.segments is None:
-            return self._cut[1], prior_llr, last and (last.segments or last.detection)
-        previous = last and tree_map_only(Tensor, lambda x: x.flatten(0, 1), last.segments)
-        return self._cut[1], self.segments.priors(prior_llr, frames.noise_var), previous
+    def _arguments(self, blocks: Blocks) -> tuple[Any, ...]:
+        """A prefix or an estimator leaves one branch in the shapes that any equalizer takes."""
+        samples, taps = blocks.general()
+        is_marked = blocks.prefix is not None if blocks.is_plain else self.estimated
+        if not is_marked or samples.shape[1] > 1 or blocks.rotation is not None:
+            return blocks.arguments
+        response = ChannelResponse(taps, prefix=blocks.prefix)
+        return samples[:, 0], BlockTaps.of(response), blocks.noise_var
 
     def _blocks(self, frames: Blocks) -> Blocks:
         frame = self.frame
         if self.segments is not None:
-            return self.segments.cut(rotated(frame, frames), self._points)
+            return self.segments.cut(rotated(frame, frames), self.points)
         if frame.cyclic_prefix:
             frames = frames._replace(prefix=(frame.cyclic_prefix, frame.block_size))
         return rotated(frame, frames)
@@ -184,8 +201,8 @@ class Framing:
         if segments is not None:
             found = tree_map_only(Tensor, lambda x: x.unflatten(0, (-1, segments.count)), found)
         of_data = {}
-        for name in Detection._fields:
-            if (values := getattr(found, name, None)) is not None:
+        for name in Detection._fields[:-1]:  # but for its state
+            if isinstance(values := getattr(found, name, None), Tensor):
                 values = values if segments is None else segments.data(name, values)
                 is_mean = values.dim() == 1
                 of_data[name] = (

@@ -13,16 +13,17 @@ from torchdfe.decoders.bcjr import Decoded
 from torchdfe.decoders.codewords_decoder import default_decoder
 from torchdfe.equalizers.blocks import Blocks, as_blocks
 from torchdfe.equalizers.equalizer import Detection
+from torchdfe.equalizers.own_parts import batch_first
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_FRAME_SIZE, MAX_ITERATIONS
-from torchdfe.link.frame import Frame
+from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Transmission
 from torchdfe.link.response import Taps
-from torchdfe.ops import eager
+from torchdfe.ops import layout
+from torchdfe.receiver.best_pass import with_best_bits
 from torchdfe.receiver.early_stopping import Pass, StopRule, has_converged, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, cancel, estimate_channel, soft_symbols
-from torchdfe.receiver.ldpc_safeguards import for_equalizer, tempered, with_best_bits
-from torchdfe.receiver.protocols import as_decoded, check_part, keywords_of
+from torchdfe.receiver.protocols import check_part, decode
 from torchdfe.receiver.segments import Framing
 
 _VARIANCES = ("equalized_var", "feedback_var", "prior_var")
@@ -36,22 +37,12 @@ class Reception(NamedTuple):
     feedback_var: Tensor | None  #: vc, [..., I]
     prior_var: Tensor | None  #: va, [..., I]
     detection: Detection  #: the equalizer's last output, in its own named tuple
+    estimates: tuple[Any, ...] = ()  #: what the estimator returned in each pass, if there is one
 
     @property
     def bits(self) -> Tensor:
         """The last pass's decisions, uint8 [..., info_bits]."""
         return (self.llr[..., -1, :] < 0).to(torch.uint8)
-
-    @property
-    def estimates(self) -> tuple[Any, ...]:
-        """What the receiver's estimator returned in each pass; nothing, if it has none."""
-        return ()
-
-
-class _EstimatedReception(Reception):
-    """An attribute, not a sixth field, so that a `Reception` always unpacks into five."""
-
-    estimates: tuple[Any, ...] = ()
 
 
 class TurboReceiver(nn.Module):
@@ -119,17 +110,16 @@ class TurboReceiver(nn.Module):
         for detection, decoded, estimate, *_ in self.passes(blocks):
             llrs.append(decoded.info_llr)
             variances.append([getattr(detection, name, None) for name in _VARIANCES])
-            estimates.append(estimate)
+            estimates += [] if estimate is None else [estimate]
         equalized_var, feedback_var, prior_var = (
             None if any(x is None for x in values) else blocks.unflatten(torch.stack(values, dim=1))
             for values in zip(*variances, strict=True)
         )
-        llr, detection = blocks.unflatten((eager.stack(llrs), detection))
-        if self.estimator is None:
-            return Reception(llr, equalized_var, feedback_var, prior_var, detection)
-        reception = _EstimatedReception(llr, equalized_var, feedback_var, prior_var, detection)
-        reception.estimates = blocks.unflatten(tuple(estimates))
-        return reception
+        if isinstance(detection, Detection):
+            detection = detection._replace(state=None)
+        outputs = layout.stack(llrs), batch_first(detection), tuple(estimates)
+        llr, detection, found = blocks.unflatten(outputs)
+        return Reception(llr, equalized_var, feedback_var, prior_var, detection, found)
 
     def blocks(self, samples: Any, taps: Any = None, noise_var: Any = None) -> Blocks:
         """Check the arguments of `forward`, for `passes`."""
@@ -150,10 +140,10 @@ class TurboReceiver(nn.Module):
 
     def passes(self, blocks: Blocks) -> Iterator[Pass]:
         """Yield what the parts make of each pass over checked blocks."""
-        framing, last = Framing(self.frame, blocks.length, self.equalizer), None
-        taken = () if self.decoder is None else keywords_of(self.decoder, unwrap=True)
+        estimated, last = self.estimator is not None, None
+        framing = Framing(self.frame, blocks.length, self.equalizer, estimated)
         for iteration in range(self.iterations + 1):
-            last = self._advance(partial(self._pass, framing, taken, iteration), blocks, last)
+            last = self._advance(partial(self._pass, framing, iteration), blocks, last)
             yield last
 
     def _advance(self, step: Callable[..., Pass], blocks: Blocks, last: Pass | None) -> Pass:
@@ -164,15 +154,8 @@ class TurboReceiver(nn.Module):
             rule = self.early_stop if callable(self.early_stop) else has_converged
             return on_unconverged(step, blocks, last, rule)
 
-    def _pass(
-        self,
-        framing: Framing,
-        taken: tuple[str, ...],
-        iteration: int,
-        frames: Blocks,
-        last: Pass | None,
-    ) -> Pass:
-        """Estimate, cancel, equalize and decode. The decoder gets the keywords `taken`."""
+    def _pass(self, framing: Framing, iteration: int, frames: Blocks, last: Pass | None) -> Pass:
+        """Estimate, cancel, equalize and decode."""
         frame, prior, estimate, cancelled = self.frame, self._priors(frames, last), None, None
         if self.estimator is not None:
             symbols = soft_symbols(frame, frames, prior, last, cautious=True)
@@ -181,18 +164,15 @@ class TurboReceiver(nn.Module):
             symbols = soft_symbols(frame, frames, prior, last, cautious=False)
             frames, cancelled = cancel(self.canceller, frames, symbols, iteration, last)
 
-        prior = for_equalizer(prior, self.equalizer, self.decoder, frames)
-        detection, segments = framing.equalize(frames, prior, iteration, last)
+        detection, segments = framing.equalize(frames, _as_asked(prior, last), iteration, last)
 
         llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
         if (decoder := self.decoder) is None:
             decoded = Decoded(frame.to_bits(llr), torch.zeros_like(llr))
         else:
             before = last and last.decoded
-            llr = tempered(frame.to_decoder(llr), frame, iteration, before)
-            offered = {"iteration": iteration, "previous": before}
-            keywords = {name: offered[name] for name in taken}
-            decoded = as_decoded(decoder(llr, **keywords), llr, frame.info_bits)
+            llr = frame.to_decoder(layout.for_kernels(llr))
+            decoded = decode(decoder, llr, frame.info_bits, iteration, before)
             decoded = with_best_bits(decoded, before)
         return Pass(detection, decoded, estimate, cancelled, segments)
 
@@ -201,10 +181,20 @@ class TurboReceiver(nn.Module):
         if self.decoder is None:
             return None
         if last is not None:
-            return self.frame.to_equalizer(last.decoded.extrinsic_llr)
+            return self.frame.to_equalizer(layout.like(last.decoded.extrinsic_llr, frames.samples))
         # Only the padding is known yet, and it is the same in every frame.
         nothing = frames.noise_var.new_zeros(1, self.frame.coded_bits)
-        return self.frame.to_equalizer(nothing).expand(len(frames.samples), -1).contiguous()
+        prior = self.frame.to_equalizer(nothing).expand(len(frames.samples), -1)
+        return layout.like(prior, frames.samples)
+
+
+def _as_asked(prior: Any, last: Pass | None) -> Tensor | None:
+    """Scale a sum-product decoder's LLRs, for an equalizer that asks."""
+    factor = getattr(last and last.detection, "prior_scale", None)
+    applies = getattr(last and last.decoded, "sum_product", None)
+    if factor is None or applies is None:
+        return prior
+    return (prior * factor.where(applies, 1)[:, None]).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
 
 
 def arguments(receiver: nn.Module, sent: Transmission) -> tuple[Any, ...]:

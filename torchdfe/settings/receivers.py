@@ -1,6 +1,6 @@
 """The receivers by name. A new receiver is one new file and one line in `EQUALIZERS`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 
@@ -43,6 +43,33 @@ EQUALIZERS = {
     ),
     "map": Kind("MAP", "map_equalizer.MAPEqualizer", real_revision=0),
 }
+
+
+class Case(NamedTuple):
+    """What decides which changes a curve has met."""
+
+    is_real: bool  #: whether the points lie on a line
+    varies: bool = False  #: whether the taps may change within a block, or have several branches
+    is_estimated: bool = False
+    options: Mapping[str, Any] = {}
+
+
+_STATIC = [name for name, kind in EQUALIZERS.items() if "stretch" in kind.options]
+#: Each change to counts that has been released: its receivers, and where it shows. Add a line for a
+#: new one, and remove none: stored sweeps then never add to counts from before it.
+CHANGES: list[tuple[Collection[str], Callable[[Case], Any]]] = [
+    (["iv-dfe-ep", "iv-dfe-app"], lambda _: True),  # defaults that follow the points and the SNR
+    (EQUALIZERS.keys() - {"list-dfe", "map"}, lambda case: case.is_real),  # widely linear filters
+    (_STATIC, lambda case: case.varies or case.is_estimated),  # the design of stretches
+    (EQUALIZERS, lambda case: case.is_estimated),  # the tracker
+    (["list-dfe"], lambda case: (case.options.get("survivors") or 0) > 12),  # their tempering
+]
+
+
+def revision(name: str, case: Case) -> int:
+    """Return a number that rises whenever a release changes this receiver's counts."""
+    return 1 + sum(name in names and bool(shows(case)) for names, shows in CHANGES)
+
 
 RECEIVER_HELP = (
     f"one or more of {', '.join(EQUALIZERS)}; options for one entry follow colons, as in "

@@ -13,7 +13,6 @@ from torchdfe.analysis.prediction_plane import draw_plane
 from torchdfe.build.codes import build_decoder
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import CALIBRATION, write
-from torchdfe.calibration.learned_tuning import LearnedTuning
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.checks import value_checks
 from torchdfe.equalizers.fd_equalizer import FDEqualizer
@@ -173,7 +172,7 @@ class CalibrationTask(RunTask):
         write(folder / self.file, self.best.weights, self.calibration.description())
 
     def figures(self) -> dict[str, Figure]:
-        if (predictor := LearnedTuning(self.calibration, 0).predictor) is None:
+        if (predictor := next(iter(self.calibration.predictors), None)) is None:
             return {}
         figure = draw_plane(self.source.constellations[0], predictor, dpi=60)
         return {"prediction/learned_against_analytic": figure}

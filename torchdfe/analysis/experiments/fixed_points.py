@@ -12,7 +12,8 @@ from torch import Tensor
 from torchdfe.analysis.experiments.recipe import Job, Outcome
 from torchdfe.build.links import build_channel, build_constellation
 from torchdfe.equalizers.blocks import as_blocks
-from torchdfe.equalizers.filters.design import FilterDesign, Window
+from torchdfe.equalizers.filters.design import FilterDesign
+from torchdfe.equalizers.filters.window import Window
 from torchdfe.ops.definitions.prediction import ep_variance
 from torchdfe.prediction.predictor import SymbolPredictor
 from torchdfe.report import style
