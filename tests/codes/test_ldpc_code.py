@@ -145,7 +145,7 @@ def test_a_random_matrix_of_65536_bits():
         (lambda: td.LDPCCode(scipy.sparse.eye_array(5, 10**6)), "columns is 1,000,000, past"),
         (lambda: td.LDPCCode([[1, 1, 1]], sent=[3]), "from 0 to 2"),
         (lambda: td.LDPCCode([[1, 1, 1]], sent=[0]), "only 1 bits are sent"),
-        (lambda: td.LDPCCode("5g"), r"\.alist or \.qc"),
+        (lambda: td.LDPCCode("5g"), "there is no file 5g"),
         (lambda: td.LDPCCode.nr(100, 100), "below coded_bits"),
         (lambda: td.LDPCCode.nr(100, 10**9), "past the limit"),
         (lambda: td.LDPCCode.nr(20, 40)(torch.zeros(21)), r"\[\.\.\., 20\]"),

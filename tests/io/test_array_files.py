@@ -1,5 +1,6 @@
 import io
 import pickle
+import struct
 import zipfile
 from pathlib import Path
 
@@ -126,6 +127,23 @@ def test_a_scalar_never_stands_in_for_taps_that_cannot_be_read(tmp_path):
     save_octave(tmp_path / "a.txt", {"fs": 1e6, "g": H[:, None]})
     for name in ("a.mat", "a.txt"):
         assert np.array_equal(td.read_taps(tmp_path / name), H)
+
+
+@pytest.mark.parametrize("kind", ["string", "table"])
+def test_an_object_of_matlab_leaves_the_other_variables_readable(kind, tmp_path):
+    def element(code, data):
+        return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
+
+    def saved(variables):
+        scipy.io.savemat(file := io.BytesIO(), variables)
+        return file.getvalue()
+
+    # The opaque class, 17, has no shape: only names, and a matrix that points into a subsystem.
+    names = b"".join(element(1, x.encode()) for x in ("when", "MCOS", kind))
+    opaque = element(6, struct.pack("<II", 17, 0)) + names + saved({"x": np.uint32([1, 2])})[128:]
+    data = saved({"fs": 1e6}) + element(14, opaque) + saved({"run": {"pulse": H}})[128:]
+    (tmp_path / "a.mat").write_bytes(data)
+    assert np.array_equal(td.read_taps(tmp_path / "a.mat"), H)
 
 
 def test_i_and_q(tmp_path):

@@ -4,14 +4,17 @@ import logging
 import re
 from collections.abc import Callable
 from fractions import Fraction
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import nn
 
 from torchdfe.codes.convolutional_code import ConvolutionalCode
 from torchdfe.codes.ldpc_code import LDPCCode
 from torchdfe.decoders.ldpc_decoder import LDPCDecoder
 from torchdfe.errors import InputError, check_count
+from torchdfe.io.ldpc_files import read_matrix
 from torchdfe.io.text import plain
 from torchdfe.limits import MAX_LDPC_BITS
 from torchdfe.settings.groups import DecoderSettings, FrameSettings, names_matrix
@@ -38,13 +41,15 @@ def _convolutional(settings: FrameSettings, termination: str, _capacity: int) ->
     if re.search(r"[/\\]|^(?!0o)[0-9]*[a-z][^,]*$|\.[a-z]", generators):
         raise InputError(
             f"--code {settings.code}: give octal generators such as 133,171; or, for an LDPC code, "
-            "5g or a file that ends in .alist or .qc"
+            "5g or a file that ends in .alist, .qc, .txt, .csv, .mat, .npy or .npz"
         )
     return ConvolutionalCode(generators, recursive=generators != name, termination=termination)
 
 
 def _nr(settings: FrameSettings, termination: str, capacity: int) -> nn.Module:
-    _refuse_trellis(settings, termination)
+    _refuse_termination(termination)
+    if settings.puncture:
+        raise InputError("--puncture does not apply to --code 5g; give its --rate")
     check_count("the number of bits in a frame of --code 5g", capacity, 2, MAX_LDPC_BITS)
     typed = re.sub(r"\s", "", plain(settings.rate or "1/2"))
     is_number = re.fullmatch(r"[0-9]{1,9}/0*[1-9][0-9]{0,8}|0?\.[0-9]{1,20}", typed)
@@ -58,10 +63,11 @@ def _nr(settings: FrameSettings, termination: str, capacity: int) -> nn.Module:
 
 
 def _from_matrix(settings: FrameSettings, termination: str, _capacity: int) -> nn.Module:
-    _refuse_trellis(settings, termination)
+    _refuse_termination(termination)
     if settings.rate:
         raise InputError("--rate does not apply to a code from a file, whose matrix sets it")
-    code = LDPCCode(settings.code)
+    sent = _unpunctured(settings.code, settings.puncture) if settings.puncture else None
+    code = LDPCCode(settings.code, sent=sent)
     log.info("Read a code of %d in %d bits from %s", code.info_bits, code.coded_bits, settings.code)
     return _decodable(code)
 
@@ -72,9 +78,24 @@ def _decodable(code: LDPCCode) -> LDPCCode:
     return code
 
 
-def _refuse_trellis(settings: FrameSettings, termination: str) -> None:
-    if settings.puncture or termination != "zero":
-        raise InputError("--puncture and --termination apply only to a convolutional code")
+def _unpunctured(file: str, puncture: str) -> np.ndarray:
+    """Return the columns that are sent, without those in a list such as `1-162,1944`."""
+    *_, (_, width), sent = read_matrix(Path(file))
+    for item in re.split(r"[,\s]+", re.sub(r" *- *", "-", plain(puncture)).strip(" ,[]")):
+        found = re.fullmatch(r"([0-9]{1,9})(?:[-:]([0-9]{1,9}))?", item)
+        first, last = (int(found[1]), int(found[2] or found[1])) if found else (0, 0)
+        if not 1 <= first <= last <= width:
+            raise InputError(
+                f"--puncture {item}: list the matrix's columns that are not sent, from 1 to "
+                f"{width}, as in 1-8,20"
+            )
+        sent = sent[(sent < first - 1) | (sent >= last)]
+    return sent
+
+
+def _refuse_termination(termination: str) -> None:
+    if termination != "zero":
+        raise InputError("--termination applies only to a convolutional code")
 
 
 CODES = [

@@ -51,7 +51,7 @@ class Comparison:
     """Reads and checks all that it can before `run` writes anything."""
 
     def __init__(self, settings: CaptureSettings) -> None:
-        self.device = choose_device(settings)
+        self.device = choose_device(settings, prefer_cpu=True)
         self.stored = CaptureFit.load(settings.fitted) if settings.fitted else None
         points, per_symbol = None, settings.samples_per_symbol
         if self.stored:

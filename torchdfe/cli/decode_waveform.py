@@ -27,7 +27,7 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
     recording = open_recording(settings.input, settings.sample_format, settings.sample_rate)
     band = band_to_read(recording, waveform, settings.carrier)
     build = partial(stream_receiver, settings.receiver, settings)
-    device, taps = choose_device(settings), settings.channel_length
+    device, taps = choose_device(settings, prefer_cpu=True), settings.channel_length
     listener = StreamReceiver(waveform, build, device, taps, settings.plot)
     sketch = Sketch(recording.size / band.sample_rate, band.symbol_rate)
     faults, sound, unsupported = [], [], set()

@@ -6,6 +6,8 @@ then fix those bits through a small dense system.
 """
 
 import heapq
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import torch
@@ -18,6 +20,7 @@ from torchdfe.errors import InputError
 from torchdfe.limits import MAX_LDPC_GAP
 
 _ROWS_AT_ONCE = 1024
+_SPARE = 64  # bits that are tried beyond those needed, since some depend on others
 
 
 class Encoder(nn.Module):
@@ -97,7 +100,7 @@ def _solve_gap(
     """Choose the last `free` bits that can satisfy the `unused` checks.
 
     Returns them, and the matrix that gives them from the syndrome that zeros in their place leave,
-    with its rows packed into bytes. Vectors over GF(2) are Python's integers.
+    with its rows packed into bytes.
     """
     gap, effect = len(unused), [0] * size  # the unused checks that a change of each bit upsets
     for index, check in enumerate(unused):
@@ -107,25 +110,53 @@ def _solve_gap(
         for bit in others:
             effect[bit] ^= effect[first]
 
-    # Gaussian elimination. Below its effect, each vector notes the chosen bits that it sums.
     solved: list[int] = []
-    basis = [0] * (2 * gap + 1)  # by the length of the vector
-    for bit in reversed(free):
-        if len(solved) == gap:
-            break
-        vector = effect[bit] << gap | 1 << len(solved)
-        while pivot := basis[vector.bit_length()]:
-            vector ^= pivot
-        if vector >> gap:
-            basis[vector.bit_length()] = vector
-            solved.append(bit)
-    leading = sum(1 << place for place in range(2 * gap) if basis[place + 1])
-    for length in range(gap + 1, 2 * gap + 1):
-        while basis[length] and (lower := (basis[length] & leading) ^ 1 << length - 1):
-            basis[length] ^= basis[lower.bit_length()]
-
-    width = -(-gap // 8)
-    packed = b"".join((x % (1 << gap)).to_bytes(width, "little") for x in basis[gap + 1 :])
-    columns = np.frombuffer(packed, np.uint8).reshape(gap, width)
-    inverse = np.unpackbits(columns, axis=1, count=len(solved), bitorder="little").T
+    waiting, width, inverse = reversed(free), -(-gap // 64) * 8, np.zeros((0, gap), np.uint8)
+    useful: Iterator[int] = waiting
+    while len(solved) < gap and (new := [*islice(useful, gap * 9 // 8 - len(solved) + _SPARE)]):
+        tried = solved + new
+        packed = bytearray().join(effect[bit].to_bytes(width, "little") for bit in tried)
+        rows = np.frombuffer(packed, np.uint8).reshape(-1, width)
+        pivots = _invert(rows)
+        solved, places = [tried[row] for row in pivots], list(pivots.values())
+        spread = np.zeros((gap, gap), np.uint8)
+        spread[places] = np.unpackbits(rows[list(pivots)], axis=1, count=gap, bitorder="little")
+        rest = sorted(set(range(gap)) - set(places))
+        spread[rest, rest] = 1
+        # Where checks depend on each other, no bits fill the gap. Only those are tried further
+        # whose effect is not normal to all that the chosen ones are normal to.
+        normals = [
+            int.from_bytes(np.packbits(spread[:, x], bitorder="little").tobytes(), "little")
+            for x in rest
+        ]
+        useful = (x for x in waiting if any((effect[x] & y).bit_count() & 1 for y in normals))
+        inverse = spread.take(places, axis=1).T
     return solved, np.packbits(inverse, axis=1, bitorder="little")
+
+
+def _invert(rows: np.ndarray) -> dict[int, int]:
+    """Run Gauss-Jordan on packed rows, and return the pivots' places of the independent ones.
+
+    It works in place: a pivot's column comes to say which rows have the pivot's row added to them.
+    Eight pivots are applied at once, from a table of their sums (the method of the four Russians).
+    """
+    pivots: dict[int, int] = {}
+    words, taken = rows.view(np.uint64), 0
+    for start in range(0, len(rows), 8):
+        block, found = [int.from_bytes(x.tobytes(), "little") for x in rows[start : start + 8]], {}
+        for at in range(len(block)):
+            if (place := (block[at] & ~taken).bit_length() - 1) >= 0:
+                found[at], taken, added = place, taken | 1 << place, block[at] ^ 1 << place
+                block = [x ^ added * (x >> place & (n != at)) for n, x in enumerate(block)]
+        done = np.stack([np.frombuffer(x.to_bytes(rows.shape[1], "little"), "u1") for x in block])
+        sums, choices = np.zeros_like(rows[:1]), np.zeros(len(rows), np.intp)
+        for at, place in found.items():
+            choices += (rows[:, place // 8] >> place % 8 & 1) * np.intp(len(sums))
+            added = done[at].copy()
+            added[place // 8] ^= 1 << place % 8
+            sums = np.r_[sums, sums ^ added]
+        for first in range(0, len(rows) if found else 0, 128):  # a piece that stays in the cache
+            words[first : first + 128] ^= sums.view(np.uint64)[choices[first : first + 128]]
+        rows[start : start + 8] = done
+        pivots |= {start + at: place for at, place in found.items()}
+    return pivots

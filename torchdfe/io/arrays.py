@@ -16,7 +16,7 @@ import numpy as np
 from torchdfe.errors import InputError, check_count
 from torchdfe.io.formats import is_text, read_numbers_text, refuse_known_format
 from torchdfe.io.mat_files import Stored, mat_arrays, octave_arrays
-from torchdfe.limits import MAX_ARRAY_VALUES
+from torchdfe.limits import MAX_ARRAY_VALUES, MAX_LDPC_BITS
 
 SUFFIXES = (".npy", ".npz", ".mat")
 _SETTINGS = r"(?i)(par(am(eter)?)?s?|cfg|config|settings|opt(ion)?s|meta(data)?|info)[.{(]"
@@ -46,12 +46,16 @@ def is_array_file(path: Path) -> bool:
 
 
 def read_array(
-    path: Path, variable: str | None, usual: Sequence[str], limit: float = MAX_ARRAY_VALUES
+    path: Path,
+    variable: str | None,
+    usual: Sequence[str],
+    limit: float = MAX_ARRAY_VALUES,
+    sparse: bool = False,
 ) -> np.ndarray:
     """Return the array; of several, `variable` or the one with a `usual` name.
 
     Two variables, as in `re,im`, are its parts. A `.npy` file is mapped, not loaded. An array of
-    more than `limit` values is refused unread.
+    more than `limit` values is refused unread. With `sparse`, a sparse matrix stays one.
     """
     if variable and variable.count(",") == 1:
         real, imaginary = (read_array(path, x.strip(), usual, limit) for x in variable.split(","))
@@ -66,7 +70,7 @@ def read_array(
         is_usual = stored.name.lower() in usual and math.prod(stored.shape) > 1
         return stored.name == variable if variable else is_usual
 
-    suffix, pick = path.suffix.lower(), partial(_pick, path, variable, usual, limit)
+    suffix, pick = path.suffix.lower(), partial(_pick, path, variable, usual, limit, sparse)
     with _reading(path):
         if suffix == ".npy":
             if variable:
@@ -81,7 +85,7 @@ def read_array(
         else:
             with mat_arrays(path, is_enough) as arrays:
                 array = pick(arrays)
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biufc":
+    if array.dtype.kind not in "biufc":
         raise InputError(f"{path} does not hold a plain array of numbers")
     return array
 
@@ -126,7 +130,12 @@ def _npz_arrays(archive: zipfile.ZipFile) -> Iterator[Stored]:
 
 
 def _pick(
-    path: Path, variable: str | None, usual: Sequence[str], limit: float, arrays: Iterable[Stored]
+    path: Path,
+    variable: str | None,
+    usual: Sequence[str],
+    limit: float,
+    sparse: bool,
+    arrays: Iterable[Stored],
 ) -> np.ndarray:
     listed = list(itertools.islice(arrays, _MAX_ARRAYS + 1))
     check_count("the number of arrays", len(listed), 0, _MAX_ARRAYS)
@@ -146,11 +155,12 @@ def _pick(
         raise InputError(
             f"{path} holds the arrays {', '.join(names)}; name one, as in {path}:{example}"
         )
-    name, shape, load = found[0]
+    name, shape, load, may_be_sparse = found[0]
     if load is None:
         raise InputError(f"{path}: {name} is an object or a table; save it as a plain array")
-    _check_size(path, math.prod(shape), limit)
-    return load()
+    _check_size(path, math.prod(shape), MAX_LDPC_BITS**2 if sparse and may_be_sparse else limit)
+    array = load()
+    return array.toarray() if hasattr(array, "toarray") and not sparse else array
 
 
 def _likely(stored: list[Stored], usual: Sequence[str]) -> list[Stored]:

@@ -49,7 +49,7 @@ def find_header(tokens: Tokens, above: list[Record], rows: list[Record], is_sure
     With `is_sure`, the line above the rows is taken at its word, though it may be a remark.
     """
     width, start = max(len(x.cells) for x in rows), rows[0].line
-    texts, units = {x.line: tokens.lines[x.line - 1] for x in above[-100:]}, []
+    texts, units = {x.line: tokens.lines[x.line - 1] for x in above[-100:]}, list[str]()
     if len(above) > 1 and are_units(above[-1].cells):
         start, units = above[-1]
         del texts[start]

@@ -1,20 +1,25 @@
-"""Reads parity-check matrices: MacKay's `.alist`, and the `.qc` of a quasi-cyclic code."""
+"""Reads parity-check matrices: MacKay's alist, a quasi-cyclic base matrix, or zeros and ones."""
 
 import io
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdfe.errors import InputError, printable
+from torchdfe.errors import InputError, check_count, printable
+from torchdfe.io.arrays import SUFFIXES, read_array, split_variable
 from torchdfe.io.text import decode, naming, plain
 from torchdfe.limits import MAX_LDPC_BITS, MAX_LDPC_FILE_BYTES, MAX_LDPC_ONES
 
 _COMMENT = re.compile(r"#|%|//")
-_WHOLE = re.compile(r"[+-]?[0-9]{1,9}(\.0*)?")
+_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
 _GAPS = str.maketrans(",;", "  ")
+_DEPENDENT = 0.2  # the share of its checks that a matrix has at most in excess of its rank
+
+log = logging.getLogger("torchdfe")
 
 
 class Matrix(NamedTuple):
@@ -44,12 +49,16 @@ class _Lines:
     def optional(self, what: str) -> list[int] | None:
         if (words := next(self._lines, None)) is None:
             return None
+        values = []
         for word in words:
-            if not _WHOLE.fullmatch(word):
+            # Standards print a dash where a base matrix has no circulant.
+            value = -1.0 if word == "-" else float(word) if _NUMBER.fullmatch(word) else 0.5
+            if not (value.is_integer() and abs(value) < 1e9):
                 raise self.fault(
                     f"expected {what}, but '{printable(word[:20])}' is no whole number"
                 )
-        return [int(word.partition(".")[0]) for word in words]
+            values.append(int(value))
+        return values
 
     def take(self, what: str, count: int | None = None) -> list[int]:
         if (values := self.optional(what)) is None:
@@ -69,18 +78,94 @@ class _Lines:
             raise self.fault("the matrix is complete, but the file goes on")
 
 
-def read_matrix(path: Path) -> Matrix:
-    reader = {".alist": _alist, ".qc": _quasi_cyclic}.get(path.suffix.lower())
-    if reader is None:
-        raise InputError(f"{path}: the file of a parity-check matrix must end in .alist or .qc")
+def read_matrix(source: Path) -> Matrix:
+    """Read a file, or `file.mat:name`. A matrix with a check in each column is turned round."""
+    path, variable = split_variable(source)
     if not path.is_file():
         raise InputError(f"there is no file {path}")
+    is_array = path.suffix.lower() in SUFFIXES
+    values = read_array(path, variable, ("h", "pcm"), 1 << 28, sparse=True) if is_array else None
+    with naming(path):
+        if variable and values is None:
+            raise InputError(f"it holds one matrix; leave out :{variable}")
+        matrix = _from_text(path) if values is None else matrix_of(values)
+        if _is_transposed(matrix):
+            log.info("%s has more rows than columns, so its columns are taken as the checks", path)
+            rows, columns, (height, width), _ = matrix
+            order = np.lexsort((rows, columns))
+            matrix = Matrix(columns[order], rows[order], (width, height), np.arange(height))
+        if _is_generator(matrix):
+            raise InputError(
+                "it is dense, and looks like a generator matrix; give the code's parity-check "
+                "matrix. If this is it, pass it to LDPCCode as an array"
+            )
+    return matrix
+
+
+def matrix_of(values: Any) -> Matrix:
+    """Return the ones of a dense or a sparse array."""
+    from scipy.sparse import coo_array, issparse
+
+    if values.ndim != 2 or values.dtype.kind not in "biuf":
+        raise InputError("a parity-check matrix is zeros and ones [checks, bits]")
+    for what, count in zip(("rows", "columns"), values.shape, strict=True):
+        check_count(f"the number of the matrix's {what}", count, 1, MAX_LDPC_BITS)
+    count = values.count_nonzero() if issparse(values) else np.count_nonzero(values)
+    check_count("the number of the matrix's ones", count, 0, MAX_LDPC_ONES)
+    ones = coo_array(values, dtype=float, copy=True)
+    ones.sum_duplicates()
+    ones.eliminate_zeros()
+    if (ones.data != 1).any():
+        raise InputError(f"matrix must hold only 0 and 1, got {ones.data[ones.data != 1][0]:g}")
+    return Matrix(ones.row.astype(int), ones.col.astype(int), ones.shape, np.arange(ones.shape[1]))
+
+
+def _is_transposed(matrix: Matrix) -> bool:
+    """More checks than bits may also be redundant ones, but then many bits are left free."""
+    height, width = matrix.shape
+    if height <= width or width > 4096:  # only short codes are given redundant checks
+        return height > width
+    vectors, basis = [0] * width, dict[int, int]()
+    for row, column in zip(matrix.rows.tolist(), matrix.columns.tolist(), strict=True):
+        vectors[column] |= 1 << row
+    for vector in vectors:
+        while vector.bit_length() in basis:
+            vector ^= basis[vector.bit_length()]
+        if vector:
+            basis[vector.bit_length()] = vector
+    return width - len(basis) <= _DEPENDENT * width
+
+
+def _is_generator(matrix: Matrix) -> bool:
+    """A dense part beside an identity may also be the checks of a short classical code.
+
+    Those are fewer than half the bits, and have their identity last.
+    """
+    rows, columns, (height, width), _ = matrix
+    weights = np.bincount(columns, minlength=width)
+    dense = weights[weights > 1].mean() if weights.max() > 1 and height < width else 0
+    is_systematic = len(np.unique(rows[weights[columns] == 1])) == height
+    is_like = is_systematic and (2 * height > width or (weights[:height] == 1).all())
+    return bool(dense > max(8 if is_like else 32, 0.1 * height))
+
+
+def _from_text(path: Path) -> Matrix:
+    """The suffix gives the format; or else the first line does."""
     with path.open("rb") as file:
         data = file.read(MAX_LDPC_FILE_BYTES + 1)
-    with naming(path):
-        if len(data) > MAX_LDPC_FILE_BYTES:
-            raise InputError(f"it is past the limit of {MAX_LDPC_FILE_BYTES >> 20} MiB")
-        return reader(_Lines(plain(decode(data)).translate(_GAPS)))
+    if len(data) > MAX_LDPC_FILE_BYTES:
+        raise InputError(f"it is past the limit of {MAX_LDPC_FILE_BYTES >> 20} MiB")
+    text, suffix = plain(decode(data)).translate(_GAPS), path.suffix.lower()
+    lines, first = _Lines(text), _Lines(text).take("the matrix")
+    if suffix not in (".alist", ".qc") and set(first) <= {0, 1}:
+        rows = []
+        while row := lines.optional("a row of the matrix"):
+            if len(row) != len(first):
+                raise lines.fault(f"it has {len(row):,} numbers, and the first {len(first):,}")
+            rows.append(np.array(lines.within("a number", row, 0, 1), np.uint8))
+        return matrix_of(np.array(rows))
+    is_alist = suffix == ".alist" or (suffix != ".qc" and len(first) == 2)
+    return _alist(lines) if is_alist else _quasi_cyclic(lines)
 
 
 def _alist(lines: _Lines) -> Matrix:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ class Stored(NamedTuple):
     name: str
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray] | None  #: None for what may hold numbers but cannot be read
+    may_be_sparse: bool = False
 
 
 @contextmanager
@@ -32,14 +33,16 @@ def mat_arrays(path: Path, is_enough: Callable[[Stored], bool]) -> Iterator[Iter
         with h5py.File(path, "r", locking=False) as file:
             yield _in_hdf5(file, "", 0)
         return
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     def load(name: str) -> Any:
         return loadmat(path, variable_names=[name])[name]
 
-    listed = [entry for entry in whosmat(path) if not entry[0].startswith("__")]
+    listed = [entry for entry in _variables(path) if not entry[0].startswith("__")]
     plain = [
-        Stored(x, shape, partial(load, x)) for x, shape, kind in listed if _NUMERIC.fullmatch(kind)
+        Stored(x, shape, partial(load, x), kind == "logical")
+        for x, shape, kind in listed
+        if _NUMERIC.fullmatch(kind)
     ]
     others = [x for x, _, kind in listed if not _NUMERIC.fullmatch(kind) and kind != "char"]
     nested = (found for name in others for found in _in_value(load(name), name))
@@ -48,9 +51,22 @@ def mat_arrays(path: Path, is_enough: Callable[[Stored], bool]) -> Iterator[Iter
     )
 
 
+def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Yield names, shapes and classes. A `string`, a `datetime` or a `table` has none of them."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
+    try:
+        yield from whosmat(path)
+    except TypeError:
+        with path.open("rb") as file:
+            for _, variable in varmats_from_mat(file):
+                with suppress(TypeError):
+                    yield from whosmat(variable)
+
+
 def _in_value(value: Any, name: str) -> Iterator[Stored]:
     if hasattr(value, "toarray"):
-        yield Stored(name, value.shape, value.toarray)
+        yield Stored(name, value.shape, lambda: value, True)
     elif type(value) is not np.ndarray:  # a table or another object
         yield Stored(name, (), None)
     elif value.dtype.names:
@@ -73,13 +89,21 @@ def _in_hdf5(node: Any, name: str, depth: int) -> Iterator[Stored]:
     if kind == "char" or node.attrs.get("MATLAB_empty"):
         return
     is_known = kind in ("", "struct", "cell") or _NUMERIC.fullmatch(kind)
-    if not is_known or "MATLAB_sparse" in node.attrs or depth > _MAX_DEPTH:
+    if not is_known or depth > _MAX_DEPTH:
         yield Stored(name, (), None)
     elif isinstance(node, h5py.Group):
-        for key in node:
-            # A link, like external storage below, would read some other file.
-            if not key.startswith("#") and isinstance(node.get(key, getlink=True), h5py.HardLink):
-                yield from _in_hdf5(node[key], f"{name}.{key}".lstrip("."), depth + 1)
+        # A link, like external storage below, would read some other file.
+        keys = [
+            x for x in node if x[0] != "#" and isinstance(node.get(x, getlink=True), h5py.HardLink)
+        ]
+        members = (
+            x for key in keys for x in _in_hdf5(node[key], f"{name}.{key}".lstrip("."), depth + 1)
+        )
+        if "MATLAB_sparse" in node.attrs:
+            shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+            yield Stored(name, shape, partial(_sparse, list(members), shape), True)
+        else:
+            yield from members
     elif node.external or node.is_virtual:
         yield Stored(name, (), None)
     elif h5py.check_ref_dtype(node.dtype):
@@ -91,6 +115,15 @@ def _in_hdf5(node: Any, name: str, depth: int) -> Iterator[Stored]:
         yield Stored(name, node.shape[::-1], lambda: (node["real"] + 1j * node["imag"]).T)
     elif node.dtype.kind in "biufc":
         yield Stored(name, node.shape[::-1], lambda: np.asarray(node[()]).T)
+
+
+def _sparse(members: list[Stored], shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csc_array
+
+    parts = {x.name.rpartition(".")[2]: x.load().ravel() for x in members if x.load}
+    matrix = csc_array((parts["data"], parts["ir"], parts["jc"]), shape)
+    matrix.check_format()
+    return matrix
 
 
 def octave_arrays(text: str) -> list[Stored]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdfe.arithmetic import squared
 from torchdfe.build import devices
 from torchdfe.build.links import build_frame, given_values
 from torchdfe.build.receivers import build_receivers
@@ -27,7 +28,6 @@ from torchdfe.modem.burst.frame_finder import FrameFinder
 from torchdfe.modem.burst.symbol_timing import at_symbol_rate
 from torchdfe.modem.burst.tracking import SecondTry
 from torchdfe.modem.front_end import OVERSAMPLING, Chunks, mixed, to_baseband
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.early_stopping import CONVERGED_LLR
 from torchdfe.settings.recording import DecodeSettings
 from torchdfe.settings.waveforms import refuse_changed
@@ -49,7 +49,7 @@ class BurstReceiver:
     """Finds our own frames in a recording, and decodes them with known or estimated taps."""
 
     def __init__(self, settings: DecodeSettings) -> None:
-        self.settings, self.device = settings, devices.choose_device(settings)
+        self.settings, self.device = settings, devices.choose_device(settings, prefer_cpu=True)
         self.recording = open_recording(
             settings.input, settings.sample_format, settings.sample_rate
         )

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdfe.arithmetic import squared
 from torchdfe.build.receivers import build_receivers
 from torchdfe.codes.codewords import Codewords
 from torchdfe.decoders.bcjr import BCJR
@@ -17,7 +18,6 @@ from torchdfe.link.frame import Frame
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.synchronizer import FrameSamples
 from torchdfe.modem.workers import in_order
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.early_stopping import Pass
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.groups import ReceiverSettings
