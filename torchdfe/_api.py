@@ -46,6 +46,7 @@ from torchdfe.prediction.predictor import BitPredictor, BlockStatistics, SymbolP
 from torchdfe.receiver.protocols import Canceller, Decoder, Equalizer, Estimator
 from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
 from torchdfe.report.sweep_result import SweepResult
+from torchdfe.runs.failures import read_failures
 from torchdfe.simulation.own_sweep import sweep
 
 __all__ = [
@@ -112,6 +113,7 @@ __all__ = [
     "exit_trajectory",
     "information_rate",
     "matched_filter_bound",
+    "read_failures",
     "read_points",
     "read_taps",
     "sweep",

@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
+
+from torchdfe.torch_private import has_hooks, tree_leaves, tree_map, tree_map_only, writes_to
 
 _CHECK_EVERY = 256  # replays; a number that changes outside the modules is frozen in a graph
 _TOLERANCE = 1e-3  # of a result's largest value: atomic sums differ from run to run
@@ -37,7 +38,7 @@ class Graphed:
         return Graphed, (self.function, self.what)  # a copy records its own graphs
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves, tree = tree_flatten(arguments)
+        leaves = tree_leaves(arguments)
         if self.has_failed or (key := _key(leaves)) is None:
             return self.function(*arguments)
         device = next(x.device for x in leaves if isinstance(x, Tensor))
@@ -49,7 +50,8 @@ class Graphed:
         graph = self._graphs[key] = self._graphs[key] or _Graph(leaves)
         if graph.replays % _CHECK_EVERY:
             return graph.replay(leaves)
-        run = partial(self.function, *tree_unflatten(graph.inputs, tree))
+        inputs = iter(graph.inputs)
+        run = partial(self.function, *tree_map(lambda _: next(inputs), arguments))
         graph.load(leaves)
         with torch.random.fork_rng([device]):  # so that the replay draws the same numbers
             expected = _copied(run())
@@ -155,12 +157,10 @@ def _key(leaves: list[Any]) -> Hashable | None:
             key.append((leaf.shape, leaf.dtype, leaf.device))
         elif not isinstance(leaf, torch.Generator):
             key.append(leaf)
-        for module in leaf.modules() if isinstance(leaf, nn.Module) else ():
-            for name, value in vars(module).items():
-                if not name.endswith("_hooks"):
-                    key.append(_state(value))
-                elif "ward" in name and value:  # forward or backward: a replay would skip them
-                    return None
+        if isinstance(leaf, nn.Module):
+            if has_hooks(leaf):  # a replay would skip them
+                return None
+            key += [_state(value) for part in leaf.modules() for value in vars(part).values()]
     return tuple(key)
 
 
@@ -172,7 +172,7 @@ def _state(value: Any, depth: int = 2) -> Hashable:
             return id(value)
         # A graph reads a parameter anew at each replay. Other tensors that change are state.
         is_state = not (isinstance(value, nn.Parameter) or value.is_inference())
-        return value.data_ptr(), value.requires_grad, is_state and value._version
+        return value.data_ptr(), value.requires_grad, is_state and writes_to(value)
     if isinstance(value, dict | list | tuple) and value and depth:
         items = itertools.islice(value.values() if isinstance(value, dict) else value, _MAX_ITEMS)
         return len(value), *(_state(item, depth - 1) for item in items)

@@ -68,3 +68,8 @@ def has_hooks(module: nn.Module) -> bool:
     if everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks:
         return True
     return any(part._forward_hooks or part._forward_pre_hooks for part in module.modules())
+
+
+def writes_to(tensor: Tensor) -> int:
+    """A count that rises whenever `tensor` is changed in place."""
+    return tensor._version

@@ -70,16 +70,6 @@ def test_each_entry_has_its_own_options_and_each_curve_its_name(cli):
     assert [path.name for path in Path("learned/tensorboard").iterdir()] == [entry]
 
 
-def test_a_receiver_that_gets_worse_is_pointed_out(cli):
-    entries = "iv-le,iv-le:llr-scale=100"
-    out = cli(
-        f"{SMALL} --receiver {entries} --iterations 4 --rate 5/6 --esn0 22 --max-blocks 512"
-    ).out
-    (line,) = [line for line in out.splitlines() if "worse" in line]
-    assert "iv-le:llr-scale=100 ends worse" in line
-    assert "a lower --llr-scale" in line
-
-
 def start_and_wait_for_progress(*flags):
     process = subprocess.Popen(
         command_line(*LONG.split(), *flags),

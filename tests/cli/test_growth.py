@@ -8,9 +8,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchdfe as td
 from tests.cli.sweeps import SMALL, counts
 from tests.helpers import read_rows
-from torchdfe.build.receivers import revision
 from torchdfe.report import ber_plot, style
-from torchdfe.settings.receivers import EQUALIZERS
+from torchdfe.settings import receivers
+from torchdfe.settings.receivers import CHANGES, Case, revision
 from torchdfe.simulation.link_trial import LinkTrial
 
 LINEAR = f"{SMALL} --receiver iv-le --max-blocks 50"
@@ -52,14 +52,16 @@ def as_version_1(folder, **run):
 
 @pytest.mark.parametrize("old", [False, True])
 def test_a_sweep_grows_by_only_what_is_new(cli, computed, old):
-    more = "--receiver iv-le,tao --ebn0 8:12:2 --max-blocks 100"
+    more = "--receiver iv-le,tao --ebn0 8:12:2 --max-blocks 100 --no-best-pass"
     cli(f"{SMALL} {more} --out whole")
-    cli(f"{LINEAR} --ebn0 8,12 --out a")
+    cli(f"{LINEAR} --ebn0 8,12 --no-best-pass --out a")
     if old:
         as_version_1("a", esn0=None, ebn0=[8, 12], max_blocks=50)
     computed.clear()
     cli(f"{SMALL.replace('--batch-size 32', '')} {more} --out a")
-    assert counts("a") == counts("whole")
+    unknown = {"ml_errors": ""} if old else {}  # where blocks were counted without them
+    assert [row | unknown for row in counts("a")] == [row | unknown for row in counts("whole")]
+    assert (counts("a")[0]["ml_errors"] == "") == old
     # At an old point: the short batch of 18 once more, to take it back, then blocks 32 to 100.
     assert sum(blocks for *_, blocks in computed) == 4 * 100 + 2 * (18 + 68)
     curve = EventAccumulator("a/tensorboard/iv-le").Reload().Scalars("ber_vs_millidB/iteration_1")
@@ -97,6 +99,13 @@ def test_min_ber_ends_a_grown_curve_where_it_ends_a_whole_one(cli, computed):
     computed.clear()
     cli(f"{flags} --esn0 0,20,30,40 --min-ber 0 --out a")
     assert {snr for _, snr, _ in computed} == {40}
+
+
+def test_min_bler_ends_a_curve_also_when_it_is_stored(cli):
+    flags = f"{LINEAR} --channel awgn --min-bler 0.1 --out a --esn0"
+    cli(f"{flags} 0,20,30")
+    assert "below --min-bler at" in cli(f"{flags} 40").out
+    assert {row["esn0_db"] for row in counts("a")} == {"0.0", "20.0"}
 
 
 def test_a_hungry_receiver_changes_no_other_ones_blocks(cli):
@@ -145,7 +154,7 @@ def test_an_experiment_shows_only_what_its_changed_recipe_asks_for(cli, computed
 def test_a_new_revision_never_adds_to_old_counts(cli, monkeypatch, computed):
     cli(f"{LINEAR} --receiver iv-le,tao --esn0 8 --out a")
     old = counts("a")
-    monkeypatch.setitem(EQUALIZERS, "iv-le", EQUALIZERS["tao"]._replace(revision=99))
+    monkeypatch.setattr(receivers, "CHANGES", [*CHANGES, (["iv-le"], lambda _: True)])
     computed.clear()
     assert "earlier revision" in cli("eval --config a/config.yaml").out
     assert (counts("a"), computed) == (old, [])
@@ -157,7 +166,7 @@ def test_a_new_revision_never_adds_to_old_counts(cli, monkeypatch, computed):
 
 
 def test_a_shipped_calibration_that_was_trained_anew_is_a_revision(cli, monkeypatch):
-    monkeypatch.setitem(EQUALIZERS, "iv-dfe-ep", EQUALIZERS["iv-dfe-ep"]._replace(revision=1))
+    monkeypatch.setattr(receivers, "CHANGES", [])
     flags = f"{SMALL} --calibration general --max-blocks 8 --out a --esn0"
     cli(f"{flags} 8")
     as_version_1("a", esn0=[8], max_blocks=8, calibration="0123456789abcdef")
@@ -191,12 +200,12 @@ def test_damaged_progress_is_refused_and_left_alone(cli, damage):
 
 
 def test_real_points_have_a_revision_of_their_own_in_all_but_map():
-    rotated, square = (td.Constellation(x).is_real for x in ([1 + 1j, -1 - 1j], "qpsk"))
+    rotated, square = (Case(td.Constellation(x).is_real) for x in ([1 + 1j, -1 - 1j], "qpsk"))
     assert revision("tv-le", rotated) > revision("tv-le", square)
     assert revision("map", rotated) == revision("map", square)
 
 
 def test_counts_on_fading_and_estimated_links_have_revisions_of_their_own():
-    assert revision("iv-le", False, varies=True) > revision("iv-le", False)
-    assert revision("map", False, varies=True) == revision("map", False)
-    assert revision("map", False, is_estimated=True) > revision("map", False)
+    assert revision("iv-le", Case(False, varies=True)) > revision("iv-le", Case(False))
+    assert revision("map", Case(False, varies=True)) == revision("map", Case(False))
+    assert revision("map", Case(False, is_estimated=True)) > revision("map", Case(False))

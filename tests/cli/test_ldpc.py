@@ -83,7 +83,7 @@ def test_bench(cli):
     ("flags", "message"),
     [
         ("--code ldpc", "5g or a file"),
-        ("--code codes/my.txt", "5g or a file"),
+        ("--code codes/my.xyz", "5g or a file"),
         ("--code other.alist", "there is no file other.alist"),
         ("--code 5g --rate 3/2", "between 0 and 1"),
         ("--code 5g --rate 0.995", "never finds"),

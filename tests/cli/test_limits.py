@@ -11,7 +11,7 @@ import torchdfe as td
 from tests.helpers import make_link
 from torchdfe.build import devices
 from torchdfe.cli import eval as eval_command
-from torchdfe.processes import memory_limit
+from torchdfe.memory import memory_limit
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 CPU = torch.device("cpu")
@@ -55,7 +55,7 @@ def test_a_containers_limit_counts(tmp_path, group, files):
 def test_a_ulimit_counts():
     code = (
         "import resource as r; r.setrlimit(r.RLIMIT_AS, (10**9, 10**9)); "
-        "from torchdfe.processes import memory_limit; print(memory_limit())"
+        "from torchdfe.memory import memory_limit; print(memory_limit())"
     )
     assert 5e8 < int(subprocess.check_output([sys.executable, "-c", code])) < 1e9
 

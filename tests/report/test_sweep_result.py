@@ -6,7 +6,6 @@ from scipy.stats import binomtest
 import torchdfe as td
 from torchdfe.report.result import Result
 from torchdfe.report.stored import read_runs
-from torchdfe.report.summary import setbacks
 
 
 def row(snr, ber, iteration=0, label="a", spread=2.0):
@@ -90,14 +89,6 @@ def test_the_blers_interval_is_the_exact_binomial_one(ber):
     point = row(0.0, ber)
     expected = binomtest(point.block_errors, point.blocks).proportion_ci()
     assert point.interval("bler") == pytest.approx(tuple(expected))
-
-
-def test_only_a_clear_setback_is_reported():
-    bers = {"clear": [0.05, 0.01, 0.09], "chance": [0.05, 0.01, 0.03], "fine": [0.05, 0.01, 0.0]}
-    rows = [row(1.0, x, i, name) for name, own in bers.items() for i, x in enumerate(own)]
-    (line,) = setbacks(rows)
-    assert line.startswith("clear ends worse")
-    assert line.endswith("--iterations 1")
 
 
 @pytest.mark.parametrize("label", ["=1+1", "_$^$", 'a,"b"\x1b[31m'])

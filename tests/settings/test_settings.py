@@ -86,7 +86,7 @@ def test_files_may_lie_beside_the_config(tmp_path):
         ("esn0: [1\nseed: 2", "line 2.*not YAML"),
         ("esn0: 1\ncode:", "code has no value"),
         ("- 1", "key: value"),
-        ("version: 3", "format version 3"),
+        ("version: 4", "format version 4"),
         ("a: &x [1]\nb: *x", "aliases"),
         ("esn0: 0:100:1e-9", "past the limit of 1,000"),
         ("esn0: 10:1:20", "start:stop:step"),

@@ -3,6 +3,7 @@
 import os
 import socket
 import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -12,10 +13,8 @@ from tests.helpers import command_line, make_link, read_rows
 from torchdfe import processes
 from torchdfe.build import devices
 from torchdfe.errors import InputError
-from torchdfe.settings.eval import EvalSettings
 from torchdfe.settings.groups import ComputeSettings
 from torchdfe.simulation import cluster
-from torchdfe.simulation.link_trial import default_batch_size
 
 CUDA = torch.device("cuda")
 LINK = "--block-size 16 --iterations 1 --esn0 9 --device cpu --backend torch --batch-size 8"
@@ -79,9 +78,7 @@ def test_one_device_trains_in_a_job_of_four_tasks(cli, environment):
     assert "step 2 of 2" in cli(f"{TRAIN} --out one").out
 
 
-@pytest.mark.parametrize(
-    "variables", [sbatch(1), sbatch(4), srun(1, 0), srun(4, 0, PTY_PORT=1)], ids=range(4)
-)
+@pytest.mark.parametrize("variables", [sbatch(1), sbatch(4), srun(1, 0)], ids=range(3))
 def test_devices_counts_unless_srun_started_several_tasks(variables, environment):
     from lightning.fabric import Fabric
 
@@ -104,14 +101,44 @@ def test_a_task_finds_its_gpu_and_the_first_node(visible, gpu, environment, monk
     assert "GLOO_SOCKET_IFNAME" not in environment
 
 
-def test_the_default_batch_is_the_same_on_any_gpu_and_leaves_work_for_eight(monkeypatch):
-    sizes = []
-    for memory in (2 << 30, 16 << 30, 80 << 30):
+def test_the_default_batch_fills_a_large_gpu_and_is_the_same_on_a_small_one(monkeypatch):
+    sizes, links = [], [make_link(block_size=k) for k in (256, 8192)]
+    for memory in (4 << 30, 80 << 30):
         card = SimpleNamespace(total_memory=memory)
         monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _, card=card: card)
-        sizes.append([default_batch_size(make_link(block_size=k), CUDA) for k in (256, 8192)])
-    assert sizes[0] == sizes[1] == sizes[2]
-    assert 8 * sizes[0][0] <= EvalSettings.max_blocks
+        sizes.append([devices.default_batch_size(link, CUDA) for link in links])
+        sizes.append(devices.blocks_per_call(torch.nn.Identity(), links[0].frame, 3, CUDA))
+    assert sizes[0] == sizes[2] == [65_536, 2048]
+    assert sizes[1] < 65_536 <= sizes[3]
+
+
+def test_an_inherited_rank_does_not_hang_two_processes(cli):
+    left_over = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1", "NODE_RANK": "3"}
+    inherited = {k: v for k, v in os.environ.items() if k != processes.STARTED_BY_US} | left_over
+    line = command_line(*f"{EVAL} --devices 2 --out two".split())
+    done = subprocess.run(line, env=inherited, capture_output=True, text=True, timeout=200)
+    assert (done.returncode, done.stdout.count("Wrote")) == (0, 1), done.stderr
+    assert read_rows("two/results.csv")[0]["blocks"] == "32"
+
+
+def test_a_process_with_an_inherited_rank_still_writes(cli, environment):
+    environment.pop(processes.STARTED_BY_US, None)
+    environment.update(RANK="3", LOCAL_RANK="3")
+    assert "Wrote" in cli(EVAL).out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="SLURM runs on Linux")
+@pytest.mark.parametrize(("task", "tasks"), [("shell", 0), ("script", 4), ("itself", 4)])
+def test_only_a_shell_on_a_terminal_is_no_copy_of_the_other_tasks(task, tasks, environment):
+    ends = os.openpty()
+    with subprocess.Popen("cat", stdin=ends[1] if task == "shell" else subprocess.PIPE) as parent:
+        pid = os.getpid() if task == "itself" else parent.pid
+        environment.update(srun(4, 0, PTY_PORT=1, TASK_PID=pid))
+        found = processes.srun_tasks()
+        parent.kill()
+    for end in ends:
+        os.close(end)
+    assert found == tasks
 
 
 def test_idle_processes_are_pointed_out(cli, monkeypatch):

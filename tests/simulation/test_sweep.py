@@ -9,8 +9,8 @@ from torchdfe.build import devices
 from torchdfe.errors import RunError
 from torchdfe.report.result import Errors, ber_interval
 from torchdfe.report.tables import write_csv
-from torchdfe.runs.plan import Plan, StopRule
-from torchdfe.runs.tally import Tally
+from torchdfe.runs.plan import Lowest, Plan, StopRule
+from torchdfe.runs.tally import Tally, block_errors
 from torchdfe.simulation.link_trial import LinkTrial, draw_batch
 from torchdfe.simulation.sweep import run_sweep
 from torchdfe.simulation.team import Team
@@ -47,7 +47,7 @@ def test_counts_are_those_of_the_batches():
 
 
 def test_stop_rules_are_each_receivers_own():
-    stop, snrs = StopRule(160, target_errors=10, min_ber=1e-3), (0.0, 6.0, 14.0, 20.0)
+    stop, snrs = StopRule(160, target_errors=10, lowest=Lowest(1e-3)), (0.0, 6.0, 14.0, 20.0)
     both = counts(make_sweep(stop, snrs))
     assert [both["IVDFE", point][0] for point in (0, 2)] == [16, 160]
     assert ("IVDFE", 3) not in both
@@ -96,16 +96,32 @@ def test_a_nan_is_never_counted_as_a_zero_bit():
         counts(make_sweep(StopRule(16), kinds=[Broken]))
 
 
-def test_the_interval_covers_bursty_errors():
-    rng, blocks, covered = np.random.default_rng(0), 1000, 0
-    for _ in range(600):
-        wrong = (rng.random(blocks) < 0.03) * rng.geometric(0.1, blocks)
+@pytest.mark.parametrize("lost", [0.0, 3e-4, 1e-3])
+def test_the_interval_covers_bursty_errors_and_rare_blocks_that_are_lost(lost):
+    rng, blocks, outside = np.random.default_rng(0), 1000, np.zeros(2)
+    for _ in range(400):
+        wrong = (rng.random(blocks) < 0.03) * rng.geometric(0.5, blocks)
+        wrong += (rng.random(blocks) < lost) * 150
         errors = Errors(int(wrong.sum()), int((wrong > 0).sum()), int((wrong**2).sum()))
         low, high = ber_interval(errors, blocks, 400)
-        covered += low <= 0.03 * 10 / 400 <= high
-    assert 0.93 < covered / 600 < 0.99
+        ber = (0.03 * 2 + lost * 150) / 400
+        outside += ber < low, ber > high
+    assert (outside / 400 < 0.035).all()
+
+
+def test_the_interval_with_no_errors_and_with_very_many():
     low, high = ber_interval(Errors(0, 0, 0), 1000, 400)
     assert (low, high) == pytest.approx((0, 3.689 / 1000 / 2), rel=1e-3)
+    # Past 64 bits, and as wide as the normal approximation: each fourth block has 2¹⁰ errors.
+    low, high = ber_interval(Errors(2**58, 2**48, 2**68), 2**50, 2**12)
+    assert high - low == pytest.approx(2 * 1.96 * (3 / 16 / 2**50) ** 0.5 / 4, rel=1e-2)
+
+
+@pytest.mark.parametrize("size", [1, 127, 128, 700])
+def test_wrong_bits_are_counted_past_a_byte(size):
+    llr = torch.randn(3, 2, size, generator=torch.Generator().manual_seed(0))
+    bits = torch.stack([llr[0, 0] > 0, llr[1, 1] < 0, llr[0, 1] < 0]).byte()[:, None]
+    assert torch.equal(block_errors(llr, bits), ((llr < 0) != bits).sum(-1))
 
 
 def test_text_stays_text_in_csv(tmp_path):

@@ -17,7 +17,8 @@ from torchdfe.limits import MAX_TAPS
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link
-from torchdfe.processes import is_first_process, launched_processes, memory_limit, own_gpu
+from torchdfe.memory import memory_limit
+from torchdfe.processes import is_first_process, launched_processes, own_gpu
 from torchdfe.receiver.segments import spans
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.settings.groups import ComputeSettings
@@ -26,8 +27,9 @@ log = logging.getLogger("torchdfe")
 
 # Larger batches gain nothing on a CPU. A constant keeps the counts the same on every machine.
 _CPU_BATCH, _CPU_BYTES = 1024, 1 << 30
-# Likewise on any GPU, so that all ranks agree. Eight of them share the default 20,000 blocks.
-_CUDA_BATCH, _CUDA_BYTES = 2048, 1 << 31
+# A GPU gives each block a thread, so the largest need this many. Smaller ones receive a batch in
+# parts, but each must be able to draw it whole.
+_CUDA_BATCH, _CUDA_BYTES, _CUDA_DRAWN_BYTES = 65_536, 1 << 35, 1 << 31
 # Products that one thread gets through in about a second; and the blocks that it takes together.
 _PROMPT_WORK, _LANES = 1 << 31, 16
 
@@ -96,10 +98,26 @@ def frame_bytes(frame: Frame, taps: int) -> int:
 
 def link_bytes(link: Link) -> int:
     """Return `frame_bytes`, with taps for each sample where they change or may be estimated."""
+    return frame_bytes(link.frame, link.length) + _changing_bytes(link)
+
+
+def drawn_bytes(link: Link) -> int:
+    """Estimate what it takes to send a block."""
+    symbols = (link.frame.size + link.length) * (8 if link.transmitter else 1)
+    return 48 * symbols + 8 * link.frame.block_bits + _changing_bytes(link) // 4
+
+
+def _changing_bytes(link: Link) -> int:
     frame, branches = link.frame, getattr(link.channel, "branches", 1)
     changes = isinstance(link.channel, ChangingChannel) or branches > 1 or frame.pilots
-    for_each_sample = 128 * branches * frame.size * min(link.length, MAX_TAPS) if changes else 0
-    return frame_bytes(frame, link.length) + for_each_sample
+    return 128 * branches * frame.size * min(link.length, MAX_TAPS) if changes else 0
+
+
+def default_batch_size(link: Link, device: torch.device, more_bytes: int = 0) -> int:
+    """Size a batch by the link alone, so that a further receiver changes no other's blocks."""
+    size = usual_batch_size(link_bytes(link) + more_bytes, device)
+    drawn = _power_of_two(_CUDA_DRAWN_BYTES // drawn_bytes(link))
+    return min(size, drawn) if device.type == "cuda" else size
 
 
 def trellis_bytes(receiver: nn.Module, frame: Frame, taps: int) -> int:

@@ -66,14 +66,6 @@ def is_estimated(settings: LinkSettings, frame: Frame, length: int) -> bool:
     return settings.csi == "estimated"
 
 
-def revision(name: str, is_real: bool, varies: bool = False, is_estimated: bool = False) -> int:
-    """Return a number that rises whenever a release changes this receiver's counts."""
-    kind = EQUALIZERS[name]
-    # Static filters on changing taps, and the tracker, have each changed once.
-    of_link = (varies or is_estimated) * ("stretch" in kind.options) + is_estimated
-    return kind.revision + kind.real_revision * is_real + of_link
-
-
 def _build(
     entry: Entry, frame: Frame, settings: ReceiverSettings, estimated: bool
 ) -> TurboReceiver:

@@ -9,7 +9,7 @@ log = logging.getLogger("torchdfe")
 
 def run(settings: Settings) -> None:
     from torchdfe.report.progress import progress_bar
-    from torchdfe.report.summary import setbacks, summary
+    from torchdfe.report.summary import summary
     from torchdfe.report.tables import print_table
     from torchdfe.simulation.evaluation import evaluate
 
@@ -17,6 +17,4 @@ def run(settings: Settings) -> None:
         done = evaluate(settings, watch=show)
     if done:
         print_table(*summary(done.rows))
-        for line in setbacks(done.rows):
-            log.info("Note: %s", line)
         log.info("Wrote results.csv and ber.png to %s", done.folder)

@@ -75,13 +75,12 @@ def _recipes(kind: type[Settings]) -> list[Path]:
 
 
 def _find_config(name: str, recipes: dict[str, Path]) -> Path:
-    """Return the user's file; or else the recipe that `general` or `train/general.yaml` names."""
+    """Return the user's file; or else the recipe that a word such as `general` names."""
     path = Path(name).expanduser()
-    if not recipes or (path.exists() and not path.is_dir()):
-        return path
-    if len(path.parts) == 1 and not path.suffix:
+    is_word = len(path.parts) == 1 and not path.suffix
+    if recipes and is_word and (path.is_dir() or not path.exists()):
         return recipes[choose("recipe", name, recipes)]
-    return next((x for x in recipes.values() if path == Path(*x.parts[-2:])), path)
+    return path
 
 
 def _read_config(path: Path) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Ctrl-C, also while a kernel runs."""
+"""Ctrl-C, also while a kernel runs, and SIGTERM."""
 
 import os
 import signal
@@ -9,6 +9,10 @@ from typing import Any
 
 MESSAGE, STATUS = "interrupted; the same command takes up what was saved", 130
 _PATIENCE_SECONDS = 1.5
+
+
+class Terminated(BaseException):
+    """A command has stopped short of its end because of SIGTERM."""
 
 
 def answer_promptly() -> None:

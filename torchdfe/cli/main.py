@@ -6,6 +6,7 @@ import gc
 import importlib
 import logging
 import re
+import signal
 import sys
 import threading
 import warnings
@@ -15,7 +16,7 @@ from typing import Any
 import torchdfe
 from torchdfe.cli import interrupts
 from torchdfe.errors import InputError, RunError, choose, printable
-from torchdfe.processes import is_first_process
+from torchdfe.processes import forget_inherited_ranks, is_first_process
 
 COMMANDS = {
     "eval": "measure BER and BLER over a sweep of SNRs",
@@ -56,6 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not argv or argv[0] in ("-h", "--help", "--version"):
         print(f"torchdfe {torchdfe.__version__}" if "--version" in argv else _usage())
         return 0 if argv else 2
+    forget_inherited_ranks()
     log, notes = logging.getLogger("torchdfe"), _Notes()
     log.setLevel(logging.INFO)
     log.addHandler(notes)
@@ -69,6 +71,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             _run(choose("command", argv[0], COMMANDS), argv[1:])
     except KeyboardInterrupt:
         return _fail(interrupts.MESSAGE, interrupts.STATUS)
+    except interrupts.Terminated:
+        return _fail("terminated; the same command takes up what was saved", 128 + signal.SIGTERM)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except RunError as error:

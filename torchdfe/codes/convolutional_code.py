@@ -3,6 +3,8 @@
 import re
 import warnings
 from collections.abc import Sequence
+from functools import reduce
+from operator import xor
 
 import numpy as np
 import torch
@@ -114,10 +116,11 @@ class ConvolutionalCode(nn.Module):
     def forward(self, bits: Tensor) -> Tensor:
         bits = as_bits("bits", bits)
         if self.termination == "tail-biting":
-            register, skipped = self._circular_register(bits), self.memory
+            register = self._circular_register(bits)
         else:
-            register, skipped = pad(self._register(bits), (0, self.tail)), 0
-        outputs = [self._multiply(register, g)[..., skipped:] for g in self.generators]
+            register = pad(self._register(bits), (self.memory, self.tail))
+        steps = register.shape[-1] - self.memory
+        outputs = [self._sum_of_taps(register, g, steps) for g in self.generators]
         outputs = [x ^ 1 if flip else x for x, flip in zip(outputs, self.inverted, strict=True)]
         return torch.stack(outputs, dim=-1).flatten(-2)
 
@@ -144,12 +147,14 @@ class ConvolutionalCode(nn.Module):
 
     def _multiply(self, bits: Tensor, generator: int, stride: int = 1) -> Tensor:
         """Multiply by generator(D^stride), keeping the length."""
-        product = torch.zeros_like(bits)
-        for tap in range(self.memory + 1):
-            delay = tap * stride
-            if generator >> (self.memory - tap) & 1 and delay < bits.shape[-1]:
-                product[..., delay:] ^= bits[..., : bits.shape[-1] - delay]
-        return product
+        lead = min(self.memory * stride, count := bits.shape[-1])
+        return self._sum_of_taps(pad(bits, (lead, 0)), generator, count, stride)
+
+    def _sum_of_taps(self, bits: Tensor, generator: int, count: int, stride: int = 1) -> Tensor:
+        """Return the last `count` bits of that product. A longer delay needs `count` leading 0s."""
+        taps = [tap for tap in range(self.memory + 1) if generator >> (self.memory - tap) & 1]
+        starts = [max(bits.shape[-1] - count - tap * stride, 0) for tap in taps]
+        return reduce(xor, (bits.narrow(-1, start, count) for start in starts))
 
     def extra_repr(self) -> str:
         signed = zip(self.generators, self.inverted, strict=True)

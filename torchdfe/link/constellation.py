@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdfe.arithmetic import squared
 from torchdfe.checks import as_bits, as_complex, shape
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count, choose, wrong_type
 from torchdfe.limits import MAX_POINTS
 from torchdfe.link.trainable import Trainable, hold
-from torchdfe.ops.definitions.metrics import label_bits, squared
+from torchdfe.ops.definitions.metrics import label_bits
 
 
 def _psk(size: int) -> Tensor:
@@ -118,10 +119,12 @@ class Constellation(nn.Module):
 
     def forward(self, bits: Tensor) -> Tensor:
         first, *others = self.group("bits", as_bits("bits", bits)).unbind(-1)
-        labels = first.to(torch.int32)
+        labels = first if self.bits_per_symbol <= 8 else first.int()
         for bit in others:
             labels = torch.add(bit, labels, alpha=2)
-        return self.table.value().index_select(0, labels.flatten()).view(labels.shape)
+        if (points := self.table.value()).is_cuda and points.requires_grad:
+            return points[labels.long()]  # there the gradient of `index_select` adds in any order
+        return points.index_select(0, labels.int().flatten()).view(labels.shape)
 
     def extra_repr(self) -> str:
         return f"{self.name}, {2**self.bits_per_symbol} points"

@@ -13,7 +13,7 @@ from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.link.channel import Channel
 from torchdfe.link.frame import Frame
 from torchdfe.link.impairments import ROLL_OFF, LinearModel, Transmitter, convert
-from torchdfe.link.response import Taps, convolve, general, padded
+from torchdfe.link.response import ChannelResponse, Taps, convolve, general, padded
 
 
 class Transmission(NamedTuple):
@@ -24,6 +24,16 @@ class Transmission(NamedTuple):
     samples: Tensor  #: [B, K+L-1]; with a `ChannelResponse`, [B, R, K+L-1]
     taps: Any  #: [L] or [B, L]; or a `ChannelResponse`
     noise_var: Tensor  #: σ², with any distortion, [B]
+
+
+def select(sent: Transmission, rows: slice | Tensor) -> Transmission:
+    """Return some blocks of a batch."""
+    bits, symbols, samples, taps, noise_var = sent
+    if isinstance(taps, ChannelResponse):
+        taps = ChannelResponse(taps.taps[rows])
+    elif taps.dim() > 1:
+        taps = taps[rows]
+    return Transmission(bits[rows], symbols[rows], samples[rows], taps, noise_var[rows])
 
 
 class Link(nn.Module):

@@ -1,5 +1,6 @@
-"""The progress bar, which shows only in a terminal or a notebook."""
+"""The progress bar of a terminal or a notebook. A log gets a line now and then."""
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,13 +11,17 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from torchdfe.errors import printable
 from torchdfe.processes import is_first_process
 
+_LOG_SECONDS = 60
+
 
 @contextmanager
 def progress_bar(start: str, hidden: bool = False) -> Iterator[Callable[..., None]]:
     """Yield a function that takes the share done, and optionally a few words."""
     console = Console(stderr=True)
-    if hidden or not ((console.is_terminal or console.is_jupyter) and is_first_process()):
+    if hidden or not is_first_process():
         yield lambda *_: None
+    elif not (console.is_terminal or console.is_jupyter):
+        yield _log_lines()
     elif console.is_jupyter:
         with _line(start) as show:
             yield show
@@ -27,6 +32,18 @@ def progress_bar(start: str, hidden: bool = False) -> Iterator[Callable[..., Non
             yield lambda share, words=start: bar.update(
                 task, completed=share, description=printable(words)
             )
+
+
+def _log_lines() -> Callable[..., None]:
+    due = time.monotonic() + _LOG_SECONDS
+
+    def show(share: float, words: str = "") -> None:
+        nonlocal due
+        if words and (now := time.monotonic()) >= due:
+            logging.getLogger("torchdfe").info("%3.0f %%  %s", 100 * share, words)
+            due = now + _LOG_SECONDS
+
+    return show
 
 
 @contextmanager

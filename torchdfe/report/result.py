@@ -36,6 +36,10 @@ class Result(NamedTuple):
     label: str  #: what the curve is: `receiver`, with the command's flags that change it
     channel_mse: float | None = None  #: the mean of ‖ĥ - h‖², if the channel was estimated
     snr_db: float | None = None  #: in 3 kHz, for a waveform
+    bler_low: float | None = None
+    bler_high: float | None = None
+    #: The point's frames on which a receiver of maximum likelihood is known to fail too.
+    ml_errors: int | None = None
 
     def snr(self, axis: str) -> float:
         if (value := getattr(self, f"{axis}_db")) is None:
@@ -43,15 +47,10 @@ class Result(NamedTuple):
         return float(value)
 
     def interval(self, metric: str) -> tuple[float, float]:
-        """Return the 95 % interval of `"ber"`, or Clopper and Pearson's of `"bler"`."""
+        """Return the 95 % interval of `"ber"` or `"bler"`."""
         if metric == "ber":
             return self.ber_low, self.ber_high
-        from scipy.special import betaincinv
-
-        wrong, right = self.block_errors, self.blocks - self.block_errors
-        low = betaincinv(wrong, right + 1, TAIL) if wrong else 0
-        high = betaincinv(wrong + 1, right, 1 - TAIL) if right else 1
-        return float(low), float(high)
+        return bler_interval(self.block_errors, self.blocks)  # older files lack its columns
 
 
 def by_label(rows: Sequence[Result]) -> dict[str, list[Result]]:
@@ -68,12 +67,22 @@ def at_iteration(curve: Sequence[Result], iteration: int | None) -> list[Result]
     return sorted((row for row in curve if row.iteration == shown), key=lambda row: row.esn0_db)
 
 
+def bler_interval(wrong: int, blocks: int) -> tuple[float, float]:
+    """Return Clopper and Pearson's 95 % interval."""
+    from scipy.special import betaincinv
+
+    low = betaincinv(wrong, blocks - wrong + 1, TAIL) if wrong else 0
+    high = betaincinv(wrong + 1, blocks - wrong, 1 - TAIL) if wrong < blocks else 1
+    return float(low), float(high)
+
+
 def ber_interval(errors: Errors, blocks: int, block_bits: float) -> tuple[float, float]:
     """Return a 95 % interval of the BER, with blocks as the independent draws.
 
     The total of the errors is taken as a gamma variable with the measured mean and variance
-    (Fay and Feuer's interval for weighted counts). The upper end allows for one more bad block
-    of the usual size; with no errors seen, for one in which half the bits are wrong.
+    (Fay and Feuer's interval for weighted counts). The upper end allows for one more block that is
+    lost outright, with half its bits wrong: such blocks can be too rare to be seen, and yet carry
+    most of the errors.
     """
     from scipy.special import gammaincinv
 
@@ -84,7 +93,7 @@ def ber_interval(errors: Errors, blocks: int, block_bits: float) -> tuple[float,
 
     total = errors.bits
     variance = (blocks * errors.squares - total**2) / (blocks - 1) if blocks > 1 else total**2
-    burst = errors.squares / total if total else max(block_bits / 2, 1)
+    burst = max(block_bits / 2, errors.squares / total if total else 1)
     low = quantile(total, variance, TAIL)
     high = quantile(total + burst, variance + burst**2, 1 - TAIL)
     return low / (blocks * block_bits), min(high / (blocks * block_bits), 1.0)

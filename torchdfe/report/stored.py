@@ -6,7 +6,7 @@ import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from torchdfe.errors import InputError
 from torchdfe.report.result import Result
@@ -41,7 +41,7 @@ def _read_run(source: Path, name: str) -> Run:
             settings = EvalSettings.parse(read_yaml(path.parent / "config.yaml"))
     reader = csv.DictReader(io.StringIO(path.read_text(encoding="utf-8-sig", errors="replace")))
     try:
-        present = {*(reader.fieldnames or ()), "label", "channel_mse", "snr_db"}
+        present = {*(reader.fieldnames or ()), "label", *Result._field_defaults}
         missing = [x for x in Result._fields if x not in present]
         if missing:
             raise InputError(f"it has no column {missing[0]}, so it is not from a sweep")
@@ -67,14 +67,15 @@ def _read_row(values: dict[str, Any], settings: EvalSettings | None) -> Result:
     row = Result(**{key: _cell(values[key], kind) for key, kind in kinds if key in values})
     rates = row.ber, row.ber_low, row.ber_high, row.bler
     in_range = all(0 <= rate <= 1 for rate in rates) and 0 <= row.block_errors <= row.blocks
+    in_range = in_range and 0 <= (row.ml_errors or 0) <= row.blocks
     if not (in_range and math.isfinite(row.esn0_db + row.ebn0_db)):
         raise InputError("an SNR, a count or a rate is out of range")
     return row
 
 
 def _cell(text: str, kind: Any) -> Any:
-    if kind == float | None:
-        return float(text) if text else None
+    if type(None) in get_args(kind):
+        return get_args(kind)[0](text) if text else None
     if kind is str:  # `write_csv` shields what looks like a formula
         return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
     return text.lower() == "true" if kind is bool else kind(text)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,16 @@ from torchdfe.calibration.calibration_file import SHIPPED, locate
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.errors import InputError
 from torchdfe.report.result import Result
-from torchdfe.runs.folder import RECORD, digest, read_json, write_json
-from torchdfe.runs.plan import BlockFormat, StopRule, as_points
+from torchdfe.runs.fingerprints import digest, digests_elsewhere
+from torchdfe.runs.folder import RECORD, read_json, write_json
+from torchdfe.runs.plan import BlockFormat, Lowest, StopRule, as_points
 from torchdfe.runs.results import results
 from torchdfe.runs.tally import Errors, Tally
-from torchdfe.settings.base import read_yaml
+from torchdfe.settings.base import read_yaml, with_default_stretch
 from torchdfe.settings.entries import parse_entry, spell
 from torchdfe.settings.groups import FILE_KEYS, ReceiverSettings
 
-PROGRESS, VERSION = "progress.json", 2
+PROGRESS, VERSION = "progress.json", 3
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Curve:
     tallies: dict[float, Tally] = field(default_factory=dict)
     #: The SNRs of the curve that this one replaces, until it has them too.
     owed: list[float] = field(default_factory=list)
+    min_bler: float = 0.0
 
     @classmethod
     def of(cls, text: str, receiver: nn.Module, block: BlockFormat, settings: Any) -> "Curve":
@@ -56,6 +59,10 @@ class Curve:
         return parse_entry(self.entry).name
 
     @property
+    def lowest(self) -> Lowest:
+        return Lowest(self.min_ber, self.min_bler)
+
+    @property
     def portable_entry(self) -> str:
         entry = parse_entry(self.entry)
         files = {x: self.options[key] for key, x in entry.own.items() if key in FILE_KEYS}
@@ -68,6 +75,8 @@ class Curve:
         # An option that a later release adds is absent from older curves, which had its default.
         keys = [key for key in self.options | other.options if key not in FILE_KEYS]
         found = [key for key in keys if self._option(key) != other._option(key)]
+        if None in (self.options.get("best_pass"), other.options.get("best_pass")):
+            found = [key for key in found if key != "best_pass"]  # which is then a revision
         source = self._option("calibration")
         # A release may train a shipped calibration anew. That makes a revision, not a conflict.
         shipped = source and source == other._option("calibration") and Path(source).name == source
@@ -75,8 +84,16 @@ class Curve:
         found += ["calibration"] * (own[0] != others[0] and not shipped)
         return found + ["canceller"] * (own[2] != others[2])
 
+    def adopt_digest(self, asked: "Curve") -> None:
+        """Take the digest of `asked`'s canceller, if the stored one differs only by rounding."""
+        (head, _, own), theirs = ((x.weights or "").partition("+") for x in (self, asked))
+        load = partial(NeuralCanceller.load, asked.options.get("canceller") or "")
+        if own and theirs[2] not in ("", own) and own in digests_elsewhere(load):
+            self.weights = f"{head}+{theirs[2]}"
+
     def counts_like(self, other: "Curve") -> bool:
-        return (self.revision, self.weights) == (other.revision, other.weights)
+        own, theirs = ((x.revision, x.weights, x._option("best_pass")) for x in (self, other))
+        return own == theirs
 
     def entry_for(self, settings: ReceiverSettings) -> str:
         """Return an entry that means this curve beside these flags, from any working folder."""
@@ -86,10 +103,11 @@ class Curve:
         return spell(entry.name, entry.own | changed) if changed else entry.text
 
     def rows(self, block: BlockFormat) -> list[Result]:
-        return list(results(self.entry, self.label, self.tallies, block, self.min_ber))
+        return list(results(self.entry, self.label, self.tallies, block, self.lowest))
 
     def _option(self, key: str) -> Any:
         value = self.options.get(key, getattr(ReceiverSettings, key, None))
+        value = bool(self.options.get(key)) if key == "best_pass" else value
         return tuple(value) if isinstance(value, list) else value
 
 
@@ -107,7 +125,8 @@ def absolute(path: str) -> str:
 
 def save_curves(folder: Path, curves: list[Curve], set_aside: list[Curve]) -> None:
     def written(curve: Curve) -> dict[str, Any]:
-        return {**vars(curve), "tallies": [[snr, *tally] for snr, tally in curve.tallies.items()]}
+        tallies = [[snr, *tally[:-1]] for snr, tally in curve.tallies.items()]  # but for `kept`
+        return {**vars(curve), "tallies": tallies}
 
     values = {"curves": [*map(written, curves)], "set_aside": [*map(written, set_aside)]}
     write_json(folder / PROGRESS, values, VERSION)
@@ -121,8 +140,12 @@ def load_curves(folder: Path, block: BlockFormat) -> tuple[list[Curve], list[Cur
     stored = read_json(path, VERSION)
     try:
         if stored["version"] == 1:
-            return _from_version_1(stored["tallies"], folder, block), []
-        return [*map(_read, stored["curves"])], [*map(_read, stored["set_aside"])]
+            curves, set_aside = _from_version_1(stored["tallies"], folder, block), []
+        else:
+            curves, set_aside = [*map(_read, stored["curves"])], [*map(_read, stored["set_aside"])]
+        for curve in [*curves, *set_aside] if stored["version"] < VERSION else ():
+            _from_version_2(curve, block)
+        return curves, set_aside
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(f"{path} is damaged; remove it to start the run again") from None
 
@@ -135,14 +158,30 @@ def _read(values: Mapping[str, Any]) -> Curve:
 
 
 def _tally(
-    blocks: int, drawn: int, seconds: float, errors: Any, complete: bool = False, misfits: Any = ()
+    blocks: int,
+    drawn: int,
+    seconds: float,
+    errors: Any,
+    complete: bool = False,
+    misfits: Any = (),
+    ml_errors: int | None = None,
 ) -> Tally:
     counts = tuple(Errors(*map(int, row)) for row in errors)
     if not 0 <= blocks <= drawn or bool(blocks) != bool(counts) or (complete and not blocks):
         raise ValueError
-    return Tally(
-        int(blocks), int(drawn), float(seconds), counts, bool(complete), tuple(map(float, misfits))
-    )
+    more = bool(complete), tuple(map(float, misfits)), ml_errors and int(ml_errors)
+    return Tally(int(blocks), int(drawn), float(seconds), counts, *more)
+
+
+def _from_version_2(curve: Curve, block: BlockFormat) -> None:
+    # Only LDPC codes kept their best pass. None says that the user had no choice.
+    has_one_pass = all(len(tally.errors) == 1 for tally in curve.tallies.values())
+    curve.options["best_pass"] = block.is_ldpc or has_one_pass or None
+    # A stretch of 32 stood for the default, and dense points took no more than 8.
+    if "stretch" not in parse_entry(curve.entry).own:
+        curve.options = with_default_stretch(curve.options)
+    if (curve.options.get("stretch") or 0) > 8 and (block.varies or block.is_estimated):
+        curve.revision = 0
 
 
 def _from_version_1(rows: Any, folder: Path, block: BlockFormat) -> list[Curve]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import logging
 import math
 from collections import Counter
@@ -15,6 +16,7 @@ from torchdfe.errors import InputError
 from torchdfe.report.result import Result
 from torchdfe.report.tables import write_csv
 from torchdfe.runs.curves import Curve, absolute, load_curves, portable, save_curves
+from torchdfe.runs.failures import FAILURES
 from torchdfe.runs.folder import ConflictError
 from torchdfe.runs.plan import Plan, as_points, last_point
 from torchdfe.settings.base import flag, read_yaml
@@ -38,6 +40,8 @@ class Growth:
             for text, receiver in receivers.items()
         }
         self.others, self.set_aside = load_curves(folder, self.block)
+        for stored, curve in itertools.product(self.others, self.asked.values()):
+            stored.adopt_digest(curve)
         self._order = [curve.entry for curve in self.others]
         self.found: dict[str, Curve] = {}
         # Under its own entry first; but `iv-le:llr-scale=1` is a stored `iv-le` too.
@@ -61,16 +65,20 @@ class Growth:
         """Hand the sweep the stored counts that it may add to."""
         if self.found or self.others:
             log.info("Resuming the run in %s", self.folder)
+        if self.plan.failures.most and (self.folder / FAILURES).exists():
+            self.plan.failures.load(self.folder / FAILURES)
         for text, curve in self.asked.items():
-            curve.min_ber = self.settings.min_ber
+            curve.min_ber, curve.min_bler = self.plan.stop.lowest
             if text in self.found:
                 self._take_up(curve, self.found[text])
             self.plan.tallies[text], self.plan.extra[text] = curve.tallies, curve.owed
-            last = last_point(curve.tallies, curve.min_ber, self.block.info_bits)
+            last = last_point(curve.tallies, curve.lowest, self.block.info_bits)
             if last < as_points(self.plan.esn0_db)[0]:
-                log.info("%s is below --min-ber at Es/N0 = %g dB already", curve.label, last)
+                flags = " or ".join(flag(x) for x in ("min_ber", "min_bler") if getattr(curve, x))
+                log.info("%s is below %s at Es/N0 = %g dB already", curve.label, flags, last)
         for curve in self.others:
-            if curve.revision != self.block.revision(curve.name, curve.options):
+            is_current = curve.revision == self.block.revision(curve.name, curve.options)
+            if not is_current or curve.options.get("best_pass", True) is None:
                 _note_age(curve)
 
     def _take_up(self, curve: Curve, stored: Curve) -> None:
@@ -87,6 +95,7 @@ class Growth:
             return
         if not stored.counts_like(curve):
             _note_age(stored)
+            curve.options["best_pass"] = stored.options.get("best_pass")
         curve.tallies, curve.owed = self.plan.tallies[text], stored.owed
         curve.revision, curve.weights = stored.revision, stored.weights
         if stored.portable_entry == text != stored.entry:
@@ -99,6 +108,7 @@ class Growth:
         return sorted(curves, key=lambda curve: places.get(curve.entry, len(places)))
 
     def save(self) -> list[Result]:
+        self.plan.failures.save(self.folder / FAILURES)
         save_curves(self.folder, self.curves(), self.set_aside)
         if self.set_aside:
             old = [

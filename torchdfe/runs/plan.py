@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from torchdfe.build.receivers import revision
+from torchdfe.runs.failures import Failures
 from torchdfe.runs.tally import Tally
+from torchdfe.settings.receivers import Case, revision
 
 
 class BlockFormat(NamedTuple):
@@ -17,10 +18,10 @@ class BlockFormat(NamedTuple):
     is_real: bool  #: whether the points lie on a line
     varies: bool  #: whether the taps may change within a block, or have several branches
     is_estimated: bool
+    is_ldpc: bool = False
 
     def revision(self, receiver: str, options: Mapping[str, Any]) -> int:
-        is_long_list = (options.get("survivors") or 0) > 12  # their tempering has changed once
-        return revision(receiver, self.is_real, self.varies, self.is_estimated) + is_long_list
+        return revision(receiver, Case(self.is_real, self.varies, self.is_estimated, options))
 
     def ebn0_db(self, esn0_db: float) -> float:
         return esn0_db - 10 * math.log10(self.info_bits / self.symbols)
@@ -29,11 +30,18 @@ class BlockFormat(NamedTuple):
         return ebn0_db + 10 * math.log10(self.info_bits / self.symbols)
 
 
+class Lowest(NamedTuple):
+    """The error rates below which a point ends its curve."""
+
+    ber: float = 0.0
+    bler: float = 0.0
+
+
 @dataclass(frozen=True)
 class StopRule:
     max_blocks: int
     target_errors: int = 0  #: block errors of the last iteration; 0 for no target
-    min_ber: float = 0.0
+    lowest: Lowest = Lowest()  # noqa: RUF009
 
     def ends_point(self, tally: Tally) -> bool:
         return self.share(tally) >= 1
@@ -58,6 +66,7 @@ class Plan:
     extra: dict[str, list[float]] = field(default_factory=dict)
     #: Es/N0 less the SNR in 3 kHz, for a waveform.
     snr_gain_db: float | None = None
+    failures: Failures = field(default_factory=Failures)
 
     def tally(self, name: str, snr: float) -> Tally:
         return self.tallies.get(name, {}).get(snr, Tally())
@@ -73,7 +82,7 @@ class Plan:
         return wanted
 
     def is_open(self, name: str, snr: float) -> bool:
-        last = last_point(self.tallies.get(name, {}), self.stop.min_ber, self.block.info_bits)
+        last = last_point(self.tallies.get(name, {}), self.stop.lowest, self.block.info_bits)
         return snr <= last and not self.tally(name, snr).complete
 
     def store(self, name: str, snr: float, tally: Tally) -> None:
@@ -91,11 +100,15 @@ def as_points(esn0_db: Sequence[float]) -> list[float]:
     return sorted({round(snr, 9) + 0.0 for snr in esn0_db})
 
 
-def last_point(tallies: Mapping[float, Tally], min_ber: float, block_bits: int) -> float:
-    """Return the SNR at which `min_ber` ends a curve, or infinity."""
+def last_point(tallies: Mapping[float, Tally], lowest: Lowest, block_bits: int) -> float:
+    """Return the SNR of the point that ends a curve, or infinity."""
     ends = (
         snr
         for snr, tally in tallies.items()
-        if tally.complete and tally.errors[-1].bits < min_ber * tally.blocks * block_bits
+        if tally.complete
+        and (
+            tally.errors[-1].bits < lowest.ber * tally.blocks * block_bits
+            or tally.failed < lowest.bler * tally.blocks
+        )
     )
     return min(ends, default=float("inf"))

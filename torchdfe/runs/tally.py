@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchdfe.errors import InputError
 from torchdfe.report.result import Errors
+from torchdfe.runs.failures import Failed
+
+_RUN = 128
 
 
 class Tally(NamedTuple):
@@ -17,6 +20,9 @@ class Tally(NamedTuple):
     errors: tuple[Errors, ...] = ()
     complete: bool = False  #: whether a stop rule has ended the point
     misfits: tuple[float, ...] = ()  #: for each pass, the sum of the estimated taps' squared errors
+    #: Frames whose last decision lies nearer to the samples than what was sent; None if uncounted.
+    ml_errors: int | None = None
+    kept: Failed | None = None  #: of one piece: the failed frames that were asked for
 
     @property
     def failed(self) -> int:
@@ -25,10 +31,12 @@ class Tally(NamedTuple):
 
     def plus(self, more: "Tally") -> "Tally":
         """Return the tally with the blocks that follow it."""
-        errors = self._combined(more, 1) if self.errors else more.errors
+        if not self.errors:
+            return more._replace(kept=None)
+        errors, nearer = self._combined(more, 1), self._ml_errors(more, 1)
         misfits = tuple(map(sum, zip_longest(self.misfits, more.misfits, fillvalue=0.0)))
         seconds = self.seconds + more.seconds
-        return Tally(self.blocks + more.blocks, more.drawn, seconds, errors, False, misfits)
+        return Tally(self.blocks + more.blocks, more.drawn, seconds, errors, False, misfits, nearer)
 
     def without(self, last: "Tally") -> "Tally":
         """Return the tally before its last batch; an empty one, if that cannot be part of it."""
@@ -38,7 +46,13 @@ class Tally(NamedTuple):
         if not errors or not all(_is_possible(one, blocks) for one in errors):
             return Tally()
         misfits = tuple(max(a - b, 0.0) for a, b in zip(self.misfits, last.misfits, strict=True))
-        return Tally(blocks, blocks, self.seconds * blocks / self.blocks, errors, False, misfits)
+        seconds = self.seconds * blocks / self.blocks
+        return Tally(blocks, blocks, seconds, errors, False, misfits, self._ml_errors(last, -1))
+
+    def _ml_errors(self, other: "Tally", sign: int) -> int | None:
+        if self.ml_errors is None or other.ml_errors is None:
+            return None
+        return max(self.ml_errors + sign * other.ml_errors, 0)
 
     def _combined(self, other: "Tally", sign: int) -> tuple[Errors, ...]:
         if len(self.errors) != len(other.errors):
@@ -58,9 +72,12 @@ def _is_possible(errors: Errors, blocks: int) -> bool:
 
 
 def block_errors(llr: Tensor, bits: Tensor) -> Tensor:
-    """Count the wrong decisions of LLRs [B, n] in each block: int64 [B]."""
+    """Count the wrong decisions of LLRs [..., n] in each block: int64 [...]."""
     wrong = (llr < 0).view(torch.uint8).bitwise_xor_(bits)
-    return wrong.sum(1, dtype=torch.int32).long()
+    # A sum into a wider type would first copy all into it, so bytes are added while they fit one.
+    whole = wrong.shape[-1] // _RUN * _RUN
+    runs = wrong[..., :whole].unflatten(-1, (whole // _RUN, _RUN)).sum(-1, dtype=torch.uint8)
+    return runs.sum(-1) + wrong[..., whole:].sum(-1, dtype=torch.uint8)
 
 
 def summarize(errors: Tensor) -> Tensor:

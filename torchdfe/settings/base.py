@@ -12,7 +12,7 @@ from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
 from torchdfe.io.text import read_text
 
-VERSION = 2
+VERSION = 3
 
 
 def setting(default: Any, read: Callable[[Any], Any], help: str) -> Any:
@@ -96,6 +96,12 @@ def read_yaml(
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold lines of the form `key: value`")
     version = values.pop("version", str(VERSION))
-    if version not in ("1", str(VERSION)):
+    if version not in [str(known + 1) for known in range(VERSION)]:
         raise InputError(f"{path} has format version {version}; this torchdfe reads {VERSION}")
+    values = values if version == str(VERSION) else with_default_stretch(values)
     return from_version_1(values) if version == "1" else values
+
+
+def with_default_stretch(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Up to version 2 of configs and runs, a stretch of 32 stood for the default."""
+    return {key: None if (key, str(x)) == ("stretch", "32") else x for key, x in stored.items()}

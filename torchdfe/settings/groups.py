@@ -1,5 +1,6 @@
 """Settings that several commands share."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -22,7 +23,7 @@ CHANNEL_HELP = (
 
 
 def names_matrix(code: str) -> bool:
-    return code.lower().endswith((".alist", ".qc"))
+    return bool(re.search(r"\.(alist|qc|txt|csv|mat|np[yz])(:[^/\\]+)?$", code, re.IGNORECASE))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,12 +32,17 @@ class FrameSettings(Settings):
         "8psk", text, "bpsk, qpsk, 8psk, 16psk, 16qam, 64qam, 256qam, 4pam, or a file of points"
     )
     code: str = setting(
-        "7,5", text, "octal generators, rsc:23,33 (recursive), 5g, an .alist or .qc file, or none"
+        "7,5", text, "octal generators, rsc:23,33 (recursive), 5g, an LDPC matrix's file, or none"
     )
     rate: str | None = setting(
         None, text, "1/2, 2/3, 3/4 or 5/6 (default: not punctured); for 5g, any fraction (1/2)"
     )
-    puncture: str | None = setting(None, text, "a pattern, with a row for each generator: '11;01'")
+    puncture: str | None = setting(
+        None,
+        text,
+        "a pattern, with a row for each generator: '11;01'; for a matrix, its columns that are not "
+        "sent: 1-8,20",
+    )
     block_size: int = setting(
         256,
         count(0, limits.MAX_BLOCK_SIZE),
@@ -140,12 +146,20 @@ class ReceiverSettings(DecoderSettings):
     survivors: int | None = setting(
         None, count(1, limits.MAX_SURVIVORS), "for list-dfe (default: one a point, from 8 to 128)"
     )
-    stretch: int = setting(32, count(1), "most symbols that IV filters serve where taps change")
+    stretch: int | None = setting(
+        None,
+        count(1),
+        "most symbols that IV filters serve where taps change (default: 32; 8 for points denser "
+        "than 16-QAM's)",
+    )
     reestimate: bool = setting(
         True, switch, "estimate the channel again from the decoder's symbols"
     )
     llr_scale: float = setting(1.0, number(1e-3, 1e3), "a factor on the equalizer's extrinsic LLRs")
     early_stop: bool = setting(False, switch, "stop iterating on blocks that have converged")
+    best_pass: bool = setting(
+        True, switch, "report each frame's best pass so far; no gives each pass's own decisions"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,9 +11,6 @@ class Kind(NamedTuple):
     equalizer: str  #: `file.Class` in `torchdfe.equalizers`
     fixed: Mapping[str, Any] = {}  #: its keyword arguments
     options: tuple[str, ...] = ()  #: fields of `ReceiverSettings`, as further keyword arguments
-    #: Raise it when the receiver's counts change: stored sweeps then never add to the old ones.
-    revision: int = 1
-    real_revision: int = 1  #: the same on real constellations only, where it adds to `revision`
 
 
 #: Every receiver has these options. They go to `TurboReceiver` and its estimator.
@@ -25,8 +22,8 @@ _PREDICTION = (*_IV, "beta", "predictor", "prediction_steps")
 _EP = (*_PREDICTION, "calibration", "self_iterations")
 
 EQUALIZERS = {
-    "iv-dfe-ep": Kind("IV DFE EP", "iv_dfe.IVDFE", {"feedback": "ep"}, _EP, revision=2),
-    "iv-dfe-app": Kind("IV DFE APP", "iv_dfe.IVDFE", {"feedback": "app"}, _PREDICTION, revision=2),
+    "iv-dfe-ep": Kind("IV DFE EP", "iv_dfe.IVDFE", {"feedback": "ep"}, _EP),
+    "iv-dfe-app": Kind("IV DFE APP", "iv_dfe.IVDFE", {"feedback": "app"}, _PREDICTION),
     "iv-dfe-perfect": Kind("IV DFE, perfect feedback", "classic_dfe.ClassicDFE", {}, _IV),
     "iv-dfe-hard": Kind("IV DFE, hard feedback", "classic_dfe.ClassicDFE", {"hard": True}, _IV),
     "iv-le": Kind("IV LE", "iv_le.IVLE", {}, _IV),
@@ -35,13 +32,11 @@ EQUALIZERS = {
     "tv-dfe-ep": Kind("TV DFE EP", "tv_equalizer.TVEqualizer", {"feedback": "ep"}),
     "lou": Kind("Lou's DFE", "lou_dfe.LouDFE", {}, _IV),
     "tao": Kind("Tao's DFE", "tao_dfe.TaoDFE", {}, _IV),
-    "list-dfe": Kind(
-        "List DFE", "list_dfe.ListDFE", {}, ("survivors", "calibration"), real_revision=0
-    ),
+    "list-dfe": Kind("List DFE", "list_dfe.ListDFE", {}, ("survivors", "calibration")),
     "fd-ep": Kind(
         "FD EP", "fd_equalizer.FDEqualizer", {}, ("self_iterations", "damping", "calibration")
     ),
-    "map": Kind("MAP", "map_equalizer.MAPEqualizer", real_revision=0),
+    "map": Kind("MAP", "map_equalizer.MAPEqualizer"),
 }
 
 

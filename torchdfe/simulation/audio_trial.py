@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from torchdfe.modem.serial_tone.demodulator import stream_receiver
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.stream_receiver import NOISE_BANDWIDTH, StreamReceiver
 from torchdfe.modem.waveforms import check_mode, find_waveform
-from torchdfe.runs.folder import digest
+from torchdfe.runs.fingerprints import fingerprint
 from torchdfe.runs.plan import BlockFormat, Plan, StopRule
 from torchdfe.runs.tally import Errors, Tally, summarize
 from torchdfe.settings.eval import EvalSettings
@@ -54,14 +54,12 @@ class AudioTrial:
         self.listener = listener
 
     def identity(self) -> dict[str, Any]:
-        channel, points = self.audio.channel, self.audio.layout.frame(1).constellation
-        paths = digest(Constant(torch.tensor([channel.delay_ms or 0, channel.spread_hz])))
-        fades = channel.delay_ms is not None
-        return {
-            "channel": [paths, fades],
-            "fading": [fades, None, None],
-            "modulation": digest(points),
-        }
+        fades = self.audio.channel.delay_ms is not None
+        return {"channel": fingerprint(self.paths()), "fading": [fades, None, None]}
+
+    def paths(self) -> nn.Module:
+        channel = self.audio.channel
+        return Constant(torch.tensor([channel.delay_ms or 0, channel.spread_hz]))
 
     def to(self, device: torch.device) -> None:
         self.device = device
@@ -69,13 +67,14 @@ class AudioTrial:
     def stride(self, name: str, device: torch.device) -> None:
         return None
 
-    def measure(self, name: str, snr: float, piece: Piece, batch_size: int) -> Tally:
+    def measure(self, name: str, snr: float, piece: Piece, batch_size: int) -> Callable[[], Tally]:
         index, start = piece.start // batch_size, time.perf_counter()
         aired = self.audio.send(piece.drawn - index * batch_size, snr, [self.seed, index])
         passes: Any = self.receivers[name].iterations
         wrong = torch.from_numpy(self.audio.errors(aired, self.listener(name), passes + 1))
         counts = tuple(Errors(*row) for row in summarize(wrong).tolist())
-        return Tally(wrong.shape[1], piece.drawn, time.perf_counter() - start, counts)
+        tally = Tally(wrong.shape[1], piece.drawn, time.perf_counter() - start, counts)
+        return lambda: tally
 
     def plan(self, settings: EvalSettings, stop: StopRule) -> Plan:
         layout = self.audio.layout

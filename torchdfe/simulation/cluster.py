@@ -1,6 +1,10 @@
-"""Tells Lightning who started the processes of a run. Its own guess fails under SLURM."""
+"""Sets Lightning up for a run. Its own guess at who started the processes fails under SLURM."""
 
+import contextlib
+import logging
 import os
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,7 +14,13 @@ from lightning.fabric.plugins.environments import (
     TorchElasticEnvironment,
 )
 
-from torchdfe.processes import keep_on_loopback, launched_processes, own_gpu, srun_tasks
+from torchdfe.processes import (
+    STARTED_BY_US,
+    keep_on_loopback,
+    launched_processes,
+    own_gpu,
+    srun_tasks,
+)
 
 _FIRST_PORT, _PORTS = 15_000, 15_000  # below those that Linux hands out
 
@@ -50,6 +60,8 @@ def placement(device: torch.device, processes: int) -> dict[str, Any]:
     elif srun_tasks():
         environment = _Task()
         devices = [own_gpu(torch.cuda.device_count())] if device.type == "cuda" else 1
+    elif processes > 1:
+        os.environ[STARTED_BY_US] = "1"
     if nodes * processes > 1 and (_on_one_node() if srun_tasks() else nodes == 1):
         keep_on_loopback()
     return {
@@ -58,6 +70,23 @@ def placement(device: torch.device, processes: int) -> dict[str, Any]:
         "num_nodes": nodes,
         "plugins": [environment],
     }
+
+
+@contextlib.contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's tips, and its advice on data loaders, which do nothing here."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            warnings.filterwarnings("ignore", message=".*find_unused_parameters")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 def _on_one_node() -> bool:

@@ -1,26 +1,31 @@
 """Blocks through a link, and the errors that receivers make on them."""
 
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdfe.build import devices
-from torchdfe.checks import shape, value_checks
-from torchdfe.errors import InputError
+from torchdfe.checks import value_checks
+from torchdfe.codes.ldpc_code import LDPCCode
+from torchdfe.graphs import Graphed
 from torchdfe.link.changing_channel import ChangingChannel
-from torchdfe.link.link import Link, Transmission, random_stream
-from torchdfe.link.response import ChannelResponse
-from torchdfe.receiver.estimation import estimate_error
-from torchdfe.receiver.turbo_receiver import arguments
-from torchdfe.runs.folder import digest, fading_of
+from torchdfe.link.link import Link, Transmission, random_stream, select
+from torchdfe.runs.failures import Failed
+from torchdfe.runs.fingerprints import fingerprint
+from torchdfe.runs.folder import fading_of
 from torchdfe.runs.plan import BlockFormat
-from torchdfe.runs.tally import Errors, Tally, block_errors, summarize
+from torchdfe.runs.tally import Errors, Tally, summarize
+from torchdfe.simulation.counting import Counts, count_errors, count_ml_errors, waits_by_design
+from torchdfe.simulation.counting import hear as hear
 from torchdfe.simulation.sweep import Piece
 
 _PURPOSE = 0  # training draws from others
+# A GPU tests this share of a batch for ML errors before it knows how many frames have failed.
+_SUSPECTS, _LEAST_SUSPECTS = 1 / 16, 1024
 
 
 def draw_batch(link: Link, blocks: int, esn0_db: float, seed: int, index: int) -> Transmission:
@@ -28,11 +33,6 @@ def draw_batch(link: Link, blocks: int, esn0_db: float, seed: int, index: int) -
     generator = random_stream(link.frame.block_index.device, seed, _PURPOSE, index)
     with value_checks(False):
         return link(blocks, esn0_db, generator)
-
-
-def default_batch_size(link: Link, device: torch.device) -> int:
-    """Size a batch by the link alone, so that a further receiver changes no other's blocks."""
-    return devices.usual_batch_size(devices.link_bytes(link), device)
 
 
 class LinkTrial:
@@ -44,16 +44,17 @@ class LinkTrial:
             isinstance(link.channel, ChangingChannel) or getattr(link.channel, "branches", 1) > 1
         )
         estimates = any(getattr(one, "estimator", None) is not None for one in receivers.values())
-        is_real = frame.constellation.is_real
-        self.block = BlockFormat(frame.info_bits, frame.size, is_real, varies, estimates)
+        kinds = frame.constellation.is_real, varies, estimates, isinstance(frame.code, LDPCCode)
+        self.block = BlockFormat(frame.info_bits, frame.size, *kinds)
         self._drawn: dict[tuple[int, float, int], Transmission] = {}
+        self._calls: dict[str, tuple[int, Callable[..., Counts]]] = {}
 
     def identity(self) -> dict[str, Any]:
         channel, points = self.link.channel, self.link.frame.constellation
         return {
-            "channel": [digest(channel), channel.fading],
+            "channel": fingerprint(channel),
             "fading": fading_of(channel),
-            "modulation": digest(points),
+            "modulation": fingerprint(points),
         }
 
     def to(self, device: torch.device) -> None:
@@ -62,72 +63,86 @@ class LinkTrial:
 
     def stride(self, name: str, device: torch.device) -> int | None:
         needed = devices.trellis_bytes(self.receivers[name], self.link.frame, self.link.length)
-        own = devices.usual_batch_size(needed + devices.link_bytes(self.link), device)
-        return own if own < default_batch_size(self.link, device) else None
+        own = devices.default_batch_size(self.link, device, needed)
+        return own if own < devices.default_batch_size(self.link, device) else None
 
     @torch.no_grad()
-    def measure(self, name: str, snr: float, piece: Piece, batch_size: int) -> Tally:
+    def measure(self, name: str, snr: float, piece: Piece, batch_size: int) -> Callable[[], Tally]:
         index, first = divmod(piece.start, batch_size)
         key = (count := piece.drawn - index * batch_size), snr, index
         if key not in self._drawn:  # receivers that have come equally far share one draw
             self._drawn.clear()
             self._drawn[key] = draw_batch(self.link, count, snr, self.seed, index)
-        sent = self._drawn[key]
-        receiver, device = self.receivers[name], sent.bits.device
-        step = devices.blocks_per_call(receiver, self.link.frame, self.link.length, device)
-        start, errors, end = _clock(device), [], first + piece.stop - piece.start
-        misfits = []
-        for row in range(first, end, step):
-            part = _rows(sent, slice(row, min(row + step, end)))
-            output = hear(receiver, part)
-            llr = information_llr(name, output, part)
-            misfits.append(_estimate_errors(output, part))
-            if llr.sum().isnan() and llr.isnan().any():
+        sent = select(self._drawn[key], slice(first, first + piece.stop - piece.start))
+        with _Stopwatch(sent.bits.device) as watch:
+            counts = self._count_in_parts(name, sent)
+        (blocks, passes), last = counts.errors.shape, counts.errors[:, -1]
+        is_linear, suspects, nearer = not self.link.impairments, 0, last.new_zeros(())
+        if is_linear and last.is_cuda:
+            suspects = min(max(int(_SUSPECTS * blocks), _LEAST_SUSPECTS), blocks)
+            nearer = self._ml_errors(sent, counts, last.topk(suspects, sorted=False).indices)
+        totals = summarize(counts.errors.T), counts.misfits.sum(0), counts.norms.sum(), nearer
+        flat = torch.cat([total.flatten().double() for total in totals])
+
+        @torch.no_grad()
+        def read() -> Tally:
+            *values, norm, ml_errors = flat.tolist()
+            if math.isnan(norm):
                 return Tally()
-            errors.append(torch.stack([block_errors(one, part.bits) for one in llr.unbind(1)]))
-        counts = tuple(Errors(*row) for row in summarize(torch.cat(errors, 1)).tolist())
-        misfit = tuple(map(sum, zip(*misfits, strict=True)))
-        return Tally(end - first, piece.drawn, _clock(device) - start, counts, False, misfit)
+            errors = tuple(Errors(*map(int, values[3 * i : 3 * i + 3])) for i in range(passes))
+            if is_linear and errors[-1].blocks > suspects:
+                ml_errors = self._ml_errors(sent, counts, last.nonzero()[:, 0])
+            failed = None
+            if piece.keep and errors[-1].blocks:
+                rows = last.nonzero()[: piece.keep, 0]
+                failed = Failed.of(select(sent, rows), rows + piece.start)
+            extras = tuple(values[3 * passes :]), int(ml_errors) if is_linear else None, failed
+            return Tally(blocks, piece.drawn, watch.seconds(), errors, False, *extras)
+
+        return read
+
+    def _ml_errors(self, sent: Transmission, counts: Counts, rows: Tensor) -> Tensor:
+        return count_ml_errors(self.link.frame, select(sent, rows), counts.decided[rows])
+
+    def _count_in_parts(self, name: str, sent: Transmission) -> Counts:
+        """Receive as many blocks at a time as should fit, and half as many if a GPU is full."""
+        receiver, blocks, link = self.receivers[name], len(sent.bits), self.link
+        if name not in self._calls:
+            step = devices.blocks_per_call(receiver, link.frame, link.length, sent.bits.device)
+            is_eager = waits_by_design(receiver)
+            self._calls[name] = step, count_errors if is_eager else Graphed(count_errors, name)
+        while True:
+            step, count = self._calls[name]
+            try:
+                parts = (select(sent, slice(row, row + step)) for row in range(0, blocks, step))
+                found = [count(name, receiver, part) for part in parts]
+                return Counts(*map(torch.cat, zip(*found, strict=True))) if found[1:] else found[0]
+            except torch.OutOfMemoryError:
+                if min(step, blocks) == 1:
+                    raise
+                self._calls[name] = min(step, blocks) // 2, count_errors
 
 
-def _rows(sent: Transmission, rows: slice) -> Transmission:
-    if rows == slice(0, len(sent.bits)):
-        return sent
-    bits, symbols, samples, taps, noise_var = sent
-    if isinstance(taps, ChannelResponse):
-        taps = ChannelResponse(taps.taps[rows])
-    elif taps.dim() > 1:
-        taps = taps[rows]
-    return Transmission(bits[rows], symbols[rows], samples[rows], taps, noise_var[rows])
+class _Stopwatch:
+    """Times a `with` block. On a GPU, read it once the block's results have arrived."""
 
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.marks = device, list[Any]()
 
-def hear(receiver: nn.Module, sent: Transmission) -> Any:
-    with value_checks(False):
-        return receiver(*arguments(receiver, sent))
+    def __enter__(self) -> "_Stopwatch":
+        self._mark()
+        return self
 
+    def __exit__(self, *_: object) -> None:
+        self._mark()
 
-def _estimate_errors(output: Any, sent: Transmission) -> list[float]:
-    """Return for each pass the sum over the blocks of ‖ĥ - h‖², if the channel was estimated."""
-    estimates = getattr(output, "estimates", ())
-    return [float(estimate_error(one.taps, sent.taps).sum()) for one in estimates]
+    def _mark(self) -> None:
+        if self.device.type == "cuda":
+            self.marks.append(event := torch.cuda.Event(enable_timing=True))
+            event.record(torch.cuda.current_stream(self.device))
+        else:
+            self.marks.append(time.perf_counter())
 
-
-def information_llr(name: str, output: Any, sent: Transmission) -> Tensor:
-    """Return the information bits' LLRs [B, passes, info_bits] in a receiver's output."""
-    llr = getattr(output, "llr", output)
-    if isinstance(llr, Tensor) and llr.is_floating_point() and llr.dim() in (2, 3):
-        passes = llr[:, None] if llr.dim() == 2 else llr
-        if passes.shape[::2] == sent.bits.shape and passes.shape[1]:
-            return passes
-    blocks, bits = sent.bits.shape
-    found = f"{llr.dtype} {shape(llr)}" if isinstance(llr, Tensor) else type(llr).__name__
-    raise InputError(
-        f"{name} must return a Reception, or the information bits' LLRs [{blocks}, {bits}] or "
-        f"[{blocks}, passes, {bits}], got {found}; put an equalizer into a TurboReceiver"
-    )
-
-
-def _clock(device: torch.device) -> float:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()
+    def seconds(self) -> float:
+        start, end = self.marks
+        return start.elapsed_time(end) / 1e3 if self.device.type == "cuda" else end - start

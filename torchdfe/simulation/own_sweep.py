@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import nn
 
+from torchdfe.build.devices import default_batch_size
 from torchdfe.checks import as_real
 from torchdfe.errors import InputError, check_count, check_number, wrong_type
 from torchdfe.limits import MAX_SNR_DB, MAX_SWEEP_POINTS
@@ -16,10 +17,10 @@ from torchdfe.link.link import Link
 from torchdfe.report.board import Board
 from torchdfe.report.result import Result
 from torchdfe.report.sweep_result import SweepResult
-from torchdfe.runs.plan import Plan, StopRule
+from torchdfe.runs.plan import Lowest, Plan, StopRule
 from torchdfe.runs.results import results
 from torchdfe.settings.values import sweep as read_sweep
-from torchdfe.simulation.link_trial import LinkTrial, default_batch_size
+from torchdfe.simulation.link_trial import LinkTrial
 from torchdfe.simulation.no_isi import no_isi_rows
 from torchdfe.simulation.sweep import run_sweep
 from torchdfe.simulation.team import Team
@@ -34,6 +35,7 @@ def sweep(
     max_blocks: int = 20_000,
     target_errors: int = 200,
     min_ber: float = 0.0,
+    min_bler: float = 0.0,
     batch_size: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -50,7 +52,8 @@ def sweep(
         ebn0_db: The same as Eb/N0, in place of `esn0_db`.
         max_blocks: A point ends after this many blocks,
         target_errors: or after this many block errors in the last pass; 0 for never.
-        min_ber: A receiver's sweep ends after a point with a lower BER.
+        min_ber: A receiver's sweep ends after a point with a lower BER,
+        min_bler: or with a lower BLER.
         batch_size: By default one that fits.
         seed: The same seed and batch size give the same counts.
         progress: Show a bar in a terminal or a notebook.
@@ -64,13 +67,15 @@ def sweep(
         raise InputError("give the SNRs as either esn0_db or ebn0_db")
     if not isinstance(tensorboard, str | os.PathLike | None):
         raise wrong_type("tensorboard", "None or a folder's name", tensorboard)
-    min_ber = check_number("min_ber", min_ber, 0, 1)
+    lowest = Lowest(
+        check_number("min_ber", min_ber, 0, 1), check_number("min_bler", min_bler, 0, 1)
+    )
     frame, axis = link.frame, "esn0" if ebn0_db is None else "ebn0"
     snrs = _decibels(f"{axis}_db", esn0_db if ebn0_db is None else ebn0_db)
     if batch_size is None:
         batch_size = default_batch_size(link, frame.block_index.device)
     stop = StopRule(
-        _count("max_blocks", max_blocks, 1), _count("target_errors", target_errors, 0), min_ber
+        _count("max_blocks", max_blocks, 1), _count("target_errors", target_errors, 0), lowest
     )
     trial = LinkTrial(link, _named(receivers), _count("seed", seed, 0))
     snrs = snrs if ebn0_db is None else [frame.esn0_db(snr) for snr in snrs]
@@ -78,7 +83,7 @@ def sweep(
 
     def rows() -> list[Result]:
         curves = run.tallies.items()
-        return [row for name, own in curves for row in results(name, name, own, run.block, min_ber)]
+        return [row for name, own in curves for row in results(name, name, own, run.block, lowest)]
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(_evaluating(nn.ModuleList(trial.receivers.values())))

@@ -1,6 +1,6 @@
 """The Monte Carlo loop: receivers on a trial's blocks, over a list of SNRs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -10,6 +10,7 @@ from torchdfe.errors import RunError
 from torchdfe.runs.plan import BlockFormat, Plan
 from torchdfe.runs.tally import Tally
 from torchdfe.simulation.team import Team
+from torchdfe.simulation.time_left import TimeLeft
 
 
 class Piece(NamedTuple):
@@ -18,6 +19,7 @@ class Piece(NamedTuple):
     start: int
     stop: int
     drawn: int
+    keep: int = 0  #: the failed frames to hand back
 
 
 class Trial(Protocol):
@@ -34,8 +36,11 @@ class Trial(Protocol):
     def stride(self, name: str, device: torch.device) -> int | None:
         """Return the blocks between looks at the stop rule, if they are fewer than a batch."""
 
-    def measure(self, name: str, snr: float, piece: Piece, batch_size: int) -> Tally:
-        """Count a receiver's errors in a piece. After a NaN, the tally has none."""
+    def measure(self, name: str, snr: float, piece: Piece, batch_size: int) -> Callable[[], Tally]:
+        """Start to count a receiver's errors in a piece, and return what waits for the tally.
+
+        After a NaN, that has no errors.
+        """
 
 
 def run_sweep(trial: Trial, plan: Plan, team: Team) -> Iterator[tuple[float, str]]:
@@ -47,16 +52,18 @@ def run_sweep(trial: Trial, plan: Plan, team: Team) -> Iterator[tuple[float, str
     """
     wanted = {name: plan.review(name) for name in trial.receivers}
     strides = {name: trial.stride(name, team.device) or plan.batch_size for name in wanted}
-    points = sorted(set().union(*wanted.values()))
+    points, left = sorted(set().union(*wanted.values())), TimeLeft(plan, wanted)
     for done, snr in enumerate(points):
         while names := [x for x in wanted if snr in wanted[x] and plan.is_open(x, snr)]:
-            for name in names:
-                _take_back(trial, plan, name, snr, team)
-            _round(trial, plan, {name: strides[name] for name in names}, snr, team)
+            count_round(trial, plan, {name: strides[name] for name in names}, snr, team)
             name = min(names, key=lambda name: plan.stop.share(plan.tally(name, snr)))
-            tally = plan.tally(name, snr)
-            words = f"{name} at {snr:g} dB: {tally.failed:,} of {tally.blocks:,} blocks wrong"
-            yield (done + plan.stop.share(tally)) / len(points), words
+            share = (done + plan.stop.share(plan.tally(name, snr))) / len(points)
+            yield share, describe(plan, name, snr) + left.words()
+
+
+def describe(plan: Plan, name: str, snr: float) -> str:
+    tally = plan.tally(name, snr)
+    return f"{name} at {snr:g} dB: {tally.failed:,} of {tally.blocks:,} blocks wrong"
 
 
 def _take_back(trial: Trial, plan: Plan, name: str, snr: float, team: Team) -> None:
@@ -66,24 +73,34 @@ def _take_back(trial: Trial, plan: Plan, name: str, snr: float, team: Team) -> N
         start, whole = tally.drawn - tally.drawn % plan.batch_size, Tally()
         if start:
             piece = Piece(start, tally.blocks, tally.drawn)
-            whole = tally.without(team.from_first(trial.measure(name, snr, piece, plan.batch_size)))
+            last = trial.measure(name, snr, piece, plan.batch_size)()
+            whole = tally.without(team.from_first(last))
         plan.store(name, snr, whole)
 
 
-def _round(trial: Trial, plan: Plan, strides: dict[str, int], snr: float, team: Team) -> None:
-    """Let each process take one piece for each receiver, and add them up in their order."""
+def count_round(
+    trial: Trial, plan: Plan, strides: dict[str, int], snr: float, team: Team, end: int = 2**63
+) -> None:
+    """Let each process take one piece for each receiver, and add them up in their order.
+
+    No piece goes past the block `end`. A GPU gets all its pieces before the first is waited for.
+    """
     own = {}
     for name, stride in strides.items():
+        _take_back(trial, plan, name, snr, team)
         stop, drawn = plan.tally(name, snr)[:2]
         for _ in range(team.rank + 1):
             if (start := stop) == drawn:
                 drawn = max(min(start + plan.batch_size, plan.stop.max_blocks), start)
-            stop = min(start + stride, drawn)
+            stop = min(start + stride, drawn, end)
         if start < stop:
-            own[name] = trial.measure(name, snr, Piece(start, stop, drawn), plan.batch_size)
-    for measured in team.gather(own):
+            piece = Piece(start, stop, drawn, plan.failures.wanted(name, snr))
+            own[name] = trial.measure(name, snr, piece, plan.batch_size)
+    for measured in team.gather({name: read() for name, read in own.items()}):
         for name, more in measured.items():
             if not (tally := plan.tally(name, snr)).complete:
                 if not more.errors:
                     raise RunError(f"{name} gave NaN at Es/N0 = {snr:g} dB")
+                if more.kept:
+                    plan.failures.add(name, snr, more.kept)
                 plan.store(name, snr, tally.plus(more))

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import torch
 
 from torchdfe.errors import RunError
-from torchdfe.processes import launched_processes, quiet_lightning, srun_tasks
+from torchdfe.processes import launched_processes, srun_tasks
 
 Shared = TypeVar("Shared")
 
@@ -20,7 +20,7 @@ class Team:
         if self.size > 1:
             from lightning.fabric import Fabric  # seconds to import, so only when needed
 
-            from torchdfe.simulation.cluster import placement
+            from torchdfe.simulation.cluster import placement, quiet_lightning
 
             with quiet_lightning():
                 self._fabric = Fabric(**placement(device, processes), strategy="ddp")

@@ -3,11 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchdfe.arithmetic import squared
 from torchdfe.build.channels import (
     FADING,
     build_any_channel,
@@ -16,19 +18,19 @@ from torchdfe.build.channels import (
     listening_length,
     refuse,
 )
+from torchdfe.build.links import build_constellation
+from torchdfe.build.lists import listed_modulations
 from torchdfe.build.receivers import is_estimated
 from torchdfe.checks import value_checks
 from torchdfe.errors import squash
-from torchdfe.link.constellation import CONSTELLATIONS
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link, Transmission, random_stream, send
 from torchdfe.link.response import Taps, general, padded
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.settings.train import TrainSettings
 from torchdfe.settings.values import words
 
 # `torchdfe eval` draws from the purpose 0, so it never sees these blocks.
-_TRAINING, _VALIDATION, _FITTING = 1, 2, 24
+_TRAINING, _VALIDATION, _FITTING, TEST = 1, 2, 24, 25
 _FITTING_SYMBOLS, _NOISELESS_DB = 1 << 17, 100.0
 _DEFAULT_MARGIN = (3.0, 11.0)
 _LONGEST_RANDOM = 12
@@ -78,11 +80,11 @@ class Source(nn.Module):
         per_frame = math.ceil(self.validation_blocks / len(self.frames) / LEVELS)
         return per_frame, math.ceil(per_frame / 128)
 
-    def validation_batches(self) -> Iterator[Batch]:
+    def validation_batches(self, purpose: int = _VALIDATION) -> Iterator[Batch]:
         """Yield the fixed validation set. Block i of a batch is at the level i % LEVELS."""
         per_frame, pieces = self.validation_size()
         for index in range(pieces * len(self.frames)):
-            generator = self._stream(_VALIDATION, index)
+            generator = self._stream(purpose, index)
             level = torch.tensor(self.levels(), device=generator.device)
             yield self._draw(
                 index % len(self.frames), level.repeat(per_frame // pieces), generator, index
@@ -99,9 +101,7 @@ class BlockSource(Source):
     """Every modulation with every rate, taken in turn, through one channel or a family."""
 
     def __init__(self, settings: TrainSettings) -> None:
-        modulations = words(settings.modulation)
-        if squash(modulations[0]) not in CONSTELLATIONS:  # a file, or the points themselves
-            modulations = (settings.modulation,)
+        modulations = listed_modulations(settings.modulation)
         rates = words(settings.rate) if settings.rate else [None]
         is_family = squash(settings.channel) == "random"
         if is_family:
@@ -120,12 +120,18 @@ class BlockSource(Source):
         super().__init__(frames, snrs, *sizes, settings.seed)
         self.constellations = [frame.constellation for frame in frames[: len(modulations)]]
         self.channel, self.length = channel, length
+        self.builders: dict[str, Any] = {
+            "modulation": [partial(build_constellation, x) for x in modulations]
+        }
+        if channel:
+            self.builders["channel"] = [partial(build_any_channel, settings)]
         impairments = build_impairments(settings)
         self.links = nn.ModuleList(
             Link(frame, channel or "awgn", length=length, **impairments) for frame in frames
         )
         self.estimated = is_estimated(settings, frames[0], length)
         self.axis = "esn0" if settings.esn0 else "ebn0" if settings.ebn0 else "margin"
+        self._limits: dict[Any, Tensor] = {}
 
     def noiseless_batch(self) -> Transmission:
         """Return blocks of the first frame in which all that counts as noise is distortion."""
@@ -142,12 +148,21 @@ class BlockSource(Source):
         else:
             taps = link.draw_taps(blocks, generator)
         if self.axis == "margin":
-            level = level + shannon_limit_db(taps, frame.spectral_efficiency)
+            level = level + self._limit_db(index, taps)
         elif self.axis == "ebn0":
             level = level + frame.esn0_db(0.0)
         with value_checks(False):
             sent = send(frame, taps, blocks, level, generator, link.transmitter, link.converter)
         return Batch(index, sent)
+
+    def _limit_db(self, index: int, taps: Taps) -> Tensor:
+        """Return the Shannon limit; for fixed taps the last one, as it takes a hundred launches."""
+        rate = self.frame(index).spectral_efficiency
+        if not isinstance(taps, Tensor) or taps.dim() > 1:
+            return shannon_limit_db(taps, rate)
+        if (key := (index, taps.device)) not in self._limits:
+            self._limits[key] = shannon_limit_db(taps, rate)
+        return self._limits[key]
 
 
 def random_channels(blocks: int, length: int, generator: torch.Generator) -> Tensor:

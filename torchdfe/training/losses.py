@@ -1,17 +1,18 @@
 """What training lowers."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import smooth_l1_loss, softplus
 
+from torchdfe.arithmetic import squared
 from torchdfe.equalizers.equalizer import Detection
 from torchdfe.link.link import Transmission
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
-from torchdfe.simulation.link_trial import hear, information_llr
+from torchdfe.simulation.counting import hear, information_llr
 
 # Past this cross-entropy a block counts by its logarithm. Otherwise the blocks that no setting
 # could save would outweigh those at the edge of decoding.
@@ -37,7 +38,9 @@ def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
     data = (
         receiver.frame.data(sent.symbols) if isinstance(receiver, TurboReceiver) else sent.symbols
     )
-    for detection, llr in _passes(receiver, sent):
+    with each_pass_as_it_is(receiver):
+        passes = list(_passes(receiver, sent))
+    for detection, llr in passes:
         against = llr * sign
         entropies.append(0.1 * torch.log1p(softplus(against).mean(1) / _KNEE))
         error_rates.append(((llr < 0) != sent.bits).float().mean(1))
@@ -50,6 +53,19 @@ def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
     mismatch = torch.stack(mismatches).mean() if mismatches else sign.new_zeros(())
     by_block = entropies[-1] + early
     return Losses(by_block.mean(), mismatch, torch.stack(error_rates, dim=1), by_block)
+
+
+@contextmanager
+def each_pass_as_it_is(receiver: nn.Module) -> Iterator[None]:
+    """Switch the choice of the best pass off. It would hide a pass that does harm from the loss."""
+    choosing: list[Any] = [x for x in receiver.modules() if getattr(x, "best_pass", False) is True]
+    try:
+        for loop in choosing:
+            loop.best_pass = False
+        yield
+    finally:
+        for loop in choosing:
+            loop.best_pass = True
 
 
 def _passes(receiver: nn.Module, sent: Transmission) -> Iterator[tuple[Detection | None, Tensor]]:

@@ -17,22 +17,18 @@ from torchdfe.build.receivers import check_link
 from torchdfe.errors import InputError
 from torchdfe.link.changing_channel import ChangingChannel
 from torchdfe.ops.backend import use_backend
-from torchdfe.processes import (
-    is_first_process,
-    launched_processes,
-    quiet_lightning,
-)
+from torchdfe.processes import is_first_process, launched_processes
+from torchdfe.runs.fingerprints import fingerprint
 from torchdfe.runs.folder import (
     ConflictError,
     choose_folder,
     claim_folder,
-    digest,
     fading_of,
     identity,
     stored_run,
 )
 from torchdfe.settings.train import TrainSettings
-from torchdfe.simulation.cluster import placement
+from torchdfe.simulation.cluster import placement, quiet_lightning
 from torchdfe.simulation.team import team_of_srun
 from torchdfe.training.canceller_task import CancellerTask
 from torchdfe.training.checkpoint import SafeCheckpointIO
@@ -56,9 +52,10 @@ def train(settings: TrainSettings) -> None:
         "train",
         settings,
         {"steps"},
-        channel=source.channel and digest(source.channel),
+        source.builders,
+        channel=source.channel and fingerprint(source.channel),
         fading=fading_of(source.channel),
-        modulation=[digest(constellation) for constellation in source.constellations],
+        modulation=fingerprint(*source.constellations),
         devices=nodes * processes,
     )
     folder = choose_folder(settings.out, run, lambda one: _checkpoint(one, settings))
@@ -78,6 +75,7 @@ def train(settings: TrainSettings) -> None:
         else:
             task = CalibrationTask(settings, source, fit=checkpoint is None)
         task.receiver.trained_for = _notes(settings)
+        task.save_hyperparameters(_notes(settings))
         placed = placement(device, processes)
         placed["plugins"].append(SafeCheckpointIO())
         trainer = Trainer(
