@@ -1,4 +1,6 @@
+import os
 import re
+import signal
 from pathlib import Path
 
 import pytest
@@ -31,6 +33,9 @@ def test_a_short_run_lowers_the_validation_loss_and_its_file_works(cli):
     expected = {"loss/total", "learned/beta/2", "ber_at_esn0_17.5_dB/iteration_2_analytic"}
     assert expected <= set(board.Tags()["scalars"])
     assert board.Tags()["images"]
+    rates = [point.value for point in board.Scalars("step/learning_rate")]
+    assert 0.01 > rates[0] > rates[-1] > 0 < board.Scalars("step/gradient_norm")[0].value
+    assert read_yaml(Path("a/tensorboard/hparams.yaml"))["rate"] == "2/3"
     assert td.Calibration.load("a").trained_for["rate"] == "2/3"
     cli("eval --calibration a/calibration.safetensors --esn0 19 --max-blocks 8")
 
@@ -52,6 +57,18 @@ def test_resumes_to_the_weights_of_an_unbroken_run(cli, monkeypatch):
         cli(f"{flags} --out broken", 130)
     assert re.findall(r"step (\d+) of 9", cli(f"{flags} --out broken").out) == ["6", "9"]
     torch.testing.assert_close(weights("broken"), weights("whole"), rtol=0, atol=0)
+
+    def terminated(self, *batch):
+        if self.global_step == 3:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return step(self, *batch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(task.CalibrationTask, "training_step", terminated)
+        assert "terminated" in cli(f"{flags} --out ended", 143).err
+    assert SafeCheckpointIO().load_checkpoint("ended/checkpoint.safetensors")["global_step"] == 4
+    cli(f"{flags} --out ended")
+    torch.testing.assert_close(weights("ended"), weights("whole"), rtol=0, atol=0)
     assert "different --steps" in cli(f"{flags} --steps 8 --out broken", 2).err
     Path("broken/checkpoint.safetensors").write_bytes(b"cut")
     assert "cannot resume" in cli(f"{flags} --out broken", 2).err
@@ -71,7 +88,7 @@ def test_a_recipe_by_name_and_a_run_that_gains_nothing(cli):
     flags = "--model beta --steps 1 --block-size 16 --validation-blocks 4 --learning-rate 0"
     assert "no step beat the start" in cli(f"train --config proakis-c-8psk-r56 {flags}").err
     assert td.Calibration.load("runs/train").trained_for["rate"] == "5/6"
-    assert "Resuming" in cli(f"train --config train/proakis-c-8psk-r56.yaml {flags}").out
+    assert "Resuming" in cli(f"train --config runs/train/config.yaml {flags}").out
     assert "Did you mean 'general'" in cli("train --config generl", 2).err
 
 

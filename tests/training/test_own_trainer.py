@@ -32,6 +32,10 @@ def test_an_own_receiver_learns_on_fresh_blocks_and_resumes(group, tmp_path):
     link, whole, broken = make_link("bpsk", None, "awgn"), Scaled(), Scaled()
     trainer = fit(whole, link, max_epochs=6, accumulate_grad_batches=group)
     assert trainer.callback_metrics["validation/ber"] < 0.03
+    validated = trainer.callback_metrics["validation/loss"].item()
+    (tested,) = trainer.test(trainer.model, trainer.datamodule, verbose=False)
+    assert tested["test/ber"] < 0.03
+    assert tested["test/loss"] != validated  # on other blocks
     assert len(set(whole.seen)) == 24
     fit(broken, link, max_epochs=2, accumulate_grad_batches=group).save_checkpoint(tmp_path / "a")
     fit(broken, link, tmp_path / "a", max_epochs=6, accumulate_grad_batches=group)

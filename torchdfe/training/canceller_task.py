@@ -7,16 +7,18 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from torchdfe.arithmetic import squared
 from torchdfe.cancellers.neural_canceller import CANCELLER, FILE, Cancellation, NeuralCanceller
 from torchdfe.cancellers.points import place_points
 from torchdfe.checks import value_checks
+from torchdfe.link.link import Transmission
 from torchdfe.link.response import Taps, convolve
-from torchdfe.ops.definitions.metrics import squared
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 from torchdfe.report import style
 from torchdfe.settings.train import TrainSettings
 from torchdfe.training.data import BlockSource
-from torchdfe.training.losses import Losses
+from torchdfe.training.graphed_step import Parts
+from torchdfe.training.losses import Losses, each_pass_as_it_is
 from torchdfe.training.task import RunTask, receivers_of
 
 # The likeliest variance leaves a DFE too sure of the outer points, which are distorted most.
@@ -47,6 +49,17 @@ class _Graded(nn.Module):
         return Cancellation(cleaned.detach(), noise_var.detach())
 
 
+def _measure(own: Any, sent: Transmission, noise: Tensor) -> Parts:
+    with torch.no_grad(), value_checks(False):
+        symbols = place_points(own.frame, sent.bits, own.equalizer.constellation.points)
+        graded = _Graded(own.canceller, symbols, noise)
+        options = {name: getattr(own, name) for name in ("decoder", "iterations", "estimator")}
+        receiver = TurboReceiver(own.frame, own.equalizer, canceller=graded, **options)
+        with each_pass_as_it_is(receiver):
+            receiver(*arguments(receiver, sent))
+    return {"total": torch.stack(graded.losses).mean()}
+
+
 class CancellerTask(RunTask):
     """Learns the points first, since the equalizers are built on them, and then the network."""
 
@@ -64,14 +77,8 @@ class CancellerTask(RunTask):
     def training_step(self, *_: Any) -> Tensor:
         index, sent = self.source.training_batch(self.global_step, self.global_rank)
         quiet = self.source.training_batch(self.global_step, self.global_rank, noiseless=True).sent
-        own: Any = self._pick(self.learned, index, self.global_step)
-        with torch.no_grad(), value_checks(False):
-            symbols = place_points(own.frame, sent.bits, own.equalizer.constellation.points)
-            graded = _Graded(self.canceller, symbols, sent.samples - quiet.samples)
-            options = {name: getattr(own, name) for name in ("decoder", "iterations", "estimator")}
-            receiver = TurboReceiver(own.frame, own.equalizer, canceller=graded, **options)
-            receiver(*arguments(receiver, sent))
-        return self._logged(total=torch.stack(graded.losses).mean())
+        own = self._pick(self.learned, index, self.global_step)
+        return self._logged(self._step(self, _measure, own, sent, sent.samples - quiet.samples))
 
     def validate(self) -> Losses:
         """After the last step, larger variances compete too. Any further steps go without them."""

@@ -11,11 +11,11 @@ from torchdfe.checks import as_real
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_SNR_DB
 from torchdfe.link.link import Link, Transmission
-from torchdfe.training.data import Batch, Source
+from torchdfe.training.data import TEST, Batch, Source
 
 
 class LinkData(LightningDataModule):
-    """Fresh `Transmission`s at every step, and a fixed validation set. `sweep` draws neither.
+    """Fresh `Transmission`s at every step, and fixed sets to validate and test. `sweep` draws none.
 
     A batch depends only on the seed, the Trainer's step and the rank.
 
@@ -24,7 +24,7 @@ class LinkData(LightningDataModule):
         esn0_db: One SNR, or `(low, high)`, between which each block draws its own.
         batch_size: Blocks in a step, on each device.
         epoch_steps: The batches that count as an epoch.
-        validation_blocks: The size of the validation set.
+        validation_blocks: The size of the validation set, and of the test set.
         seed: The same seed gives the same blocks.
     """
 
@@ -70,7 +70,12 @@ class LinkData(LightningDataModule):
         return _Loader(self._epoch_steps, lambda: map(self._next, range(self._epoch_steps)))
 
     def val_dataloader(self) -> Any:
-        batches = self._source.validation_batches
+        return self._fixed(self._source.validation_batches)
+
+    def test_dataloader(self) -> Any:
+        return self._fixed(lambda: self._source.validation_batches(TEST))
+
+    def _fixed(self, batches: Callable[[], Iterator[Batch]]) -> Any:
         return _Loader(self._source.validation_size()[1], lambda: (x.sent for x in batches()))
 
     def _next(self, index: int) -> Transmission:

@@ -29,11 +29,12 @@ class Monitor(Callback):
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         # By steps, because Lightning's epochs shift when it resumes.
         step, settings = trainer.global_step, self.task.settings
-        if step % settings.validate_every and step != settings.steps:
-            return
-        if trainer.is_global_zero:
+        is_due = step % settings.validate_every == 0 or step == settings.steps
+        if is_due and trainer.is_global_zero:
             self._validate(trainer)
-        trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
+        # Several processes must save together, and a signal may find them at different steps.
+        if is_due or (trainer.received_sigterm and trainer.world_size == 1):
+            trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
 
     def _validate(self, trainer: Trainer) -> None:
         task, step = self.task, trainer.global_step

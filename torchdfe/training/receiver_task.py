@@ -14,7 +14,8 @@ from torchdfe.errors import InputError
 from torchdfe.link.link import Transmission, random_stream
 from torchdfe.prediction.neural_predictor import NeuralPredictor
 from torchdfe.training.block_clipping import clip_each_block
-from torchdfe.training.losses import Losses, measure_losses
+from torchdfe.training.graphed_step import GraphedStep, Parts
+from torchdfe.training.losses import measure_losses
 from torchdfe.training.spsa import spsa_losses
 
 _WARM_UP = 0.05
@@ -28,8 +29,9 @@ class ReceiverTask(LightningModule):
     """Trains a receiver's parameters in place, with the loss and optimizer of `torchdfe train`.
 
     Its batches are `Transmission`s, such as those of `LinkData`. It logs `loss/total` and its
-    parts, `validation/loss` and `validation/ber`. A calibration of the list DFE, if nothing else
-    trains with it, gets its gradients by trial.
+    parts, the learning rate, the gradient's norm, and the loss and the BER in validation and test.
+    A calibration of the list DFE, if nothing else trains with it, gets its gradients by trial. On
+    a GPU, the forward and the backward pass are replayed as one CUDA graph.
 
     Args:
         receiver: A `TurboReceiver` with any equalizer, or another module that `sweep` takes.
@@ -59,48 +61,55 @@ class ReceiverTask(LightningModule):
         self.learning_rate = _size("learning_rate", learning_rate)
         self.variance_weight = _size("variance_weight", variance_weight)
         self.block_clip = _size("block_clip", block_clip)
-        self._skips = 0
+        self._skips, self._totals, self._step = 0, list[Tensor](), GraphedStep()
+        names = ("learning_rate", "variance_weight", "block_clip")
+        self.save_hyperparameters({name: getattr(self, name) for name in names})
 
     def training_step(self, sent: Transmission, *_: Any) -> Tensor:
         return self._loss(self.receiver, sent)
 
     def validation_step(self, sent: Transmission, *_: Any) -> None:
+        self._score("validation", sent)
+
+    def test_step(self, sent: Transmission, *_: Any) -> None:
+        self._score("test", sent)
+
+    def _score(self, stage: str, sent: Transmission) -> None:
         with value_checks(False):
             losses = measure_losses(self.receiver, sent)
         values = {
-            "validation/loss": losses.total(self.variance_weight),
-            "validation/ber": losses.error_rate[:, -1].mean(),
+            f"{stage}/loss": losses.total(self.variance_weight),
+            f"{stage}/ber": losses.error_rate[:, -1].mean(),
         }
         self.log_dict(values, batch_size=len(sent.bits), sync_dist=True)
 
-    def _measure(self, receiver: nn.Module, sent: Transmission) -> Losses:
+    def _loss(self, receiver: nn.Module, sent: Transmission) -> Tensor:
         trained = [x for x in receiver.parameters() if x.requires_grad]
         lists = nn.ModuleList(x for x in receiver.modules() if isinstance(x, ListScales))
+        probes, keys = None, (_PROBES, self.global_step, self.global_rank)
         if trained and set(trained) <= set(lists.parameters()):
-            keys = _PROBES, self.global_step, self.global_rank
-            return spsa_losses(receiver, sent, random_stream(sent.samples.device, 0, *keys))
-        with clip_each_block(self.receiver, self.block_clip / len(sent.bits)):
-            return measure_losses(receiver, sent)
+            probes = random_stream(sent.samples.device, 0, *keys)
+        sizes = self.variance_weight, self.block_clip
+        return self._logged(self._step(self, _measure, receiver, sent, probes, *sizes))
 
-    def _loss(self, receiver: nn.Module, sent: Transmission) -> Tensor:
-        with value_checks(False):
-            losses = self._measure(receiver, sent)
-        total = losses.total(self.variance_weight)
-        return self._logged(
-            total=total, cross_entropy=losses.cross_entropy, variance=losses.variance
-        )
-
-    def _logged(self, **parts: Tensor) -> Tensor:
+    def _logged(self, parts: Parts) -> Tensor:
         """Log the parts of a step's loss, and return their `total`."""
-        if self.trainer.strategy.reduce_boolean_decision(not parts["total"].isfinite(), all=False):
-            raise self._diverged("the loss is not finite")
+        self._totals.append(parts["total"].detach())
         self.log_dict({f"loss/{name}": value for name, value in parts.items()}, batch_size=1)
         return parts["total"]
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [x.grad for x in self.receiver.parameters() if x.grad is not None]
+        norm = nn.utils.get_total_norm(gradients)
+        # Lightning would copy a plain number to the device, and wait for that.
+        rate = torch.full_like(norm, optimizer.param_groups[0]["lr"])
+        self.log_dict({"step/gradient_norm": norm, "step/learning_rate": rate}, batch_size=1)
+        values, self._totals = [norm.to(self.device), *self._totals], []
+        is_bounded, *are_finite = torch.stack(values).isfinite().tolist()  # the step's one wait
+        if self.trainer.strategy.reduce_boolean_decision(not all(are_finite), all=False):
+            raise self._diverged("the loss is not finite")
         # One block in which errors run away can overflow the gradient. That step is left out.
-        if nn.utils.get_total_norm(gradients).isfinite():
+        if is_bounded:
             self._skips = 0
             return
         optimizer.zero_grad()
@@ -137,6 +146,9 @@ class ReceiverTask(LightningModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
+    def on_train_end(self) -> None:
+        self._step = GraphedStep()  # frees the graphs' memory
+
     def on_train_start(self) -> None:
         # A checkpoint brings the rate of its own schedule, which is 0 if that had ended.
         schedule = self.lr_schedulers()
@@ -146,6 +158,23 @@ class ReceiverTask(LightningModule):
                 groups, schedule.base_lrs, schedule.lr_lambdas, strict=True
             ):
                 group["lr"] = base * factor(schedule.last_epoch)
+
+
+@value_checks(False)
+def _measure(
+    receiver: nn.Module,
+    sent: Transmission,
+    probes: torch.Generator | None,
+    variance_weight: float,
+    block_clip: float,
+) -> Parts:
+    if probes is None:
+        with clip_each_block(receiver, block_clip / len(sent.bits)):
+            losses = measure_losses(receiver, sent)
+    else:
+        losses = spsa_losses(receiver, sent, probes)
+    total = losses.total(variance_weight)
+    return {"total": total, "cross_entropy": losses.cross_entropy, "variance": losses.variance}
 
 
 def _size(name: str, value: Any) -> float:
