@@ -49,7 +49,7 @@ class Constant(nn.Module):
         That is at least single. The tensor is shared, so do not change it.
         """
         single = self.is_whole or working_dtype(dtype or self.precision.dtype) == torch.float32
-        values = self._copies[single]
+        values = self._copies[int(single)]  # PyTorch 2.11 compiles no index that is a bool
         # The devices differ only in a replica that `nn.DataParallel` made.
         return values if values.device == self.device else self._marked(values.to(self.device))
 

@@ -26,6 +26,8 @@ def test_matches_the_reference_implementation(modulation, rate, shared):
     link = make_link(modulation, code, "proakis-c", 256, rate=rate)
     sent = link(1024, float(rows[0]["esn0_db"]), seeded())
     receivers = build_receivers([row["receiver"] for row in rows], link.frame, ReceiverSettings())
+    for receiver in receivers.values():
+        receiver.best_pass = False
     rates = {name: block_error_rates(receive(one, sent), sent) for name, one in receivers.items()}
     for row in rows:
         own, share = (
@@ -71,7 +73,7 @@ def q(x):
 def test_matches_closed_forms(modulation, channel, esn0_db, closed_form):
     link = make_link(modulation, None, channel, 32)
     sent = link(10_000, esn0_db, seeded())
-    receiver = td.TurboReceiver(link.frame, td.IVDFE(link.frame.constellation))
+    receiver = td.TurboReceiver(link.frame, td.IVDFE(link.frame.constellation), best_pass=False)
     ber, error = mean_and_error(block_error_rates(receive(receiver, sent), sent))
     assert ber == pytest.approx(closed_form(10 ** (esn0_db / 10)), abs=4 * error)
 

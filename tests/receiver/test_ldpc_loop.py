@@ -23,8 +23,8 @@ def test_an_overconfident_equalizer_gains_from_iterations_only_with_the_clipping
     code, equalizer = td.LDPCCode.nr(512, 1024), td.IVDFE("16qam", feedback="app")
     steady = errors(code, equalizer, 22.0, 64)
     assert ((steady[:, :-1] == 0) <= (steady[:, 1:] == 0)).all()
-    plain = errors(code, equalizer, 22.0, 64, decoder=Unclipped(code))
-    assert steady[:, -1].mean() < min(steady[:, 0].mean(), 0.9 * plain[:, -1].mean())
+    plain = errors(code, equalizer, 22.0, 64, decoder=Unclipped(code), best_pass=False)
+    assert steady[:, -1].mean() < min(steady[:, 0].mean(), 0.8 * plain[:, -1].mean())
 
 
 def test_only_a_short_list_has_its_priors_scaled_and_it_gains():

@@ -15,8 +15,9 @@ CHANNELS = ["awgn", "proakis-a", "proakis-b", "proakis-c", "rayleigh:2", "raylei
 
 @torch.no_grad()
 def error_rates(link, sent, **options):
-    """The BER of each pass."""
-    receiver = td.TurboReceiver(link.frame, td.IVDFE(link.frame.constellation, **options))
+    """The BER of each pass as it is."""
+    equalizer = td.IVDFE(link.frame.constellation, **options)
+    receiver = td.TurboReceiver(link.frame, equalizer, best_pass=False)
     return block_error_rates(receive(receiver, sent), sent).mean(0)
 
 

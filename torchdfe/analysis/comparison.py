@@ -71,8 +71,8 @@ class Comparison:
                 data = self.link.frame.data(sent.symbols)
                 for name, receiver in self.receivers.items():
                     received = receiver.blocks(*arguments(receiver, sent))
-                    for i, (detection, decoded, *_) in enumerate(receiver.passes(received)):
-                        errors = block_errors(decoded.info_llr, sent.bits)
+                    for i, found in enumerate(receiver.passes(received)):
+                        detection, errors = found.detection, block_errors(found.info_llr, sent.bits)
                         measured = squared(detection.feedback - data).mean(1)
                         values = (
                             detection.feedback_var,

@@ -111,7 +111,7 @@ def build_frame(
     code = build_code(settings, termination, size * across)
     if isinstance(code, LDPCCode):
         settings, size = (
-            dataclasses.replace(settings, rate=None),
+            dataclasses.replace(settings, rate=None, puncture=None),
             size or -(-code.coded_bits // across),
         )
     return Frame(

@@ -14,6 +14,9 @@ class Descrambled(NamedTuple):
     info_llr: Tensor
     extrinsic_llr: Tensor
     converged: Tensor | None
+    unsatisfied: Tensor | None
+    sum_product: Tensor | None
+    codeword: Tensor | None  #: for the best pass, where no checks are counted
     signs: Tensor  #: the scrambler of each block
     inner: Any  #: the real decoder's output
 
@@ -44,4 +47,11 @@ class EmulatedCode(nn.Module):
         coded = self.frame.to_decoder(llr[:, self.margin : -self.margin] * signs)
         inner = decode(self.decoder, coded, self.info_bits, iteration, previous and previous.inner)
         news = pad(self.frame.to_equalizer(inner.extrinsic_llr) * signs, (self.margin,) * 2)
-        return Descrambled(inner.info_llr, news, getattr(inner, "converged", None), signs, inner)
+        converged, checks, rule = (getattr(inner, name, None) for name in Descrambled._fields[2:5])
+        word = None
+        if checks is None:
+            word = (llr < 0).to(torch.uint8)  # the margins have only the equalizer's decisions
+            word[:, self.margin : -self.margin] = self.frame.encode(inner.info_llr < 0) ^ (
+                signs < 0
+            )
+        return Descrambled(inner.info_llr, news, converged, checks, rule, word, signs, inner)

@@ -126,6 +126,7 @@ def score_coded(model: Model, part: Capture, given: TurboReceiver, scale: float)
         iterations=given.iterations,
         llr_scale=scale,
         early_stop=given.early_stop,
+        best_pass=given.best_pass,
         canceller=model.canceller,
     ).to(device)
     sent, generator = part.bits[: count * own].view(count, -1), torch.Generator().manual_seed(0)

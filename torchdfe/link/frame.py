@@ -218,6 +218,10 @@ class Frame(nn.Module):
         bits = as_bits("bits", bits, self.info_bits)
         if self.code is not None:
             bits = as_bits("the code's output", self.code(bits), self.coded_bits)
+        return self.interleave(bits)
+
+    def interleave(self, bits: Tensor) -> Tensor:
+        """Puncture, pad, interleave and scramble a codeword's uint8 bits."""
         if self._is_reordered:
             bits = pad(bits, (0, 1)).gather(-1, self.codeword_index.expand(*bits.shape[:-1], -1))
         return bits ^ (self.scrambler.value() < 0) if self.scrambler else bits

@@ -55,10 +55,13 @@ def padded(taps: Taps, later: int) -> Taps:
     return pad(taps, (0, later)) if later else taps
 
 
-def convolve(symbols: Tensor, taps: Taps) -> Tensor:
-    """Return the noiseless samples of symbols [B, K]: [B, K+L-1], or [B, R, K+L-1]."""
+def convolve(symbols: Tensor, taps: Taps, direct: int = MAX_TAPS) -> Tensor:
+    """Return the noiseless samples of symbols [B, K]: [B, K+L-1], or [B, R, K+L-1].
+
+    More than `direct` constant taps go through the FFT.
+    """
     blocks, size = symbols.shape
-    if (full := general(taps)).shape[-1] > MAX_TAPS and full.shape[-2] == 1:
+    if (full := general(taps)).shape[-1] > direct and full.shape[-2] == 1:
         count = size + full.shape[-1] - 1
         points = 1 << (count - 1).bit_length()
         samples = ifft(fft(symbols, points)[:, None] * fft(full[..., 0, :], points))[..., :count]

@@ -15,6 +15,7 @@ from torchdfe.ops.definitions import convolve as _convolve
 from torchdfe.ops.definitions import correlate as _correlate
 from torchdfe.ops.definitions import demap as _demap
 from torchdfe.ops.definitions import departures as _departures
+from torchdfe.ops.definitions import distance as _distance
 from torchdfe.ops.definitions import ep_gain as _ep_gain
 from torchdfe.ops.definitions import equalize as _equalize
 from torchdfe.ops.definitions import error_ratio as _error_ratio
@@ -93,6 +94,7 @@ turn_round = fuse(_turn_round.turn_round, (), forward_only=_BOTH)
 channel_trellis = fuse(_channel_trellis.channel_trellis, _CPU)
 convolve = fuse(_convolve.convolve, _BOTH)
 unsafe_feedback = fuse(_unsafe_feedback.unsafe_feedback, _BOTH)
+distance = fuse(_distance.distance, _CPU)
 ldpc_encode = fuse(_ldpc_encode.ldpc_encode, _CPU)
 line_equations = fuse(_line_equations.line_equations, _CPU)
 line_residual = fuse(_line_residual.line_residual, _CPU)

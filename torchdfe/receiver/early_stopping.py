@@ -10,6 +10,7 @@ from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.own_parts import for_part
 from torchdfe.errors import wrong_type
 from torchdfe.ops import layout
+from torchdfe.receiver.best_pass import Candidate
 from torchdfe.torch_private import tree_leaves_with_path, tree_map_only, tree_map_with_path
 
 # A frame has converged when each of its bits claims an error probability below 1e-5.
@@ -24,6 +25,12 @@ class Pass(NamedTuple):
     estimate: Any = None
     cancelled: Any = None
     segments: Any = None  #: the equalizer's output as it came, if that differs; [B, C, ...] if cut
+    best: Candidate | None = None  #: each frame's best pass so far, if that is kept
+
+    @property
+    def info_llr(self) -> Tensor:
+        """What the receiver reports after this pass. `decoded` is the pass as it is."""
+        return (self.best or self.decoded).info_llr
 
 
 StopRule = Callable[[Pass], Tensor]

@@ -20,7 +20,7 @@ from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.link import Transmission
 from torchdfe.link.response import Taps
 from torchdfe.ops import layout
-from torchdfe.receiver.best_pass import with_best_bits
+from torchdfe.receiver.best_pass import choose
 from torchdfe.receiver.early_stopping import Pass, StopRule, has_converged, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, cancel, estimate_channel, soft_symbols
 from torchdfe.receiver.protocols import check_part, decode
@@ -32,7 +32,7 @@ _VARIANCES = ("equalized_var", "feedback_var", "prior_var")
 class Reception(NamedTuple):
     """The outcome of I = iterations + 1 passes. Variances are None if the equalizer has none."""
 
-    llr: Tensor  #: the information bits' posterior LLRs after each pass, [..., I, info_bits]
+    llr: Tensor  #: the information bits' LLRs of the best pass after each one, [..., I, info_bits]
     equalized_var: Tensor | None  #: ve, [..., I]
     feedback_var: Tensor | None  #: vc, [..., I]
     prior_var: Tensor | None  #: va, [..., I]
@@ -59,6 +59,8 @@ class TurboReceiver(nn.Module):
         estimator: `ChannelTracker` or another `Estimator`. The receiver then takes only the
             samples.
         canceller: A `Canceller`, which runs before each pass of the equalizer.
+        best_pass: After each pass, report each frame's best one so far: that whose decisions, sent
+            again, lie nearest to the samples. False gives each pass's own LLRs.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class TurboReceiver(nn.Module):
         early_stop: bool | StopRule = False,
         estimator: nn.Module | None = None,
         canceller: nn.Module | None = None,
+        best_pass: bool = True,
     ) -> None:
         super().__init__()
         check_module("frame", frame, Frame)
@@ -90,7 +93,7 @@ class TurboReceiver(nn.Module):
             decoder = default_decoder(frame.code)
         if not (isinstance(llr_scale, int | float) and 0 < llr_scale < math.inf):
             raise InputError(f"llr_scale must be a positive number, got {llr_scale!r}")
-        self.llr_scale, self.early_stop = llr_scale, early_stop
+        self.llr_scale, self.early_stop, self.best_pass = llr_scale, early_stop, bool(best_pass)
         self.frame, self.equalizer, self.decoder = frame, equalizer, decoder
         self.estimator, self.canceller = estimator, canceller
         if check_receiver := getattr(canceller, "check_receiver", None):
@@ -107,8 +110,9 @@ class TurboReceiver(nn.Module):
         """
         blocks = self.blocks(samples, taps, noise_var)
         llrs, variances, estimates = [], [], []
-        for detection, decoded, estimate, *_ in self.passes(blocks):
-            llrs.append(decoded.info_llr)
+        for found in self.passes(blocks):
+            detection, estimate = found.detection, found.estimate
+            llrs.append(found.info_llr)
             variances.append([getattr(detection, name, None) for name in _VARIANCES])
             estimates += [] if estimate is None else [estimate]
         equalized_var, feedback_var, prior_var = (
@@ -118,8 +122,8 @@ class TurboReceiver(nn.Module):
         if isinstance(detection, Detection):
             detection = detection._replace(state=None)
         outputs = layout.stack(llrs), batch_first(detection), tuple(estimates)
-        llr, detection, found = blocks.unflatten(outputs)
-        return Reception(llr, equalized_var, feedback_var, prior_var, detection, found)
+        llr, detection, tracked = blocks.unflatten(outputs)
+        return Reception(llr, equalized_var, feedback_var, prior_var, detection, tracked)
 
     def blocks(self, samples: Any, taps: Any = None, noise_var: Any = None) -> Blocks:
         """Check the arguments of `forward`, for `passes`."""
@@ -147,7 +151,7 @@ class TurboReceiver(nn.Module):
             yield last
 
     def _advance(self, step: Callable[..., Pass], blocks: Blocks, last: Pass | None) -> Pass:
-        # Not in `passes`: PyTorch 2.11 cannot compile this `with` inside a generator.
+        # The checks stay on while `passes` waits at a `yield`.
         with value_checks(False):
             if not self.early_stop or last is None:
                 return step(blocks, last)
@@ -170,11 +174,12 @@ class TurboReceiver(nn.Module):
         if (decoder := self.decoder) is None:
             decoded = Decoded(frame.to_bits(llr), torch.zeros_like(llr))
         else:
-            before = last and last.decoded
             llr = frame.to_decoder(layout.for_kernels(llr))
-            decoded = decode(decoder, llr, frame.info_bits, iteration, before)
-            decoded = with_best_bits(decoded, before)
-        return Pass(detection, decoded, estimate, cancelled, segments)
+            decoded = decode(decoder, llr, frame.info_bits, iteration, last and last.decoded)
+        best, changed = None, estimate is not None or cancelled is not None
+        if self.best_pass:
+            best = choose(decoded, last and last.best, frame, framing.points, frames, changed)
+        return Pass(detection, decoded, estimate, cancelled, segments, best)
 
     def _priors(self, frames: Blocks, last: Pass | None) -> Tensor | None:
         """Interleave the decoder's news."""
