@@ -48,7 +48,8 @@ def test_the_papers_receiver_has_no_early_floor_at_rate_5_6():
     link = make_link("8psk", "7,5", "proakis-c", 256, rate="5/6")
     sent = link(8192, 25.3, seeded())
     with torch.no_grad():
-        received = receive(td.TurboReceiver(link.frame, td.IVDFE(link.frame.constellation)), sent)
+        equalizer = td.IVDFE(link.frame.constellation)
+        received = receive(td.TurboReceiver(link.frame, equalizer, best_pass=False), sent)
     assert (received.bits != sent.bits).float().mean().item() == pytest.approx(1e-3, rel=0.35)
 
 
