@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import sigmf
+import soundfile
 
 import torchdfe as td
 from torchdfe.io.recordings.recording import open_recording
@@ -95,3 +96,41 @@ def test_true_complex64_is_not_taken_for_integers(tmp_path):
     np.append(SAMPLES, np.nan).astype("<c8").tofile(tmp_path / "a.iq")
     with pytest.raises(td.InputError, match="sample 50 is NaN"):
         read(tmp_path / "a.iq")
+
+
+@pytest.mark.parametrize("stated", [0, 1000, 7990])
+@pytest.mark.parametrize(
+    ("kind", "subtype"),
+    [
+        ("WAV", "PCM_16"),
+        ("WAV", "FLOAT"),
+        ("WAVEX", "PCM_24"),
+        ("RF64", "PCM_16"),
+        ("AIFF", "PCM_16"),
+    ],
+)
+def test_a_sound_file_is_read_past_a_stale_length(kind, subtype, stated, tmp_path):
+    path, audio = tmp_path / "a.wav", np.random.default_rng(0).uniform(-1, 1, 8000)
+    soundfile.write(path, audio, 8000, subtype, format=kind)
+    whole = path.read_bytes()
+    soundfile.write(path, audio[:stated], 8000, subtype, format=kind)
+    start = path.read_bytes()
+    path.write_bytes(start + whole[len(start) :])
+    found = open_recording(str(path))
+    np.testing.assert_allclose(found.read(0, found.size), audio, atol=1e-4)
+
+
+@pytest.mark.parametrize("tail", [b"LIST\x14\0\0\0INFO" + bytes(16), b"ID3\4" + bytes(99)])
+def test_chunks_and_tags_behind_the_samples_are_no_samples(tail, tmp_path):
+    soundfile.write(path := tmp_path / "a.wav", np.zeros(1001), 8000, "PCM_U8")
+    path.write_bytes(path.read_bytes() + tail)
+    assert open_recording(str(path)).size == 1001
+
+
+def test_every_piece_of_an_ogg_file_is_in_its_place(tmp_path):
+    soundfile.write(
+        path := tmp_path / "a.ogg", np.random.default_rng(0).uniform(-0.5, 0.5, 60_000), 8000
+    )
+    whole, found = soundfile.read(path)[0], open_recording(str(path))
+    for start in range(59_900, 0, -2500):
+        np.testing.assert_allclose(found.read(start, 100), whole[start : start + 100], atol=1e-6)

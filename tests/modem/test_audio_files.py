@@ -179,7 +179,7 @@ def test_several_messages_are_reported_and_drawn(cli):
     )
     audio = np.r_[first, np.zeros(8000), second[:-2700]]
     soundfile.write("a.wav", impaired(audio, 8000, 25, offset=30, echo_ms=1) / 2, 8000)
-    done = cli("decode a.wav --waveform mil-110c --plot")
+    done = cli("decode a.wav --waveform mil-110c --plot", 1)
     assert decoded() == sent[0] + sent[1][:288]
     assert "offset +30.0 Hz" in done.out
     assert "2 messages" in done.err

@@ -103,11 +103,11 @@ def test_frames_across_chunks(chunk, sent, cli, monkeypatch):
 def test_cut_off_missing_and_damaged_frames_are_reported(sent, cli):
     for lost, flags in [(100, ""), (400, ""), (100, "--channel 1 --noise-var 0.01")]:
         np.save("rx.npy", sent[:-lost])
-        assert "cut off" in cli(f"decode rx.npy {flags}").err
+        assert "cut off" in cli(f"decode rx.npy {flags}", 1).err
         assert payload() == MESSAGE[: 19 * 41]
     sent[448 * 2 : 448 * 3], sent[448 * 5 + 200 : 448 * 5 + 400] = 0, 1
     np.save("rx.npy", sent)
-    warnings = cli("decode rx.npy").err
+    warnings = cli("decode rx.npy", 1).err
     assert "at least 1 frames are missing" in warnings
     assert "1 of 19 frames fail their CRC" in warnings
 
@@ -158,21 +158,38 @@ def test_no_intact_frame_is_an_error_that_leaves_the_files(sent, cli):
     assert {row["intact"] for row in read_rows("runs/decode/frames.csv")} == {"False"}
 
 
-def test_strict_fails_on_any_damage(sent, cli):
+def test_a_loss_always_fails_and_a_repeat_if_strict(sent, cli):
     assert not cli("decode tx.npy --strict").err
     bursts, hit = sent.reshape(-1, 448), sent.copy()
     hit[200:400] = 1
-    for samples, cause in [
-        (hit, "1 of 20 frames fail"),
-        (sent[:-100], "cut off"),
-        (np.delete(bursts, 3, 0), "1 frames are missing"),
-        (np.insert(bursts, 3, bursts[3], 0), "repeated"),
-        (np.tile(sent, 2), "2 transmissions"),
+    for samples, cause, status in [
+        (hit, "1 of 20 frames fail", 1),
+        (sent[:-100], "cut off", 1),
+        (np.delete(bursts, 3, 0), "1 frames are missing", 1),
+        (np.r_[bursts[:-2], bursts], "1 frames are missing", 1),
+        (np.r_[bursts, bursts[2:]], "2 frames are missing", 1),
+        (np.insert(bursts, 3, bursts[3], 0), "repeated", 0),
+        (np.tile(sent, 2), "2 transmissions", 0),
     ]:
         np.save("rx.npy", samples.ravel())
-        assert cause in cli("decode rx.npy").err
-        assert cause in cli("decode rx.npy --strict --out strict", 1).err
-        assert Path("strict/payload.bin").read_bytes() == payload()
+        assert cause in cli("decode rx.npy", status).err
+    assert cause in cli("decode rx.npy --strict --out strict", 1).err
+    assert Path("strict/payload.bin").read_bytes() == payload()
+
+
+def test_missing_and_damaged_frames_keep_their_places(sent, cli):
+    bursts = sent.reshape(-1, 448)
+    bursts[[5, 7, 8]] = 0
+    bursts[6, 200:400] = 1
+    np.save("rx.npy", np.delete(bursts, [0, 12], 0).ravel())
+    assert "5 frames are missing" in cli("decode rx.npy", 1).err
+    rows = read_rows("runs/decode/frames.csv")
+    assert [at for at, row in enumerate(rows) if not row["start"]] == [0, 5, 7, 8, 12]
+    llr = np.load("runs/decode/llr.npy")
+    for at in set(range(20)) - {6}:
+        own = slice(41 * at, 41 * at + 41)
+        assert payload()[own] == (MESSAGE[own] if rows[at]["start"] else bytes(41))
+        assert llr[8 * own.start : 8 * own.stop].any() == bool(rows[at]["start"])
 
 
 @pytest.mark.parametrize("first", [0, 3, 43])
@@ -184,7 +201,8 @@ def test_exactly_256_frames_cut_out_are_missed(first, cli):
     assert not cli(f"decode tx.npy {flags}").err
     assert payload() == MESSAGE[:300]
     np.save("rx.npy", np.delete(np.load("tx.npy"), slice(56 * first, 56 * (first + 256))))
-    assert "at least 256 frames are missing" in cli(f"decode rx.npy {flags}").err
+    assert "at least 256 frames are missing" in cli(f"decode rx.npy {flags}", 1).err
+    assert payload() == MESSAGE[:first] + bytes(256) + MESSAGE[first + 256 : 300]
 
 
 @pytest.mark.parametrize(

@@ -208,3 +208,16 @@ def test_a_sync_word_that_recurs_finds_a_message_again():
     (message,) = own.decode(impaired(audio, RATE, 15), RATE)
     assert (len(message.payload), message.payload[-300:]) == (1200, sent[-300:])
     assert len(message.gaps) == 1
+
+
+@pytest.mark.parametrize(("start", "count"), [(46_813, 256), (33_823, 40)])
+def test_a_wrong_block_beside_a_slip_is_doubtful(start, count):
+    payload = np.random.default_rng(0).bytes(48 * 108)
+    audio = np.asarray(td.Modem("mil-110c:3200-us").transmit(payload, sample_rate=8000), float)
+    audio = np.delete(audio / audio.std(), np.s_[start : start + count])
+    audio += 0.025 * np.random.default_rng(9).standard_normal(len(audio))
+    (message,) = td.Modem("mil-110c").decode(audio, 8000)
+    sent, found = (np.frombuffer(x, "u1").reshape(108, 48) for x in (payload, message.payload))
+    is_doubtful = np.array([384 * x.expected_ber > 0.5 for x in message.blocks[:108]])
+    assert is_doubtful[(sent != found).any(1)].all()
+    assert 0 < is_doubtful.sum() < 5

@@ -54,15 +54,18 @@ def _run_on_bursts(settings: Settings, claim: Callable[[Path, Iterable[str]], Pa
     elif not (sequence.ended or settings.raw):
         faults.append("the recording is cut off: the frame marked as last is not in it")
     if sequence.missing:
-        faults.append(f"at least {sequence.missing} frames are missing; see frames.csv")
-    if sequence.restarts:
         faults.append(
-            f"frames are repeated, or the recording holds {sequence.restarts + 1} transmissions; "
-            "payload.bin has them one after another, see frames.csv"
+            f"at least {sequence.missing} frames are missing, and written as zeros; see frames.csv"
         )
     if 0 < sequence.damaged < summary.frames:
         faults.append(
             f"{sequence.damaged} of {summary.frames} frames fail their CRC; see frames.csv"
+        )
+    is_lost = bool(faults)
+    if sequence.restarts:
+        faults.append(
+            f"frames are repeated, or the recording holds {sequence.restarts + 1} transmissions; "
+            "payload.bin has them one after another, see frames.csv"
         )
     for fault in faults:
         log.warning("%s", fault)
@@ -73,5 +76,5 @@ def _run_on_bursts(settings: Settings, claim: Callable[[Path, Iterable[str]], Pa
             f"{summary.frames} of {summary.frames} frames fail their CRC; are the flags the "
             f"transmitter's? {hint}The bits as decoded are in {folder}"
         )
-    if faults and settings.strict:
-        raise RunError(f"--strict: the recording is damaged. What was decoded is in {folder}")
+    if is_lost or (faults and settings.strict):
+        raise RunError(f"the recording is damaged. What was decoded is in {folder}")

@@ -30,7 +30,7 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
     device, taps = choose_device(settings, prefer_cpu=True), settings.channel_length
     listener = StreamReceiver(waveform, build, device, taps, settings.plot)
     sketch = Sketch(recording.size / band.sample_rate, band.symbol_rate)
-    faults, sound, unsupported = [], [], set()
+    losses, oddities, sound, unsupported = list[str](), list[str](), [], set()
 
     def parts(show: Callable[[float], None]) -> Iterator[MessagePiece]:
         found = False
@@ -51,7 +51,7 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
     def tell(one: Transcript) -> None:
         name = f"transmission {one.number} ({waveform.name}:{one.lock.mode} at {one.seconds:.1f} s)"
         if not one.blocks:
-            faults.append(f"{name} is unsupported, and left out")
+            losses.append(f"{name} is unsupported, and left out")
             return
         mean = one.mean
         log.info(
@@ -62,18 +62,20 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
         )
         sound.append(one.doubtful < one.blocks)
         if mode not in (None, one.lock.mode):
-            faults.append(f"{name} is not in the mode {mode}")
+            oddities.append(f"{name} is not in the mode {mode}")
         if one.lock.is_mirrored:
             log.warning("%s is %s", name, MIRRORED)
         if not one.lock.is_first:
-            faults.append(f"{name} was joined late, so its start is missing")
+            losses.append(f"{name} was joined late, so its start is missing")
         for gap, lost in one.gaps:
             where = f"bytes {lost[0]} to {lost[-1]} are zeros" if lost else f"see byte {lost.start}"
-            faults.append(f"{name} has a gap at {gap.seconds:.1f} s ({gap.cause}); {where}")
+            (losses if lost else oddities).append(
+                f"{name} has a gap at {gap.seconds:.1f} s ({gap.cause}); {where}"
+            )
         if settings.end_mark and not one.ended:
-            faults.append(f"{name} has no end mark, so it is written up to its last block's end")
+            losses.append(f"{name} has no end mark, so it is written up to its last block's end")
         if one.doubtful:
-            faults.append(f"{name}: {one.doubtful} of {one.blocks} blocks probably have wrong bits")
+            losses.append(f"{name}: {one.doubtful} of {one.blocks} blocks probably have wrong bits")
 
     folder = claim(recording.path, FILES)
     with progress_bar("decoding") as show, use_backend(settings.backend):
@@ -87,9 +89,9 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
             log.warning("%s has no equalized symbols to plot", settings.receiver)
     if len(sound) > 1:
         log.warning("payload.bin has %d messages one after another; see blocks.csv", len(sound))
-    for fault in faults:
+    for fault in oddities + losses:
         log.warning("%s", fault)
     if not any(sound):
         raise RunError(f"no block is reliable. The bits as decoded are in {folder}")
-    if faults and settings.strict:
-        raise RunError(f"--strict: the recording is damaged. What was decoded is in {folder}")
+    if losses or (oddities and settings.strict):
+        raise RunError(f"the recording is damaged. What was decoded is in {folder}")

@@ -71,7 +71,7 @@ class DecodeSettings(ComputeSettings, ReceiverSettings, BurstSettings):
         "where gapless frames start (default: 0 with --channel, else search)",
     )
     channel_length: int = setting(16, count(1, limits.MAX_TAPS), "taps to estimate")
-    strict: bool = setting(False, switch, "fail if a frame is damaged, missing or repeated")
+    strict: bool = setting(False, switch, "also fail on repeated frames, or a gap that lost none")
     plot: bool = setting(
         False, switch, "draw the equalized constellation, and a waveform's channel"
     )

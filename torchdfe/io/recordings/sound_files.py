@@ -2,6 +2,10 @@
 
 import io
 import logging
+import os
+import re
+import tempfile
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -66,39 +70,64 @@ def open_sound(path: Path, parts: int | None) -> Sound:
 def _open_columns(path: Path) -> tuple[int, Read, int, int]:
     """Return the number of samples, a reader of their columns, the channels and the rate."""
     with _opened(path) as file:
-        size, channels, rate = file.frames, file.channels, file.samplerate
-        notes, subtype = file.extra_info.splitlines(), file.subtype
+        size, channels, rate, subtype = file.frames, file.channels, file.samplerate, file.subtype
+        if file.format in ("OGG", "MP3"):
+            return *_decoded(file), channels, rate
+        is_cut = any(
+            x.startswith("data") and "should be" in x for x in file.extra_info.splitlines()
+        )
+        width = channels * _WIDTHS.get(subtype, 0) * (file.format != "FLAC")
+        first = os.lseek(file.name, 0, os.SEEK_CUR)  # it has read up to the first sample
+    is_stale = width and _has_samples_at(path, first + size * width, width)
+    if is_stale or (size and is_cut):
+        log.warning("%s is not as long as its header says; all that it holds is read", path)
 
     def columns(start: int, count: int) -> np.ndarray:
         with _opened(path) as file:
             file.seek(start)
             return np.asarray(file.read(count, always_2d=True, fill_value=0))
 
-    bare = None if size else _after_header(path, subtype, channels, rate)
-    size = bare.size if bare else size
-    if size and (bare or any(line.startswith("data") and "should be" in line for line in notes)):
-        log.warning("%s is not as long as its header says; all that it holds is read", path)
-    return size, bare.read if bare else columns, channels, rate
+    def bare(start: int, count: int) -> np.ndarray:
+        import soundfile
 
-
-def _after_header(path: Path, subtype: str, channels: int, rate: int) -> Sound | None:
-    """Return the columns of a WAV whose recorder stopped before it wrote their length."""
-    import soundfile
-
-    with path.open("rb") as file:
-        header = file.read(4096)
-    first, width = header.find(b"data\0\0\0\0") + 8, channels * _WIDTHS.get(subtype, 0)
-    if not (header.startswith(b"RIFF") and first >= 8 and width):
-        return None
-
-    def read(start: int, count: int) -> np.ndarray:
-        data = io.BytesIO(
-            np.fromfile(path, np.uint8, count * width, offset=first + start * width).data
-        )
-        with soundfile.SoundFile(data, "r", rate, channels, subtype, "LITTLE", "RAW") as file:
+        order = "BIG" if np.fromfile(path, "S4", 1)[0] in (b"RIFX", b"FORM") else "LITTLE"
+        data = io.BytesIO(np.fromfile(path, "u1", count * width, offset=first + start * width).data)
+        with soundfile.SoundFile(data, "r", rate, channels, subtype, order, "RAW") as file:
             return np.asarray(file.read(always_2d=True))
 
-    return Sound((path.stat().st_size - first) // width, read, rate)
+    if is_stale:
+        return (path.stat().st_size - first) // width, bare, channels, rate
+    return size, columns, channels, rate
+
+
+def _has_samples_at(path: Path, end: int, width: int) -> bool:
+    """Whether samples go on past the header's length, as after a crash or past 4 GiB.
+
+    Other chunks and tags begin with a name, and a length that fits the file.
+    """
+    left = path.stat().st_size - end
+    if left < width + 8:
+        return False
+    tail = np.fromfile(path, "u1", 32, offset=end).tobytes()
+    if chunk := re.match(rb"(?s)\0{0,7}(?:ID3|TAG|[A-Za-z_][\w ]{3}(.{4}))", tail):
+        sizes = [int.from_bytes(chunk[1] or b"", order) for order in ("little", "big")]
+        return min(sizes) > left and path.suffix.lower() != ".w64"
+    return True
+
+
+def _decoded(file: Any) -> tuple[int, Read]:
+    """Decode a lossy file once, to a scratch file: libsndfile's seeks in it can miss."""
+    scratch, channels = tempfile.TemporaryFile(), file.channels  # noqa: SIM115
+    while len(block := file.read(1 << 16, "float32")):
+        scratch.write(block.tobytes())
+
+    def read(start: int, count: int) -> np.ndarray:
+        scratch.seek(4 * channels * start)
+        values = np.frombuffer(scratch.read(4 * channels * count), np.float32)
+        return values.reshape(-1, channels).astype(float)
+
+    weakref.finalize(read, scratch.close)
+    return scratch.tell() // (4 * channels), read
 
 
 @contextmanager

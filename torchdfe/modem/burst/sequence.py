@@ -16,17 +16,22 @@ class Sequence:
     _start: int = 0  # its first sample
     _unnumbered: int = 0  # damaged frames since
 
-    def add(self, packet: Packet, start: int) -> None:
+    def add(self, packet: Packet, start: int) -> int:
+        """Return how many frames are missing between the latest intact one and this."""
         self.ended = packet.is_last or not packet.intact
         if packet.number is None:
             self.damaged, self._unnumbered = self.damaged + 1, self._unnumbered + 1
-            return
-        gap = self._gap(packet.number, packet.modulus, start)
-        if gap is None:
+            return 0
+        gap, previous = self._gap(packet.number, packet.modulus, start), self._previous
+        if gap is None and previous:
+            is_new = packet.number < (previous.number or 0)
             self.restarts += 1
-        else:
-            self.missing += max(gap - self._unnumbered, 0)
+            self.missing += is_new and not (packet.number or previous.is_last or self._unnumbered)
+            gap = packet.number * (is_new and previous.is_last)
+        missing = max((gap or 0) - self._unnumbered, 0)
+        self.missing += missing
         self._previous, self._start, self._unnumbered = packet, start, 0
+        return missing
 
     def _gap(self, number: int, modulus: int, start: int) -> int | None:
         """Return how many frames were sent since the latest intact one; None for a new start."""

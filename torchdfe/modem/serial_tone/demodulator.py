@@ -190,6 +190,9 @@ class Demodulator:
             yield earlier
 
 
+def expected_bers(llr: np.ndarray, blocks: int) -> np.ndarray:
+    return torch.from_numpy(llr).abs().neg_().sigmoid_().view(blocks, -1).mean(1).numpy()
+
+
 def _judged(frame: Demodulated) -> Demodulated:
-    doubts = torch.from_numpy(frame.llr[-1]).abs().neg_().sigmoid_()
-    return frame._replace(expected_bers=doubts.view(frame.cut.blocks, -1).mean(1).numpy())
+    return frame._replace(expected_bers=expected_bers(frame.llr[-1], frame.cut.blocks))

@@ -169,7 +169,8 @@ class Follower:
             bers = version.expected_bers[cut.first :]
             return float(np.sum(1 / (1 + bers * self.layout.block_bits) + 0.5 - bers))
 
-        return max(versions, key=sound_blocks)
+        best = max(versions, key=sound_blocks)
+        return best._replace(cut=best.cut._replace(lock=best.cut.lock._replace(until=time)))
 
     def _lengthened(self, frame: Demodulated) -> Lock | None:
         """Return a lock with more taps, if they explain a part of what passed for noise."""

@@ -13,14 +13,14 @@ from torchdfe.errors import check_count, check_number
 from torchdfe.limits import MAX_TRACKED_TAPS
 from torchdfe.modem.front_end import OVERSAMPLING, Chunks, Stream
 from torchdfe.modem.serial_tone.blanker import blanked
-from torchdfe.modem.serial_tone.demodulator import Build, Demodulated, Demodulator
+from torchdfe.modem.serial_tone.demodulator import Build, Demodulated, Demodulator, expected_bers
 from torchdfe.modem.serial_tone.end_mark import MARK_BITS, find_mark
 from torchdfe.modem.serial_tone.follower import OVERLAID, Follower, Gap
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.lock import Lock
 from torchdfe.modem.serial_tone.probes import GROUP, REACH
 from torchdfe.modem.serial_tone.search import Search
-from torchdfe.modem.serial_tone.synchronizer import MARGIN
+from torchdfe.modem.serial_tone.synchronizer import MARGIN, changes
 from torchdfe.modem.waveform import Waveform
 
 NOISE_BANDWIDTH = 3000.0  # in Hz, for the standard's SNR
@@ -164,6 +164,7 @@ class StreamReceiver:
         """Describe a frame's blocks from `start` on, of which those before `first` were lost."""
         cut, baud = frame.cut, self.waveform.symbol_rate
         block, sign = layout.block_size * cut.period, -1 if cut.lock.is_mirrored else 1
+        bers = _beside_breaks(frame, block)
         return [
             BlockReport(
                 float(cut.start + index * block) / self.rate,
@@ -171,10 +172,24 @@ class StreamReceiver:
                 sign * cut.frequency(cut.start + (index + 0.5) * block) * baud,
                 1e6 * float(OVERSAMPLING / cut.period - 1),
                 frame.doppler_spread * baud,
-                float(frame.expected_bers[index]) if index >= first else 0.5,
+                float(bers[index]) if index >= first else 0.5,
             )
             for index in range(start, cut.blocks)
         ]
+
+
+def _beside_breaks(frame: Demodulated, block: float) -> np.ndarray:
+    """Return the blocks' expected BERs, but judge those that may hold a break by the first pass.
+
+    There the tracker can fit the channel to wrong decisions, which later passes are then sure of.
+    """
+    cut = frame.cut
+    breaks = [cut.lock.until, *(time for time, is_abrupt in changes(cut) if is_abrupt)]
+    breaks += [] if cut.lock.is_first else [cut.lock.since]
+    middles = cut.start + (np.arange(cut.blocks) + 0.5) * block
+    is_near = np.abs(middles[:, None] - breaks).min(1) < block / 2 + 2 * GROUP * cut.period
+    first = expected_bers(frame.llr[0], cut.blocks)
+    return np.maximum(frame.expected_bers, first * is_near)
 
 
 def _entry(frame: Demodulated, layout: ModeLayout) -> int:
