@@ -161,6 +161,7 @@ def test_memory_does_not_grow_with_the_noise(modems):
         tracemalloc.stop()
         return found
 
+    peak(1)  # imports and caches
     assert peak(16) < peak(4) + 200_000
 
 

@@ -127,9 +127,11 @@ class Demodulator:
         levels = squared(samples).mean(1, keepdim=True).sqrt()
         llrs, edges, first, last = [], [], None, None
         for found in receiver.passes(receiver.blocks(samples / levels)):
-            llrs.append(found.decoded.info_llr[:, self.layout.overlap :])
+            llrs.append(found.info_llr[:, self.layout.overlap :])
             if self.layout.overlap:
-                edges.append(edges[-1] if found is last else self._edges(receiver, found))
+                own = edges[-1] if found is last else self._edges(receiver, found)
+                is_best = (found.info_llr == found.decoded.info_llr).all(1).cpu()
+                edges.append(own.where(is_best[:, None, None], edges[-1]) if edges else own)
             first, last = (
                 getattr(found.detection, "symbols", None) if last is None else first,
                 found,
