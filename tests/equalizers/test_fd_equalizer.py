@@ -19,6 +19,7 @@ from tests.helpers import (
     seeded,
 )
 from torchdfe.build.receivers import EQUALIZERS, build_receivers
+from torchdfe.receiver.estimation import estimate_error
 from torchdfe.settings.groups import ReceiverSettings
 
 
@@ -182,7 +183,7 @@ def test_4096_taps_from_a_file(cli):
     assert "limit of 4,096" in cli("eval --channel rayleigh:4097 --receiver fd-ep --esn0 9", 2).err
 
 
-@pytest.mark.parametrize("flags", ["--doppler 1e-3", "--csi estimated"])
+@pytest.mark.parametrize("flags", ["--doppler 1e-3", "--doppler 1e-3 --csi estimated"])
 def test_taps_that_change_are_refused_by_name(flags, cli):
     refused = cli(f"eval --receiver fd-ep --channel rayleigh:2 {flags} --esn0 9", 2)
     assert "fd-ep needs taps and noise that are constant" in refused.err
@@ -220,3 +221,59 @@ def test_every_command_takes_it_with_a_prefix(cli):
     for name in ("fd-ep", "iv-dfe-ep"):
         cli(f"decode a.cf32 --cyclic-prefix 15 --receiver {name} --out {name}")
         assert Path(name, "payload.bin").read_text() == "circular"
+
+
+def failures(link, esn0_db, blocks, **options):
+    sent = link(blocks, esn0_db, seeded())
+    with torch.no_grad():
+        return int((receive(turbo(link, **options), sent).bits != sent.bits).any(1).sum())
+
+
+@pytest.mark.parametrize(
+    ("modulation", "code", "channel", "prefix", "esn0_db"),
+    [
+        ("qpsk", "133,171", "proakis-c", 0, 20.0),
+        ("bpsk", (128, 256), "proakis-b", 0, 6.0),
+        ("64qam", (1152, 1536), "proakis-c", 0, 50.0),
+        ("16qam", (853, 1024), [1, 0, 0, 0, 0, 0, 0, 0, 1], 8, 60.0),
+    ],
+    ids=["flare", "real points", "floor", "eight nulls"],
+)
+def test_self_iterations_lose_no_coded_blocks(modulation, code, channel, prefix, esn0_db):
+    if isinstance(code, str):
+        frame = td.Frame(modulation, td.ConvolutionalCode(code), rate="3/4")
+    else:
+        frame = td.Frame(modulation, td.LDPCCode.nr(*code), cyclic_prefix=prefix)
+    assert failures(td.Link(frame, td.Channel(channel)), esn0_db, 512) <= 2
+
+
+def test_short_blocks_converge_at_a_null():
+    link = make_link("64qam", "7,5", [1, 1], 64, rate="3/4", cyclic_prefix=2)
+    assert failures(link, 50.0, 256) == 0
+
+
+@pytest.mark.parametrize("antennas", [1, 2])
+@pytest.mark.parametrize("kind", ["tracker", "static tracker", "least squares"])
+def test_it_takes_an_estimated_channel(kind, antennas):
+    preamble = td.Constellation("qpsk")(torch.randint(2, (48,), generator=seeded()))
+    frame = make_link("qpsk", block_size=64, blocks=2, pilots=preamble).frame
+    sent = td.Link(frame, td.Channel(TAPS, antennas=antennas))(16, 11.0, seeded())
+    estimator = td.ChannelTracker(**{"max_spread": 0} if "static" in kind else {})
+    estimator = td.ChannelEstimator(preamble, 3) if kind == "least squares" else estimator
+    found = td.TurboReceiver(frame, td.FDEqualizer("qpsk"), estimator=estimator)(sent.samples)
+    assert torch.equal(found.bits, sent.bits)
+    assert estimate_error(found.estimates[-1].taps, sent.taps).mean() < 0.01
+
+
+def test_least_squares_names_what_the_frame_lacks():
+    link = make_link(pilots=1)
+    for length, message in [(3, "too few pilots in a row"), (4, "those of 3 taps")]:
+        estimator = td.ChannelEstimator([1, -1, 1, 1], length)
+        with pytest.raises(td.InputError, match=message):
+            td.TurboReceiver(link.frame, td.IVLE("8psk"), estimator=estimator)(link(1, 9.0).samples)
+
+
+def test_eval_estimates_a_static_channel(cli):
+    link = "--modulation qpsk --channel proakis-b --block-size 64 --esn0 12 --max-blocks 8"
+    cli(f"eval --receiver fd-ep --csi estimated {link} --out a")
+    assert float(read_rows("a/results.csv")[-1]["ber"]) == 0

@@ -12,7 +12,7 @@ from torch import nn
 from torchdfe.link.link import Link, random_stream
 from torchdfe.runs.tally import block_errors
 from torchdfe.settings.groups import ReceiverSettings
-from torchdfe.simulation.link_trial import hear
+from torchdfe.simulation.counting import hear
 
 _PURPOSE = 12  # no sweep, comparison or training draws from it
 _SCALES: dict[str, Sequence[Any]] = {"llr_scale": (1.0, 1.2, 0.85, 0.7, 0.55)}

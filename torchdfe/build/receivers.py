@@ -81,10 +81,12 @@ def _build(
         for key in kind.options
         if (value := options[key]) not in (None, "")
     }
-    if estimated and entry.name == "fd-ep":
+    # fd-ep takes a simulated channel to be static, which `check_link` sees to. A modem's is not.
+    static = {"max_spread": 0} if equalizer is FDEqualizer else {}
+    if estimated and static and getattr(settings, "csi", None) != "estimated":
         raise InputError(CHANGING_TAPS)
     loop = {key: options[key] for key in LOOP_OPTIONS if options[key] != ""}
-    tracker = ChannelTracker(reestimate=loop.pop("reestimate"))
+    tracker = ChannelTracker(reestimate=loop.pop("reestimate"), **static)
     loop["estimator"] = tracker if estimated else None
     loop["decoder"] = build_decoder(frame.code, options["rounds"], options["check_rule"])
     return TurboReceiver(frame, equalizer(points, **{**kind.fixed, **arguments}), **loop)

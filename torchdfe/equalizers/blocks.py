@@ -35,6 +35,7 @@ class Blocks(NamedTuple):
     batch_shape: torch.Size  #: the caller's leading dimensions
     rotation: Tensor | None = None  #: as in `ChannelResponse`, [B, K+L-1, L]
     prefix: tuple[int, int] | None = None  #: likewise
+    estimated: bool = False
 
     @property
     def size(self) -> int:
@@ -53,9 +54,7 @@ class Blocks(NamedTuple):
     @property
     def given_taps(self) -> Taps:
         """The taps as a user would pass them."""
-        return (
-            self.taps if self.is_plain else ChannelResponse(self.taps, self.rotation, self.prefix)
-        )
+        return self.taps if self.is_plain else ChannelResponse(self.taps, *self[5:])
 
     @property
     def arguments(self) -> tuple[Tensor, Taps, Tensor]:
@@ -117,7 +116,9 @@ def as_blocks(samples: Any, taps: Any, noise_var: Any, limit: int = MAX_BLOCK_SI
     noise_var = as_variance("noise_var", noise_var, samples)
     if isinstance(taps, BlockTaps):
         samples, taps = samples[..., None, :], taps.response
-    rotation, prefix = taps[1:] if isinstance(taps, ChannelResponse) else (None, None)
+    _, rotation, prefix, estimated = (
+        taps if isinstance(taps, ChannelResponse) else ChannelResponse(taps)
+    )
     read = _general if isinstance(taps, ChannelResponse) else _plain
     samples, taps, noise_var, batch = read(samples, taps, noise_var)
     count, length = samples.shape[-1], taps.shape[-1]
@@ -142,7 +143,7 @@ def as_blocks(samples: Any, taps: Any, noise_var: Any, limit: int = MAX_BLOCK_SI
         )
     if prefix is not None and (min(prefix) < 1 or (count - length + 1) % sum(prefix)):
         raise InputError(f"blocks with the prefix and size {prefix} do not fill the samples")
-    return Blocks(samples, taps, noise_var, energy, batch, rotation, prefix)
+    return Blocks(samples, taps, noise_var, energy, batch, rotation, prefix, estimated)
 
 
 def energy_of(taps: Tensor) -> Tensor:

@@ -13,9 +13,10 @@ from torchdfe.errors import InputError
 from torchdfe.ops import layout
 
 CHANGING_TAPS = (
-    "fd-ep needs taps and noise that are constant within a block, so it takes no Doppler, rotation "
-    "or tracked channel; use iv-dfe-ep or list-dfe"
+    "fd-ep needs taps and noise that are constant within a block, so it takes no Doppler and no "
+    "rotation; use iv-dfe-ep or list-dfe"
 )
+_LEAST_VARIANCE = 1e-9
 _ANY_LENGTH = 64  # FFTs up to this length are quick whatever its factors
 
 
@@ -28,8 +29,12 @@ class CircularBlocks:
 
     def __init__(self, blocks: Blocks, axis: complex | None) -> None:
         samples, taps = map(layout.contiguous, blocks.general())  # the FFT works along rows
+        noise_var = blocks.noise_var
         if taps.shape[2] > 1:
-            raise InputError(CHANGING_TAPS)
+            if not blocks.estimated or blocks.rotation is not None:
+                raise InputError(CHANGING_TAPS)
+            mean = taps.mean(2, keepdim=True)  # what the estimate wanders counts as noise
+            taps, noise_var = mean, noise_var + squared(taps - mean).sum(3).mean((1, 2))
         self.axis, self.observations, taps = axis, 1 if axis is None else 2, taps[:, :, 0]
         self.prefix, self.size, self.count, length = 0, blocks.size, 1, samples.shape[2]
         if blocks.prefix is not None and blocks.length <= blocks.prefix[0] + 1:
@@ -40,7 +45,7 @@ class CircularBlocks:
                 taps = pad(taps, (0, -blocks.length % length)).unflatten(2, (-1, length)).sum(2)
         elif length > _ANY_LENGTH:
             length = _fast_length(length)
-        noise_var = self._each(blocks.noise_var)
+        noise_var = self._each(noise_var)
         self.relative_noise = noise_var / self._each(blocks.energy)
         unit = (noise_var / self.observations).rsqrt()[:, None, None]
         response = _fft(self._each(taps) * unit, length)
@@ -59,6 +64,20 @@ class CircularBlocks:
         if self.axis is not None:
             return (symbols / self.axis).real * self.axis, 2 * ve, frequencies
         return symbols.contiguous(), ve, frequencies
+
+    def measured(
+        self, moves: Tensor, variance: Tensor, ve: Tensor, frequencies: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return v and ve, raised where the `moves` xe - m show that m is worse than v claims.
+
+        Their power is v + ve if v is right. A further error in m adds to it once directly, and
+        `leak` times through xe.
+        """
+        along, excess = ve / self.observations, (self.power.shape[1] / frequencies - 1).clamp(min=0)
+        leak = excess * (along / variance.clamp(min=_LEAST_VARIANCE)).square()
+        power = torch.linalg.vector_norm(torch.view_as_real(moves), dim=(1, 2)).square() / self.size
+        error = (power - variance - along).clamp(min=0) / (1 + leak)
+        return variance + error, ve + self.observations * leak * error
 
     def pick(self, values: Tensor) -> Tensor:
         """Turn values for each symbol of the blocks, [B, n, ...], into [rows, K, ...]."""

@@ -17,16 +17,21 @@ from torchdfe.ops.definitions.prediction import ep_variance
 
 # At a spectral null, the error lies in a few frequencies and shifts all symbols alike. Its power in
 # one block is then often several times ve, and the posteriors would lock onto the wrong points.
-# So they take ve to be up to 30 times larger, by a margin that fades as the frequencies grow many.
-_MARGIN, _FEW = 40.0, 2.5
+# So they take ve to be many times larger, by a margin that fades as the frequencies grow many.
+# It stays below a share of v, or the self-iterations could not converge.
+_MARGIN, _LINEAR_MARGIN, _FEW, _MOST = 100.0, 40.0, 2.5, 0.15
+# Self-iterations that have locked onto wrong points are sure of them. So a decoder is given no LLR
+# that lies further than this beyond the linear equalizer's.
+_GAIN_LIMIT = 3.0
 
 
 class FDEqualizer(BlockEqualizer):
     """Expectation propagation between a frequency-domain MMSE filter and the constellation.
 
     It has no loop over symbols, and its cost does not depend on the number of taps, of which it
-    takes up to 4,096. They must be constant within a block. In a `TurboReceiver` it makes use of
-    the frame's cyclic prefix; other blocks are circular once zeros follow them.
+    takes up to 4,096. They must be constant within a block; an estimator's are averaged over it.
+    In a `TurboReceiver` it makes use of the frame's cyclic prefix; other blocks are circular once
+    zeros follow them.
 
     Args:
         constellation: The points.
@@ -78,14 +83,19 @@ class FDEqualizer(BlockEqualizer):
         last = circular.pick(given.previous.llr.view_as(given.prior_llr)) if given.last else None
         priors = self.tuning.priors(FDStatistics(*link), circular.pick(given.prior_llr), last)
         means, va = self.soft_map(priors.equalizer)
-        variance = va
+        variance, length = va, circular.power.shape[1]
+        widest = _MARGIN if self.self_iterations else _LINEAR_MARGIN
         for run in range(self.self_iterations + 1):
             # 1. Filter, with the other symbols' estimates cancelled.
             symbols, ve, frequencies = circular.equalize(means, variance)
-            margin = _MARGIN / (frequencies + frequencies.square() / _FEW)
+            if self.self_iterations and (run or given.iteration):
+                variance, ve = circular.measured(symbols - means, variance, ve, frequencies)
+            margin = (widest / (1 + frequencies / _FEW)).clamp(max=_MOST * length) / frequencies
             statistics = FDStatistics(*link, run, (va, variance, ve, margin))
             factors = self.tuning.factors(statistics, symbols, means)
             assumed = ve * (1 + margin) * factors.variance
+            if not run:
+                linear = symbols, assumed[:, None]
             if run == self.self_iterations:
                 break
             # 2. Take the posteriors over the points.
@@ -100,8 +110,11 @@ class FDEqualizer(BlockEqualizer):
                 mix(new_means, means, damping),
                 factor * new_var.lerp(variance, damping),
             )
-        llr = scale(self.demap(symbols, assumed[:, None], priors.demapper), factors.llr_scale)
-        llr = circular.spread(llr.view_as(priors.demapper)).flatten(1)
+        llr = self.demap(symbols, assumed[:, None], priors.demapper)
+        if self.self_iterations and given.coded:
+            first = self.demap(*linear, priors.demapper)
+            llr = llr.clamp(first.clamp(max=0) - _GAIN_LIMIT, first.clamp(min=0) + _GAIN_LIMIT)
+        llr = circular.spread(scale(llr, factors.llr_scale).view_as(priors.demapper)).flatten(1)
         symbols, means = circular.spread(symbols), circular.spread(means)
         ve, variance, va = map(circular.mean, (ve, variance, va))
         return Detection(llr, symbols, ve, means, variance, va)

@@ -22,6 +22,9 @@ class ChannelResponse(NamedTuple):
     rotation: Tensor | None = None
     #: The sizes of a cyclic prefix and of its block, if the symbols are a run of such blocks.
     prefix: tuple[int, int] | None = None
+    estimated: bool = (
+        False  #: whether an estimator found them, so that they may only seem to change
+    )
 
 
 class BlockTaps(Tensor):

@@ -52,7 +52,7 @@ def estimate_channel(
         raise InputError(
             f"the estimator must return {unknown.length} taps, got {shape(blocks.taps)}"
         )
-    return blocks, estimate
+    return blocks._replace(estimated=True), estimate
 
 
 def cancel(

@@ -113,7 +113,8 @@ class Segments:
         noise_var, energy = self._each(frames.noise_var), self._each(frames.energy)
         taps = self._each(taps) if frames.is_plain or taps.shape[2] == 1 else self._windows(taps, 2)
         rotation = None if frames.rotation is None else self._windows(frames.rotation, 1)
-        blocks = Blocks(samples, taps, noise_var, energy, torch.Size([len(samples)]), rotation)
+        rows = torch.Size([len(samples)])
+        blocks = Blocks(samples, taps, noise_var, energy, rows, rotation, None, frames.estimated)
         if self.is_full:
             return blocks
         point = constellation.points_like(like)[0]
@@ -148,8 +149,8 @@ class Segments:
 class Framing:
     """Hands the frames of one reception to an equalizer, and takes its output back."""
 
-    def __init__(self, frame: Frame, length: int, equalizer: Any, estimated: bool = False) -> None:
-        self.frame, self.equalizer, self.estimated = frame, equalizer, estimated
+    def __init__(self, frame: Frame, length: int, equalizer: Any) -> None:
+        self.frame, self.equalizer = frame, equalizer
         # A canceller may have moved the equalizer's points.
         parts = equalizer.modules() if isinstance(equalizer, nn.Module) else ()
         self.points = next((x for x in parts if isinstance(x, Constellation)), frame.constellation)
@@ -180,10 +181,10 @@ class Framing:
     def _arguments(self, blocks: Blocks) -> tuple[Any, ...]:
         """A prefix or an estimator leaves one branch in the shapes that any equalizer takes."""
         samples, taps = blocks.general()
-        is_marked = blocks.prefix is not None if blocks.is_plain else self.estimated
+        is_marked = blocks.prefix is not None if blocks.is_plain else blocks.estimated
         if not is_marked or samples.shape[1] > 1 or blocks.rotation is not None:
             return blocks.arguments
-        response = ChannelResponse(taps, prefix=blocks.prefix)
+        response = ChannelResponse(taps, None, blocks.prefix, blocks.estimated)
         return samples[:, 0], BlockTaps.of(response), blocks.noise_var
 
     def _blocks(self, frames: Blocks) -> Blocks:

@@ -144,8 +144,7 @@ class TurboReceiver(nn.Module):
 
     def passes(self, blocks: Blocks) -> Iterator[Pass]:
         """Yield what the parts make of each pass over checked blocks."""
-        estimated, last = self.estimator is not None, None
-        framing = Framing(self.frame, blocks.length, self.equalizer, estimated)
+        framing, last = Framing(self.frame, blocks.length, self.equalizer), None
         for iteration in range(self.iterations + 1):
             last = self._advance(partial(self._pass, framing, iteration), blocks, last)
             yield last

@@ -58,6 +58,7 @@ CHANGES: list[tuple[Collection[str], Callable[[Case], Any]]] = [
     (_STATIC, lambda case: case.varies or case.is_estimated),  # the design of stretches
     (EQUALIZERS, lambda case: case.is_estimated),  # the tracker
     (["list-dfe"], lambda case: (case.options.get("survivors") or 0) > 12),  # their tempering
+    (["fd-ep"], lambda _: True),  # measured variances, and the limit on its LLRs
 ]
 
 

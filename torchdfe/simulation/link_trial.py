@@ -20,7 +20,6 @@ from torchdfe.runs.folder import fading_of
 from torchdfe.runs.plan import BlockFormat
 from torchdfe.runs.tally import Errors, Tally, summarize
 from torchdfe.simulation.counting import Counts, count_errors, count_ml_errors, waits_by_design
-from torchdfe.simulation.counting import hear as hear
 from torchdfe.simulation.sweep import Piece
 
 _PURPOSE = 0  # training draws from others
