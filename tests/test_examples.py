@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Appended to the docs' commands, to make them quick.
 SMALL = {
     "eval": "--max-blocks 4 --iterations 1 --devices 1 --device cpu",
+    "table": "--max-blocks 2 --block-size 32 --iterations 0 --precision 4 --devices 1 --device cpu",
     "train": "--steps 1 --batch-size 2 --validation-blocks 4 --iterations 1 --devices 1",
     "compare": "--max-blocks 4",
     "exit": "--blocks 2 --points 2",

@@ -30,6 +30,7 @@ ANALYSIS = f"{setups.SMALL} --esn0 6 --blocks 8 --points 2"
 #: The lines that prepare a command, the command, and the file of its results.
 LINES = {
     "eval": [f"eval {setups.SMALL} --esn0 3 --max-blocks 8 --batch-size 8", "results.csv"],
+    "table": [f"table {setups.SMALL} --bler 0.5 --max-blocks 8 --batch-size 128", "table.csv"],
     "eval of a waveform": [
         "eval --waveform mil-110c:3200-us --snr 8 --max-blocks 1 --batch-size 1 --iterations 0",
         "results.csv",

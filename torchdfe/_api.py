@@ -47,7 +47,8 @@ from torchdfe.receiver.protocols import Canceller, Decoder, Equalizer, Estimator
 from torchdfe.receiver.turbo_receiver import Reception, TurboReceiver
 from torchdfe.report.sweep_result import SweepResult
 from torchdfe.runs.failures import read_failures
-from torchdfe.simulation.own_sweep import sweep
+from torchdfe.simulation.own_sweep import required_snr, sweep
+from torchdfe.simulation.search import RequiredSNR
 
 __all__ = [
     "BCJR",
@@ -96,6 +97,7 @@ __all__ = [
     "RappAmplifier",
     "Rates",
     "Reception",
+    "RequiredSNR",
     "SalehAmplifier",
     "Score",
     "SoftMapper",
@@ -116,6 +118,7 @@ __all__ = [
     "read_failures",
     "read_points",
     "read_taps",
+    "required_snr",
     "sweep",
     "use_backend",
     "value_checks",

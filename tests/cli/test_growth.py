@@ -64,7 +64,8 @@ def test_a_sweep_grows_by_only_what_is_new(cli, computed, old):
     assert (counts("a")[0]["ml_errors"] == "") == old
     # At an old point: the short batch of 18 once more, to take it back, then blocks 32 to 100.
     assert sum(blocks for *_, blocks in computed) == 4 * 100 + 2 * (18 + 68)
-    curve = EventAccumulator("a/tensorboard/iv-le").Reload().Scalars("ber_vs_millidB/iteration_1")
+    curve = EventAccumulator(str(*Path("a/tensorboard").glob("iv-le*"))).Reload()
+    curve = curve.Scalars("ber_vs_millidB/iteration_1")
     assert [point.step for point in curve] == [8000, 10000, 12000]
 
 
@@ -209,3 +210,35 @@ def test_counts_on_fading_and_estimated_links_have_revisions_of_their_own():
     assert revision("iv-le", Case(False, varies=True)) > revision("iv-le", Case(False))
     assert revision("map", Case(False, varies=True)) == revision("map", Case(False))
     assert revision("map", Case(False, is_estimated=True)) > revision("map", Case(False))
+
+
+def as_version_2(folder):
+    stored = json.loads((path := Path(folder, "progress.json")).read_text())
+    for curve in stored["curves"]:
+        del curve["options"]["best_pass"], curve["min_bler"]
+        curve["options"]["stretch"] = 32
+        curve["tallies"] = [tally[:7] for tally in curve["tallies"]]
+    path.write_text(json.dumps(stored | {"version": 2}))
+
+
+def test_curves_from_before_the_best_pass_keep_their_meaning(cli, computed):
+    flags = f"{LINEAR} --esn0 8 --max-blocks 32"
+    for folder in "ab":
+        cli(f"{flags} --no-best-pass --out {folder}")
+        as_version_2(folder)
+    computed.clear()
+    for _ in range(2):
+        assert "earlier revision" in cli(f"{flags} --out a").out
+    assert not computed
+    assert "iv-le:best-pass=false" in Path("a/config.yaml").read_text()
+    assert "computed afresh" in cli(f"{flags} --max-blocks 64 --out a").err
+    computed.clear()
+    assert not cli(f"{flags} --no-best-pass --max-blocks 64 --out b").err
+    assert computed == [("iv-le", 8, 32)]
+
+
+def test_ldpc_curves_have_always_kept_their_best_pass(cli):
+    flags = f"{LINEAR} --code 5g --rounds 2 --esn0 8 --out a --max-blocks"
+    cli(f"{flags} 2")
+    as_version_2("a")
+    assert not cli(f"{flags} 3").err

@@ -1,9 +1,13 @@
+import itertools
 import math
 
+import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.stats import binomtest
 
 import torchdfe as td
+from tests.simulation.closed_forms import CURVES
 from torchdfe.report.result import Result
 from torchdfe.report.stored import read_runs
 
@@ -24,9 +28,44 @@ def test_the_snr_at_a_target_on_a_straight_line():
     assert result.snr_at(0.5)["a"] == (None, None, 2)
 
 
+@pytest.mark.parametrize("step", [0.25, 0.5, 1.0, 2.0])
+@pytest.mark.parametrize("curve", ["waterfall", "cliff", "uncoded", "fading", "flare"])
+def test_the_interval_of_an_snr_includes_the_error_of_interpolating(curve, step):
+    """With so many blocks, there is no other."""
+    missed = []
+    for shift, target in itertools.product(np.arange(0, step, step / 8), [0.5, 0.1, 1e-3]):
+        rates = {x: float(CURVES[curve](x - shift)) for x in np.arange(-8, 40, step).tolist()}
+        wrong = {x: round(1e9 * rate) for x, rate in rates.items()}
+        rows = [
+            row(x, 0)._replace(blocks=10**9, block_errors=n, bler=n / 1e9) for x, n in wrong.items()
+        ]
+        _, low, high = td.SweepResult(rows).snr_at(target, metric="bler")["a"]
+        truth = shift + brentq(lambda x, target=target: CURVES[curve](x) - target, -8, 40)
+        missed.append(max(low - truth, truth - high, 0))
+        assert high - low < (1.01 * step if curve in ("cliff", "flare") else 0.3 * step**2 + 0.01)
+    assert not any(missed)
+
+
+def test_two_points_alone_do_not_tell_where_between_them_a_curve_falls():
+    result = td.SweepResult([row(2.0, 1e-2), row(4.0, 1e-4)])
+    assert result.snr_at(1e-3)["a"] == (3, 2, 4)
+
+
+def test_the_ml_bound_is_the_best_that_any_curve_gives():
+    counted = {"a": [0, 20, None], "b": [5, 10, 2]}
+    rows = [
+        row(float(snr), 0.1, label=name)._replace(ml_errors=count)
+        for name, own in counted.items()
+        for snr, count in enumerate(own)
+    ]
+    (panel,) = td.SweepResult(rows, no_isi=list).plot(metric="bler", bound=True).axes
+    (line,) = (x for x in panel.lines if x.get_label() == "ML bound")
+    assert line.get_xydata().tolist() == [[0, 0.005], [1, 0.02], [2, 0.002]]
+
+
 def test_a_point_without_errors_is_only_a_bound():
     result = td.SweepResult([row(2.0, 0.05), row(7.0, 0.0)])
-    assert result.snr_at(1e-3)["a"] == (None, 2, pytest.approx(4))
+    assert result.snr_at(1e-3)["a"] == (None, 2, 7)
     (panel,) = result.plot().axes
     curve, *_, strip = panel.lines
     assert [tuple(xy) for xy in curve.get_xydata() if math.isfinite(xy[1])] == [(2, 0.05)]

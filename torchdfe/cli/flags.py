@@ -12,7 +12,7 @@ from torchdfe.errors import InputError, choose
 from torchdfe.io.text import plain
 from torchdfe.settings.base import Settings, flag, read_yaml
 from torchdfe.settings.entries import entries, parse_entry
-from torchdfe.settings.groups import ALTERNATIVES, FILE_KEYS, names_matrix
+from torchdfe.settings.groups import FILE_KEYS, overridden
 from torchdfe.settings.values import paths, switch, text
 
 AnySettings = TypeVar("AnySettings", bound=Settings)
@@ -61,12 +61,7 @@ def parse(
 
     given = {name: value for name, value in vars(namespace).items() if value not in (None, [])}
     values = _read_config(_find_config(given.pop("config"), recipes)) if "config" in given else {}
-    for group in ALTERNATIVES:
-        if given.keys() & set(group):
-            values = {name: value for name, value in values.items() if name not in group}
-    if text(given.get("code", "")).lower() == "none" or names_matrix(given.get("code", "")):
-        values = {name: x for name, x in values.items() if name not in ("rate", "puncture")}
-    return kind.parse(complete(values | given))
+    return kind.parse(complete(overridden(values, given)))
 
 
 def _recipes(kind: type[Settings]) -> list[Path]:
@@ -98,11 +93,11 @@ def _read_config(path: Path) -> dict[str, Any]:
         return with_former_rates(values)
 
     values = read_yaml(path, migrate)
-    for name in FILE_KEYS:
-        if isinstance(values.get(name), str):
-            values[name] = find(values[name])
-    if values.get("receiver"):
-        values["receiver"] = [parse_entry(x).with_files(find) for x in entries(values["receiver"])]
+    links = values["links"] if isinstance(values.get("links"), list) else []
+    for own in (x for x in (values, *links) if isinstance(x, dict)):
+        own |= {name: find(own[name]) for name in FILE_KEYS if isinstance(own.get(name), str)}
+        if own.get("receiver"):
+            own["receiver"] = [parse_entry(x).with_files(find) for x in entries(own["receiver"])]
     return values
 
 

@@ -20,6 +20,7 @@ from torchdfe.processes import forget_inherited_ranks, is_first_process
 
 COMMANDS = {
     "eval": "measure BER and BLER over a sweep of SNRs",
+    "table": "find the SNR that each link and receiver needs for a target error rate",
     "plot": "draw the error rates of stored runs, and find the SNR at a target",
     "train": "learn a calibration through the unrolled receiver",
     "compare": "set learned and analytic predictions beside the measured variance",

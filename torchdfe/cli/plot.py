@@ -10,7 +10,6 @@ from torchdfe.settings.plot import AXES
 from torchdfe.settings.plot import PlotSettings as Settings
 
 if TYPE_CHECKING:
-    from torchdfe.report.crossing import Crossing
     from torchdfe.report.stored import Run
     from torchdfe.report.sweep_result import NoISI
 
@@ -47,7 +46,7 @@ def run(settings: Settings) -> None:
     print_table(
         f"{axis} in dB for a {settings.metric.upper()} of {settings.target:g}",
         ["curve", axis, "95 % interval"],
-        [[label, *_cells(crossing)] for label, crossing in crossings.items()],
+        [[label, *crossing.cells()] for label, crossing in crossings.items()],
     )
     logging.getLogger("torchdfe").info("Wrote %s", settings.out)
 
@@ -65,10 +64,3 @@ def _no_isi(one: "Run") -> "NoISI | None":
     if one.settings is None or one.settings.waveform:
         return None
     return partial(no_isi_rows, build_link(one.settings))
-
-
-def _cells(crossing: "Crossing") -> list[str]:
-    snr, low, high = (None if x is None else f"{x:.2f}" for x in crossing)
-    if low and high:
-        return [snr or "-", f"{low} to {high}"]
-    return [snr or "-", f"above {low}" if low else f"below {high}" if high else "too few blocks"]

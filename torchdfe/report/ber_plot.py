@@ -9,7 +9,7 @@ from matplotlib.patches import Rectangle
 
 from torchdfe.report import style
 from torchdfe.report.names import legend_names
-from torchdfe.report.result import Result, at_iteration, by_label
+from torchdfe.report.result import Result, at_iteration, by_label, ml_bound
 from torchdfe.settings.plot import AXES
 
 _WIDTH, _COLUMN = 6.4, 4.5  # inches: the default, and the most that counts as one column
@@ -50,7 +50,7 @@ def log_scale(axis: Axes, rates: Sequence[float]) -> None:
 def error_rate_figure(
     rows: Sequence[Result], title: str, view: View, labels: Any = None, bound: Sequence[Result] = ()
 ) -> Figure:
-    """Draw each label's rows as a curve, and `bound` as a grey line."""
+    """Draw each label's rows as a curve; and in grey `bound`, with that of ML for the BLER."""
     curves, x, metric = by_label(rows), f"{view.axis}_db", view.metric
     for row in rows:
         row.snr(view.axis)  # refuses a row that lacks it
@@ -88,6 +88,9 @@ def error_rate_figure(
             linestyle="--",
             label="no ISI",
         )
+        if metric == "bler" and (best := ml_bound(rows)):
+            look = {"color": "0.45", "linestyle": "-.", "marker": "."}
+            draw_curve(panel, best, x, metric, **look, label="ML bound")
     log_scale(panel, [getattr(row, metric) for row in drawn])
     _mark_no_errors(panel, shown, x, points)
     panel.set(**{key: span for key in ("xlim", "ylim") if (span := getattr(view, key))})

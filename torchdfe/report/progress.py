@@ -5,9 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
 from torchdfe.errors import printable
 from torchdfe.processes import is_first_process
 
@@ -17,6 +14,9 @@ _LOG_SECONDS = 60
 @contextmanager
 def progress_bar(start: str, hidden: bool = False) -> Iterator[Callable[..., None]]:
     """Yield a function that takes the share done, and optionally a few words."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True)
     if hidden or not is_first_process():
         yield lambda *_: None

@@ -67,6 +67,17 @@ def at_iteration(curve: Sequence[Result], iteration: int | None) -> list[Result]
     return sorted((row for row in curve if row.iteration == shown), key=lambda row: row.esn0_db)
 
 
+def ml_bound(rows: Sequence[Result]) -> list[Result]:
+    """Return the ML errors as block errors. At each SNR, the curve that bounds best gives them."""
+    best: dict[float, Result] = {}
+    for row in rows:
+        if wrong := row.ml_errors:
+            own = row._replace(block_errors=wrong, bler=wrong / row.blocks)
+            rival = best.get(row.esn0_db, own)
+            best[row.esn0_db] = max(own, rival, key=lambda row: row.interval("bler")[0])
+    return [best[snr] for snr in sorted(best)]
+
+
 def bler_interval(wrong: int, blocks: int) -> tuple[float, float]:
     """Return Clopper and Pearson's 95 % interval."""
     from scipy.special import betaincinv
@@ -76,13 +87,15 @@ def bler_interval(wrong: int, blocks: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def ber_interval(errors: Errors, blocks: int, block_bits: float) -> tuple[float, float]:
+def ber_interval(
+    errors: Errors, blocks: int, block_bits: float, burst: float | None = None
+) -> tuple[float, float]:
     """Return a 95 % interval of the BER, with blocks as the independent draws.
 
     The total of the errors is taken as a gamma variable with the measured mean and variance
     (Fay and Feuer's interval for weighted counts). The upper end allows for one more block that is
     lost outright, with half its bits wrong: such blocks can be too rare to be seen, and yet carry
-    most of the errors.
+    most of the errors. Blocks that cannot fail whole may give a smaller `burst` of wrong bits.
     """
     from scipy.special import gammaincinv
 
@@ -93,7 +106,7 @@ def ber_interval(errors: Errors, blocks: int, block_bits: float) -> tuple[float,
 
     total = errors.bits
     variance = (blocks * errors.squares - total**2) / (blocks - 1) if blocks > 1 else total**2
-    burst = max(block_bits / 2, errors.squares / total if total else 1)
+    burst = max(block_bits / 2 if burst is None else burst, errors.squares / total if total else 1)
     low = quantile(total, variance, TAIL)
     high = quantile(total + burst, variance + burst**2, 1 - TAIL)
     return low / (blocks * block_bits), min(high / (blocks * block_bits), 1.0)

@@ -61,7 +61,8 @@ class SweepResult:
             size: Width and height in inches. One column of a paper is about (3.5, 3).
             xlim: The lowest and the highest SNR.
             ylim: The lowest and the highest error rate.
-            bound: Also measure and draw the same link without interference.
+            bound: Also measure and draw the same link without interference; and for the BLER, the
+                lower bound on maximum likelihood that `ml_errors` gives.
         """
         from torchdfe.report import ber_plot, style
 

@@ -120,15 +120,22 @@ def lock_folder(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def check_folder(folder: Path, run: Identity) -> bool:
+    """Return whether `folder` holds this run already. Refuse one that holds anything else."""
+    if stored := stored_run(folder):
+        _compare(stored, run, folder)
+    else:
+        _check_unused(folder)
+    return bool(stored)
+
+
 @contextmanager
 def claim_folder(folder: Path, run: Identity) -> Iterator[None]:
     """Hold `folder` for the run with the identity `run`, or refuse if another has used it."""
     with lock_folder(folder):
-        if stored := stored_run(folder):
-            _compare(stored, run, folder)
+        if check_folder(folder, run):
             _replace_digests(folder, run)
         else:
-            _check_unused(folder)
             write_json(folder / RECORD, {"run": run.values})
         for leftover in folder.glob(".*.partial*"):
             leftover.unlink()
@@ -152,7 +159,7 @@ def _is_free(folder: Path) -> bool:
 
 def _check_unused(folder: Path) -> None:
     learned = CALIBRATION, CANCELLER, "fit.safetensors"
-    for name in ("results.csv", "progress.json", "config.yaml", *learned):
+    for name in ("results.csv", "table.csv", "progress.json", "config.yaml", *learned):
         if (folder / name).exists():
             raise InputError(f"{folder} already holds a {name} of something else; change --out")
 

@@ -16,6 +16,10 @@ ALTERNATIVES = [("esn0", "ebn0", "snr", "margin"), ("rate", "puncture")]
 # Keys whose value may be a file.
 FILE_KEYS = ("channel", "modulation", "code", "calibration", "canceller")
 
+MODULATION_HELP = (
+    "bpsk, qpsk, 8psk, 16psk, 16qam, 32qam, 64qam, 256qam, nrz, 4pam, 8pam, 16apsk, 32apsk, or a "
+    "file of points"
+)
 CHANNEL_HELP = (
     "awgn, proakis-a, proakis-b, proakis-c, rayleigh:L, watterson:DELAY_MS,SPREAD_HZ, hf-good, "
     "hf-moderate, hf-poor, hf-flutter, a file of taps or of delays and powers, or taps: 1,0.5-0.2j"
@@ -26,11 +30,17 @@ def names_matrix(code: str) -> bool:
     return bool(re.search(r"\.(alist|qc|txt|csv|mat|np[yz])(:[^/\\]+)?$", code, re.IGNORECASE))
 
 
+def overridden(values: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `values` with those `given` in their place, and without any that they outdate."""
+    outdated = {name for group in ALTERNATIVES if given.keys() & set(group) for name in group}
+    if (code := text(given.get("code", ""))).lower() == "none" or names_matrix(code):
+        outdated |= {"rate", "puncture"}
+    return {name: x for name, x in values.items() if name not in outdated} | dict(given)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FrameSettings(Settings):
-    modulation: str = setting(
-        "8psk", text, "bpsk, qpsk, 8psk, 16psk, 16qam, 64qam, 256qam, 4pam, or a file of points"
-    )
+    modulation: str = setting("8psk", text, MODULATION_HELP)
     code: str = setting(
         "7,5", text, "octal generators, rsc:23,33 (recursive), 5g, an LDPC matrix's file, or none"
     )

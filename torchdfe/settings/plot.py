@@ -37,7 +37,9 @@ class PlotSettings(Settings):
     )
     xlim: tuple[float, ...] | None = setting(None, _pair, "the lowest and the highest SNR")
     ylim: tuple[float, ...] | None = setting(None, _pair, "the lowest and the highest error rate")
-    bound: bool = setting(False, switch, "also measure and draw the link without interference")
+    bound: bool = setting(
+        False, switch, "also draw the link without interference and, for the BLER, the ML bound"
+    )
     title: str | None = setting(None, text, "the plot's title (default: the link)")
     out: str = setting("runs/plot.png", text, "the picture: .png, .pdf or .svg")
 

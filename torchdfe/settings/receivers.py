@@ -14,7 +14,7 @@ class Kind(NamedTuple):
 
 
 #: Every receiver has these options. They go to `TurboReceiver` and its estimator.
-LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop", "reestimate", "canceller")
+LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop", "best_pass", "reestimate", "canceller")
 #: These too. They go to the decoder of an LDPC code.
 LDPC_OPTIONS = ("rounds", "check_rule")
 _IV = ("stretch",)

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdfe.arithmetic import squared
 from torchdfe.checks import shape, value_checks
 from torchdfe.errors import InputError
 from torchdfe.estimation.channel_tracker import ChannelTracker
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Transmission
-from torchdfe.link.response import convolve
+from torchdfe.receiver.best_pass import distance
 from torchdfe.receiver.estimation import estimate_error
 from torchdfe.receiver.turbo_receiver import arguments
 from torchdfe.runs.tally import block_errors
@@ -42,11 +41,7 @@ def count_ml_errors(frame: Frame, sent: Transmission, decided: Tensor) -> Tensor
     A receiver of maximum likelihood would fail on them too.
     """
     with value_checks(False):
-        symbols = frame(decided).to(sent.symbols.dtype)
-    own, true = (
-        squared(sent.samples - convolve(one, sent.taps)).flatten(1).sum(1)
-        for one in (symbols, sent.symbols)
-    )
+        own, true = (distance(frame, bits, *sent[2:]) for bits in (decided, sent.bits))
     return (own < true).sum()
 
 

@@ -1,4 +1,4 @@
-"""The sweep of `torchdfe eval`, for a user's own modules."""
+"""The sweep of `torchdfe eval` and the search of `torchdfe table`, for a user's own modules."""
 
 import contextlib
 import os
@@ -10,11 +10,12 @@ from typing import Any
 from torch import nn
 
 from torchdfe.build.devices import default_batch_size
-from torchdfe.checks import as_real
+from torchdfe.checks import as_real, check_module
 from torchdfe.errors import InputError, check_count, check_number, wrong_type
 from torchdfe.limits import MAX_SNR_DB, MAX_SWEEP_POINTS
 from torchdfe.link.link import Link
 from torchdfe.report.board import Board
+from torchdfe.report.progress import progress_bar
 from torchdfe.report.result import Result
 from torchdfe.report.sweep_result import SweepResult
 from torchdfe.runs.plan import Lowest, Plan, StopRule
@@ -22,6 +23,7 @@ from torchdfe.runs.results import results
 from torchdfe.settings.values import sweep as read_sweep
 from torchdfe.simulation.link_trial import LinkTrial
 from torchdfe.simulation.no_isi import no_isi_rows
+from torchdfe.simulation.search import Goal, RequiredSNR, outcome, run_search
 from torchdfe.simulation.sweep import run_sweep
 from torchdfe.simulation.team import Team
 
@@ -59,10 +61,7 @@ def sweep(
         progress: Show a bar in a terminal or a notebook.
         tensorboard: A folder for curves of the finished points.
     """
-    from torchdfe.report.progress import progress_bar
-
-    if not isinstance(link, Link):
-        raise InputError(f"link must be a Link, got {type(link).__name__}; receivers come first")
+    trial, batch_size = _trial(receivers, link, batch_size, seed)
     if (esn0_db is None) == (ebn0_db is None):
         raise InputError("give the SNRs as either esn0_db or ebn0_db")
     if not isinstance(tensorboard, str | os.PathLike | None):
@@ -72,14 +71,11 @@ def sweep(
     )
     frame, axis = link.frame, "esn0" if ebn0_db is None else "ebn0"
     snrs = _decibels(f"{axis}_db", esn0_db if ebn0_db is None else ebn0_db)
-    if batch_size is None:
-        batch_size = default_batch_size(link, frame.block_index.device)
     stop = StopRule(
         _count("max_blocks", max_blocks, 1), _count("target_errors", target_errors, 0), lowest
     )
-    trial = LinkTrial(link, _named(receivers), _count("seed", seed, 0))
     snrs = snrs if ebn0_db is None else [frame.esn0_db(snr) for snr in snrs]
-    run = Plan(trial.block, snrs, stop, _count("batch_size", batch_size, 1))
+    run = Plan(trial.block, snrs, stop, batch_size)
 
     def rows() -> list[Result]:
         curves = run.tallies.items()
@@ -98,6 +94,57 @@ def sweep(
                 board.show(rows(), axis)
                 shown = finished
     return SweepResult(rows(), no_isi=partial(no_isi_rows, link))
+
+
+def required_snr(
+    receiver: nn.Module,
+    link: Link,
+    *,
+    bler: float | None = None,
+    ber: float | None = None,
+    precision: float = 0.1,
+    max_blocks: int = 1_000_000,
+    batch_size: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> RequiredSNR:
+    """Find the SNR at which the last pass has a target error rate, as `torchdfe table` does.
+
+    Args:
+        receiver: Any module that `sweep` takes, on the link's device.
+        link: What sends the blocks.
+        bler: The target; or
+        ber: the target as a BER.
+        precision: The width in dB that the 95 % interval may have.
+        max_blocks: The most blocks at one SNR.
+        batch_size: By default one that fits.
+        seed: The same seed and batch size give the same result.
+        progress: Show a bar in a terminal or a notebook.
+    """
+    check_module("receiver", receiver)
+    trial, batch_size = _trial(receiver, link, batch_size, seed)
+    if (bler is None) == (ber is None):
+        raise InputError("give the target as either bler or ber")
+    metric, target = ("bler", bler) if ber is None else ("ber", ber)
+    target, precision = (
+        check_number(metric, target, 0, 1),
+        check_number("precision", precision, 1e-3, 10),
+    )
+    goal = Goal(metric, target, precision).checked()
+    plan = Plan(trial.block, (), StopRule(_count("max_blocks", max_blocks, 1)), batch_size)
+    with _evaluating(receiver), progress_bar("starting", hidden=not progress) as show:
+        for status in run_search([goal], trial, plan, Team(link.frame.block_index.device)):
+            show(*status)
+    return outcome(plan, next(iter(trial.receivers)), goal)
+
+
+def _trial(receivers: Any, link: Link, batch_size: int | None, seed: int) -> tuple[LinkTrial, int]:
+    if not isinstance(link, Link):
+        raise InputError(f"link must be a Link, got {type(link).__name__}; receivers come first")
+    if batch_size is None:
+        batch_size = default_batch_size(link, link.frame.block_index.device)
+    trial = LinkTrial(link, _named(receivers), _count("seed", seed, 0))
+    return trial, _count("batch_size", batch_size, 1)
 
 
 def _named(receivers: Any) -> dict[str, nn.Module]:

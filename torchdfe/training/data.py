@@ -23,9 +23,10 @@ from torchdfe.build.lists import listed_modulations
 from torchdfe.build.receivers import is_estimated
 from torchdfe.checks import value_checks
 from torchdfe.errors import squash
+from torchdfe.link.capacity import shannon_limit_db
 from torchdfe.link.frame import Frame
 from torchdfe.link.link import Link, Transmission, random_stream, send
-from torchdfe.link.response import Taps, general, padded
+from torchdfe.link.response import Taps, padded
 from torchdfe.settings.train import TrainSettings
 from torchdfe.settings.values import words
 
@@ -184,15 +185,3 @@ def random_channels(blocks: int, length: int, generator: torch.Generator) -> Ten
         zero = torch.polar(radius, 2 * math.pi * (centre + spread * uniform(1)))
         taps = nn.functional.pad(taps, (0, 1)) - zero * nn.functional.pad(taps, (1, 0))
     return taps / squared(taps).sum(1, keepdim=True).sqrt()
-
-
-def shannon_limit_db(taps: Taps, rate: float) -> Tensor:
-    """Return the Es/N0 at which white Gaussian symbols carry `rate` bits through `taps`."""
-    some = general(taps)
-    some = some[..., :: -(-some.shape[-2] // 16), :]
-    gain = squared(torch.fft.fft(some, max(64, 4 * some.shape[-1]))).sum(-3).flatten(-2)
-    level = torch.full_like(gain[..., 0], 30.0)
-    for halving in range(12):
-        carried = torch.log2(1 + gain * 10 ** (level[..., None] / 10)).mean(-1)
-        level = level + torch.where(carried < rate, 32.0, -32.0) / 2**halving
-    return level

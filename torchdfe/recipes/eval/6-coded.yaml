@@ -2,6 +2,7 @@ kind: ber
 title: Coded 8-PSK, Proakis C
 show: [0, 1, 4]
 settings:
+  best_pass: false
   beta: 0.2
   min_ber: 1e-4
   quick: {max_blocks: 12288, target_errors: 200}

@@ -1,6 +1,7 @@
 kind: ber-by-iteration
 title: Convergence, 8-PSK, Proakis C
 settings:
+  best_pass: false
   iterations: 10
   target_errors: 0
   quick: {max_blocks: 8192}
