@@ -42,9 +42,9 @@ class Graphed:
         if self.has_failed or (key := _key(leaves)) is None:
             return self.function(*arguments)
         device = next(x.device for x in leaves if isinstance(x, Tensor))
-        if key not in self._graphs:
+        if key not in self._graphs or not (self._graphs[key] or _has_room(device)):
             found = self.function(*arguments)
-            if len(self._graphs) < _MAX_GRAPHS and _key(leaves) == key and _has_room(device):
+            if len(self._graphs) < _MAX_GRAPHS and _key(leaves) == key:
                 self._graphs[key] = None
             return found
         graph = self._graphs[key] = self._graphs[key] or _Graph(leaves)

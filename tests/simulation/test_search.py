@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -11,8 +12,10 @@ from tests.helpers import make_link
 from tests.simulation.closed_forms import BITS, Known, searched
 from torchdfe.runs.plan import Plan, StopRule
 from torchdfe.simulation.search import Goal, outcome, run_search
+from torchdfe.simulation.sweep import run_sweep
 from torchdfe.simulation.team import Team
 
+ALONE = Team(torch.device("cpu"))
 CASES = [
     ("waterfall", Goal("bler", 0.1, 0.1)),
     ("waterfall", Goal("ber", 2e-3, 0.2)),
@@ -39,6 +42,25 @@ def test_the_interval_is_narrow_and_covers_the_truth(runs):
     assert np.mean(covered) > 0.95 - 2 * math.sqrt(0.05 * 0.95 / len(covered))
 
 
+def test_goals_that_share_points_are_all_met():
+    goals = [Goal("bler", target, 0.2) for target in (0.12, 0.1, 0.08, 0.06)]
+    for seed in range(10):
+        plan = Plan(Known.block, [], StopRule(10**6), 1024)
+        list(run_search(goals, Known("waterfall", seed / 7, seed), plan, ALONE))
+        assert {outcome(plan, "a", goal).status for goal in goals} == {"found"}
+
+
+def test_an_even_grid_with_three_times_the_blocks_is_less_precise():
+    for seed, step in itertools.product(range(3), [1, 0.5, 0.25]):
+        trial, goal = Known("waterfall", 1.5 + seed / 3, seed), Goal("bler", 0.1, 0.1)
+        snrs = np.arange(0, 6.1, step).tolist()
+        # The points below the target stop early, at next to no cost.
+        blocks = 3 * searched(trial, goal)[0].blocks // sum(trial.bler(x) < 0.2 for x in snrs)
+        plan = Plan(trial.block, snrs, StopRule(blocks, blocks // 5), 1024)
+        list(run_sweep(trial, plan, ALONE))
+        assert outcome(plan, "a", goal).status == "exhausted"
+
+
 def test_a_floor_and_a_lack_of_blocks_are_told_apart():
     floor, _ = searched(Known("floor", 3, 0), Goal("bler", 0.05, 0.1))
     assert floor[:5] == (None, 80, None, None, "floor")
@@ -56,7 +78,7 @@ def test_a_search_that_is_interrupted_again_and_again_ends_as_an_unbroken_one():
     trial, goal = Known("waterfall", 7, 0), Goal("bler", 0.1, 0.1)
     expected, whole = searched(trial, goal, batch_size=128)
     plan = Plan(trial.block, [], StopRule(10**7), 128)
-    while next(run_search([goal], trial, plan, Team(torch.device("cpu"))), None):
+    while next(run_search([goal], trial, plan, ALONE), None):
         pass
     assert (outcome(plan, "a", goal), plan.tallies) == (expected, whole.tallies)
 

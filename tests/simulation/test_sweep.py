@@ -109,6 +109,21 @@ def test_the_interval_covers_bursty_errors_and_rare_blocks_that_are_lost(lost):
     assert (outside / 400 < 0.035).all()
 
 
+@torch.no_grad()
+def test_the_interval_covers_a_real_receiver_in_its_error_floor():
+    link = make_link("8psk", "7,5", "proakis-c", 64, rate="2/3")
+    receiver = td.TurboReceiver(link.frame, td.IVDFE("8psk"), iterations=2)
+    sent, bits = draw_batch(link, 16_384, 24.0, 0, 0), link.frame.info_bits
+    wrong = block_errors(receive(receiver, sent).llr[:, -1], sent.bits).numpy()
+    rng, ber, outside = np.random.default_rng(0), wrong.mean() / bits, np.zeros(3)
+    for some in rng.choice(wrong, (400, 1000)):
+        errors = Errors(int(some.sum()), int((some > 0).sum()), int((some**2).sum()))
+        low, high = ber_interval(errors, 1000, bits)
+        outside += ber < low, ber > high, ber > ber_interval(errors, 1000, bits, burst=0)[1]
+    # The last allows only for one more block of the usual size.
+    assert (outside / 400 < 0.03).tolist() == [True, True, False]
+
+
 def test_the_interval_with_no_errors_and_with_very_many():
     low, high = ber_interval(Errors(0, 0, 0), 1000, 400)
     assert (low, high) == pytest.approx((0, 3.689 / 1000 / 2), rel=1e-3)

@@ -54,29 +54,20 @@ class Table:
     def add(self, cells: list[Cell]) -> None:
         own = {(x.folder, x.label, x.metric, x.target): x for x in [*self.cells, *cells]}
         self.cells = list(own.values())
-        write_json(
-            self.folder / STATE, {"cells": self.cells, "capacities": self.capacities}, VERSION
-        )
+        state = {"cells": self.cells, "capacities": self.capacities}
+        write_json(self.folder / STATE, state, VERSION)
         write_csv(self.folder / "table.csv", self.cells)
 
     def summary(self) -> tuple[str, list[str], list[list[str]]]:
         lines = []
-        for cell in self.cells:
-            goal, (snr, interval) = _goal(cell), Crossing(*cell[8:11]).cells()
-            note = {
-                "exhausted": "--max-blocks ran out",
-                "floor": f"a floor at {cell.floor or 0:.1e}",
-            }
-            start = [
-                cell.folder,
-                cell.label,
-                f"{cell.spectral_efficiency:.2f}",
-                goal,
-                snr,
-                interval,
-            ]
-            ebn0 = "-" if cell.ebn0_db is None else f"{cell.ebn0_db:.2f}"
-            lines.append([*start, ebn0, note.get(cell.status, "")])
+        for x in self.cells:
+            note = "--max-blocks ran out" * (x.status == "exhausted")
+            note = note if x.floor is None else f"a floor at {x.floor:.1e}"
+            start = x.folder, x.label, f"{x.spectral_efficiency:.2f}", _goal(x)
+            ebn0 = "-" if x.ebn0_db is None else f"{x.ebn0_db:.2f}"
+            lines.append(
+                [*start, *Crossing(x.esn0_db, x.esn0_low, x.esn0_high).cells(), ebn0, note]
+            )
         header = ["link", "receiver", "bits a symbol", "target", "Es/N0", "95 % interval", "Eb/N0"]
         return "The SNR in dB that each link needs", [*header, ""], lines
 

@@ -73,8 +73,8 @@ class LinkTrial:
             self._drawn.clear()
             self._drawn[key] = draw_batch(self.link, count, snr, self.seed, index)
         sent = select(self._drawn[key], slice(first, first + piece.stop - piece.start))
-        with _Stopwatch(sent.bits.device) as watch:
-            counts = self._count_in_parts(name, sent)
+        start = _now(device := sent.bits.device)
+        counts, end = self._count_in_parts(name, sent), _now(device)
         (blocks, passes), last = counts.errors.shape, counts.errors[:, -1]
         is_linear, suspects, nearer = not self.link.impairments, 0, last.new_zeros(())
         if is_linear and last.is_cuda:
@@ -96,7 +96,8 @@ class LinkTrial:
                 rows = last.nonzero()[: piece.keep, 0]
                 failed = Failed.of(select(sent, rows), rows + piece.start)
             extras = tuple(values[3 * passes :]), int(ml_errors) if is_linear else None, failed
-            return Tally(blocks, piece.drawn, watch.seconds(), errors, False, *extras)
+            seconds = start.elapsed_time(end) / 1e3 if last.is_cuda else end - start
+            return Tally(blocks, piece.drawn, seconds, errors, False, *extras)
 
         return read
 
@@ -122,26 +123,9 @@ class LinkTrial:
                 self._calls[name] = min(step, blocks) // 2, count_errors
 
 
-class _Stopwatch:
-    """Times a `with` block. On a GPU, read it once the block's results have arrived."""
-
-    def __init__(self, device: torch.device) -> None:
-        self.device, self.marks = device, list[Any]()
-
-    def __enter__(self) -> "_Stopwatch":
-        self._mark()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._mark()
-
-    def _mark(self) -> None:
-        if self.device.type == "cuda":
-            self.marks.append(event := torch.cuda.Event(enable_timing=True))
-            event.record(torch.cuda.current_stream(self.device))
-        else:
-            self.marks.append(time.perf_counter())
-
-    def seconds(self) -> float:
-        start, end = self.marks
-        return start.elapsed_time(end) / 1e3 if self.device.type == "cuda" else end - start
+def _now(device: torch.device) -> Any:
+    """Return the time; on a GPU an event, which has it once the work before it is done."""
+    if device.type != "cuda":
+        return time.perf_counter()
+    (event := torch.cuda.Event(enable_timing=True)).record(torch.cuda.current_stream(device))
+    return event

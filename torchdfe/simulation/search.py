@@ -32,12 +32,9 @@ class Goal(NamedTuple):
     precision: float  #: the widest 95 % interval, in dB
 
     def checked(self) -> "Goal":
-        guessing = 1 if self.metric == "bler" else 0.5
-        if not 0 < self.target < guessing:
-            raise InputError(
-                f"a target {self.metric.upper()} must lie between 0 and {guessing:g}, got "
-                f"{self.target:g}"
-            )
+        name, most = self.metric.upper(), 1 if self.metric == "bler" else 0.5
+        if not 0 < self.target < most:
+            raise InputError(f"a target {name} must lie between 0 and {most}, got {self.target:g}")
         return self
 
 
@@ -67,18 +64,18 @@ def run_search(
     """Fill the plan's tallies until each receiver has met each goal, yielding as `run_sweep`."""
     for number, name in enumerate(trial.receivers):
         stride = trial.stride(name, team.device) or plan.batch_size
-        for index, goal in enumerate(goals):
-            while (snr := _next_snr(points := _points(plan, name), goal, plan)) is not None:
-                _, low, high = (
-                    crossing(points, goal.target, goal.metric, "esn0") if points else [None] * 3
-                )
-                share = 0 if low is None or high is None else goal.precision / (high - low or 1)
-                share = (number + (index + min(share, 1) ** 2) / len(goals)) / len(trial.receivers)
-                plan.store(name, snr, tally := plan.tally(name, snr))  # it is open again
-                end = _next_count(tally.blocks, plan)
-                while plan.tally(name, snr).blocks < end:
-                    count_round(trial, plan, {name: stride}, snr, team, end)
-                    yield share, describe(plan, name, snr)
+        while True:
+            # The blocks for one goal may widen the interval of another, so each is asked anew.
+            points = _points(plan, name)
+            wishes = ((goal, _next_snr(points, goal, plan)) for goal in goals)
+            goal, snr = next((wish for wish in wishes if wish[1] is not None), (goals[0], None))
+            if snr is None:
+                break
+            met = (goals.index(goal) + _share(points, goal)) / len(goals)
+            plan.store(name, snr, tally := plan.tally(name, snr))  # it is open again
+            while plan.tally(name, snr).blocks < (end := _next_count(tally.blocks, plan)):
+                count_round(trial, plan, {name: stride}, snr, team, end)
+                yield (number + met) / len(trial.receivers), describe(plan, name, snr)
         tallies = plan.tallies[name]
         tallies.update({snr: tally._replace(complete=True) for snr, tally in tallies.items()})
 
@@ -93,6 +90,12 @@ def outcome(plan: Plan, name: str, goal: Goal) -> RequiredSNR:
         status, floor = "floor", min(getattr(row, goal.metric) for row in points)
     ebn0_db = None if snr is None else plan.block.ebn0_db(snr)
     return RequiredSNR(snr, low, high, ebn0_db, status, floor, sum(row.blocks for row in points))
+
+
+def _share(points: list[Result], goal: Goal) -> float:
+    """How far a search has come: the blocks grow as the square of the precision."""
+    ends = crossing(points, goal.target, goal.metric, "esn0")[1:] if points else [None]
+    return 0 if None in ends else min(goal.precision / np.ptp(np.array(ends)), 1) ** 2
 
 
 def _points(plan: Plan, name: str) -> list[Result]:

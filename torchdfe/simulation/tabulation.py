@@ -1,12 +1,12 @@
 """One `torchdfe table` run: a search for each link, receiver and target."""
 
-import contextlib
 import dataclasses
 import itertools
 import re
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -46,7 +46,7 @@ def tabulate(settings: TableSettings, watch: Watch = lambda *_: None) -> Table |
         for target in sorted(set(getattr(settings, metric) or ()), reverse=True)
     ]
     device = sweep_device(settings)
-    with use_backend(settings.backend), contextlib.ExitStack() as stack:
+    with use_backend(settings.backend), ExitStack() as stack:
         sweeps, table, team = _build_sweeps(settings, device), None, team_of_srun(device)
         if is_first_process():
             table = _open(settings, sweeps, device, stack)
@@ -57,7 +57,7 @@ def tabulate(settings: TableSettings, watch: Watch = lambda *_: None) -> Table |
             def show(share: float, words: str, done: int = done, name: str = name) -> None:
                 watch((done + share) / count, f"{name}, {words}")
 
-            with contextlib.ExitStack() as own:
+            with ExitStack() as own:
                 recorder = table and sweep.open(table.folder / name, False, own)
                 sweep.run(partial(run_search, goals), team, recorder, show)
             if table:
@@ -78,9 +78,8 @@ def _build_sweeps(settings: TableSettings, device: torch.device) -> dict[str, Sw
         if "code" in link and "block_size" not in link and settings.block_size in (0, 256):
             del values["block_size"]  # the default, which a code from a file changes
         rates = words(values["rate"]) if values.get("rate") else [None]
-        for modulation, rate in itertools.product(
-            listed_modulations(text(values["modulation"])), rates
-        ):
+        modulations = listed_modulations(text(values["modulation"]))
+        for modulation, rate in itertools.product(modulations, rates):
             chosen = {"modulation": modulation, "rate": rate}
             try:
                 own = EvalSettings.parse(values | chosen)
@@ -103,9 +102,7 @@ def _name(settings: LinkSettings) -> str:
     """Name a link by its modulation, its rate, and whatever else is not the default."""
     parts = [_short(settings.modulation), *[settings.rate] * bool(settings.rate)]
     defaults = LinkSettings().as_mapping()
-    for key in sorted(
-        defaults.keys() - {"modulation", "rate"}, key=lambda x: (x not in FILE_KEYS, x)
-    ):
+    for key in ["channel", "code", *sorted(defaults.keys() - {*FILE_KEYS, "rate"})]:
         value = _short(getattr(settings, key)) if key in FILE_KEYS else getattr(settings, key)
         if value != defaults[key]:
             parts.append(value if key in FILE_KEYS else f"{flag(key)[2:]}={value}")
@@ -121,10 +118,7 @@ def _short(spec: str) -> str:
 
 
 def _open(
-    settings: TableSettings,
-    sweeps: dict[str, Sweep],
-    device: torch.device,
-    stack: contextlib.ExitStack,
+    settings: TableSettings, sweeps: dict[str, Sweep], device: torch.device, stack: ExitStack
 ) -> Table:
     def check(folder: Path) -> None:
         for name, sweep in sweeps.items():
@@ -138,9 +132,8 @@ def _open(
 
     # Each link's folder guards its own settings.
     run = identity("table", settings, settings.as_mapping().keys() - {"seed"}, device=device.type)
-    stack.enter_context(
-        claim_folder(folder := choose_folder(settings.out, run, check_related), run)
-    )
+    folder = choose_folder(settings.out, run, check_related)
+    stack.enter_context(claim_folder(folder, run))
     check(folder)
     table = Table(folder)
     with_absolute_paths(settings).save(folder / "config.yaml")
