@@ -85,10 +85,10 @@ def test_a_burst_amid_silence_and_hum_is_taken_whole():
     assert np.array_equal(aligned(made, samples=made.samples + hum).labels, made.labels)
 
 
-def test_lost_samples_end_the_capture_with_a_warning(caplog, monkeypatch):
+def test_another_signal_ends_the_capture_with_a_warning(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("torchdfe"), "propagate", True)
     made = simulate(count=9000)
-    capture = aligned(made, samples=np.delete(made.samples, np.s_[12_000:12_100]))
+    capture = aligned(made, samples=np.r_[made.samples[:12_000], made.samples[:6000][::-1]])
     assert 5400 < len(capture) <= 6000
     assert "the others are left out" in caplog.text
 
@@ -134,7 +134,10 @@ def test_matlab_indices_and_turned_points_of_qam_are_understood():
         ({"sent": np.linspace(0, 1, 20_000)}, "it is a waveform"),
         ({"sent": [-3, -1, 1, 3] * 500}, "a pattern of only 4"),
         ({"samples": np.ones(4000)}, "no signal"),
-        ({"samples": np.r_[np.arange(4000), np.nan]}, "sample 4,000 is NaN"),
+        ({"samples": np.full(4000, np.nan)}, "no signal"),
+        ({"sent": np.r_[np.arange(4000) % 4, np.nan]}, "sample 4,000 is NaN"),
+        ({"sent": simulate(count=1500).symbols.repeat(4)}, "oversampled: .* 4 times"),
+        ({"sent": "prbs8"}, "unknown pattern"),
         ({"samples": np.arange(100)}, "holds 50 symbols"),
         ({"samples": {"a": 1}}, "a file or a vector"),
         ({"per_symbol": 0.5}, "from 1 to"),

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import torchdfe as td
 from tests.captures.simulated import simulate
 from tests.helpers import read_rows
 
@@ -74,3 +75,20 @@ def test_the_public_pon_capture(cli, shared):
     row = results("pon")["list-dfe"]
     assert int(row["bits"]) > 45_000
     assert float(row["ber"]) < 3.3e-3
+
+
+def test_nothing_in_a_folder_is_replaced_by_another_capture_s_results(cli, files):
+    command = f"{COMMAND} --samples-per-symbol 3.2"
+    cli(command)
+    first, fit = results("runs/capture"), td.CaptureFit.load("runs/capture")
+    assert (
+        "the fit was trained on their places" in cli(f"{command} --fitted runs/capture --out b").err
+    )
+    assert results("b")["ffe"]["bits"] == first["ffe"]["bits"]
+    for folder in ("b", "mine"):
+        fit.save(folder)
+        assert "change --out" in cli(f"{command} --fitted runs/capture --out {folder}", 2).err
+    Path("scope.csv").write_text("\n".join(Path("scope.csv").read_text().split("\n")[:-900]))
+    assert "different --samples" in cli(f"{command} --out runs/capture", 2).err
+    cli(command)
+    assert results("runs/capture") == first != results("runs/capture-2")

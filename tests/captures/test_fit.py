@@ -9,6 +9,7 @@ from scipy.special import erfc
 import torchdfe as td
 from tests.captures.simulated import COMPLEX_TAPS, REAL_TAPS, root_raised_cosine, simulate
 from tests.helpers import receive, seeded
+from torchdfe.captures.emulated_code import EmulatedCode
 from torchdfe.captures.fit_file import FILE
 
 PROAKIS_C = (0.227, 0.46, 0.688, 0.46, 0.227)
@@ -128,8 +129,14 @@ def test_a_fit_refuses_what_it_is_not_for(tmp_path):
     FILE.write(path, tensors | {"front_ends.full.weight": torch.ones(3)}, description)
     with pytest.raises(td.InputError, match="is damaged"):
         td.CaptureFit.load(tmp_path)
-    safetensors.torch.save_file(tensors, path, {"format": "torchdfe-fit", "version": "2"})
-    with pytest.raises(td.InputError, match="version 2"):
+    fit.save(tmp_path)
+    data = bytearray(path.read_bytes())
+    data[-2000:-1488] = bytes(512)
+    path.write_bytes(data)
+    with pytest.raises(td.InputError, match=r"damaged.*checksum|checksum.*damaged"):
+        td.CaptureFit.load(tmp_path)
+    safetensors.torch.save_file(tensors, path, {"format": "torchdfe-fit", "version": "3"})
+    with pytest.raises(td.InputError, match="version 3"):
         td.CaptureFit.load(tmp_path)
 
 
@@ -163,3 +170,16 @@ def test_a_capture_feeds_receiver_task():
     ]
     Trainer(max_epochs=10, accelerator="cpu", **quiet).fit(task, *loaders)
     assert task.receiver.gain.item() == pytest.approx(1, abs=0.06)
+
+
+def test_an_emulated_ldpc_code_gives_the_loop_what_its_decoder_does():
+    frame = td.Frame("qpsk", td.LDPCCode.nr(40, 128), block_size=64)
+    decoder, llr = td.LDPCDecoder(frame.code, 2), 9 * torch.randn(3, 128, generator=seeded())
+    code, own, emulated = EmulatedCode(frame, decoder, 4), None, None
+    for iteration in range(3):
+        own = decoder(frame.to_decoder(llr), iteration=iteration, previous=own)
+        emulated = code(
+            torch.nn.functional.pad(llr, (8, 8)), iteration=iteration, previous=emulated
+        )
+        for name in ("info_llr", "converged", "unsatisfied", "sum_product"):
+            assert torch.equal(getattr(emulated, name), getattr(own, name))

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import soundfile
@@ -33,6 +35,8 @@ TIMED = {
     "rounded times": "time_ns volts\n" + lines("{t:8.2f}  {a:8.4f}", 1e9),
     "pandas": ",t,v\n" + lines("{n},{t:.6e},{a}"),
     "quoted, with a footer": '"t","v"\n' + lines('"{t:.6e}","{a}"') + "\nEnd of data\n",
+    "increment": "X,CH1,Start,Increment,\nSequence,Volt,-5e-10,1.25e-11\n" + lines("{n},{a},"),
+    "indented": '"BlockSize",300\n"SampleRate",8e10\n"HOffset",-6e-8\n\n' + lines(",{a}"),
     "a dead channel": "t,ch1,ch2\n" + lines("{t:.6e},0,{a}"),
 }
 UNTIMED = {
@@ -40,7 +44,6 @@ UNTIMED = {
     "column of decimal commas": "volts\n" + lines("{a}").replace(".", ","),
     "decimal commas between spaces": lines("{n} {a}").replace(".", ","),
     "row": ",".join(map(str, VALUES[0])),
-    "row numbers": "X,CH1,Start,Increment,\nSequence,Volt,-5e-10,1.25e-11\n" + lines("{n},{a},"),
 }
 
 
@@ -66,16 +69,18 @@ def test_two_channels_are_i_and_q_or_must_be_picked(tmp_path):
         np.testing.assert_allclose(read(path)[0], both)
 
 
-@pytest.mark.parametrize(
-    ("row", "message"),
-    [
-        ("1e-9,NaN\n", "line 101: 'NaN'"),
-        ("1e-9,(0.5)\n", "line 101"),
-        ("1e-9,\n", "line 101"),
-        ("", "after 100 rows"),
-    ],
-)
-def test_a_gap_is_refused_with_its_place(row, message, tmp_path):
+@pytest.mark.parametrize("cell", ["NaN", "", "#N/A", '""'])
+def test_an_empty_cell_is_a_gap(cell, tmp_path):
+    rows = TIMED["bare"].splitlines(keepends=True)
+    rows[100] = f"{TIMES[100]},{cell}\n"
+    (tmp_path / "a.csv").write_text("".join(rows))
+    np.testing.assert_allclose(
+        read(tmp_path / "a.csv")[0], [*VALUES[0, :100], np.nan, *VALUES[0, 101:]]
+    )
+
+
+@pytest.mark.parametrize(("row", "message"), [("1e-9,(0.5)\n", "line 101"), ("", "after 100 rows")])
+def test_a_word_or_a_lost_time_is_refused_with_its_place(row, message, tmp_path):
     rows = TIMED["bare"].splitlines(keepends=True)
     (tmp_path / "a.csv").write_text("".join([*rows[:100], row, *rows[101:]]))
     with pytest.raises(td.InputError, match=message):
@@ -107,3 +112,44 @@ def test_arrays_and_recordings_are_read(tmp_path, monkeypatch):
     for name in ("a.npy", "a.npz", "a.mat:scope", "a.cf32", "a.wav"):
         np.testing.assert_allclose(read(name)[0], both, rtol=1e-6)
     assert read("a.mat")[1] == pytest.approx(8e10)
+
+
+def test_a_channel_s_name_goes_before_a_column_s_number(tmp_path):
+    (tmp_path / "a.csv").write_text("x-axis,1,2\nsecond,Volt,Volt\n" + lines("{t:.6e},{a},{b}"))
+    np.testing.assert_allclose(read(tmp_path / "a.csv:2")[0], VALUES[1])
+    np.testing.assert_allclose(read(tmp_path / "a.csv:2,3")[0], VALUES[0] + 1j * VALUES[1])
+
+
+def test_a_column_of_a_variable_and_a_matrix_of_bits(tmp_path):
+    lanes, bits = VALUES.T + 1j, VALUES.reshape(-1, 4) > 0
+    savemat(path := tmp_path / "a.mat", {"lanes": lanes, "bits": bits})
+    with pytest.raises(td.InputError, match=r"a\.mat:lanes:1"):
+        read(f"{path}:lanes")
+    np.testing.assert_allclose(read(f"{path}:lanes:2")[0], lanes[:, 1])
+    assert np.array_equal(open_values(f"{path}:bits", "sent", bits=4).read(0, 600), bits.ravel())
+
+
+def test_an_oscilloscope_s_own_file(tmp_path, monkeypatch):
+    pytest.importorskip("RigolWFM")
+    header = (
+        "BYT_NR 2;BIT_NR 16;ENCDG BINARY;BN_FMT RI;BYT_OR MSB;NR_PT 300;PT_FMT Y;XINCR 1.25E-11"
+    )
+    header += ";PT_OFF 0;XZERO 0;YMULT 1.0E-3;YZERO 0;YOFF 0;:CURVE #3600"
+    data = f":WFMPRE:{header}".encode() + np.rint(1000 * VALUES[0]).astype(">i2").tobytes()
+    (path := tmp_path / "a.isf").write_bytes(data)
+    values, rate = read(path)
+    np.testing.assert_allclose(values, VALUES[0], atol=1e-3)
+    assert rate == pytest.approx(8e10)
+    path.write_bytes(data[:40])
+    with pytest.raises(td.InputError, match="cut short"):
+        read(path)
+    monkeypatch.setitem(sys.modules, "RigolWFM.wfm", None)
+    (tmp_path / "a.bin").write_bytes(b"AG10" + bytes(400))
+    with pytest.raises(td.InputError, match=r"torchdfe\[scopes\]"):
+        read(tmp_path / "a.bin")
+
+
+def test_a_keysight_file(shared):
+    pytest.importorskip("RigolWFM")
+    expected = np.load(shared / "inputs/pam4_plain.npy") / 100
+    np.testing.assert_allclose(read(shared / "inputs/scope.bin")[0], expected, atol=1e-8)

@@ -35,8 +35,7 @@ def hits(source: Resampler, symbols: np.ndarray) -> Iterator[Hit]:
         # The long probe costs many times as much, so it looks only at the nearest delays.
         turns, last = (range(windows), None) if size <= _PROBES[0] else (range(1), 16)
         for turn, place in itertools.product(turns, np.roll(places, -1)[:last].tolist()):
-            probe = source(nominal, place, place + size)
-            probe = filtered(probe - probe.mean(), whitener(probe - probe.mean()))
+            probe = _probe(source, nominal, place, size)
             width = min(period, _WINDOW)
             first = place - width // 2 + (turn + 1) // 2 * (-1) ** turn * _WINDOW
             window = symbols.take(np.arange(first, first + width + size - 1) % period)
@@ -45,6 +44,22 @@ def hits(source: Resampler, symbols: np.ndarray) -> Iterator[Hit]:
                 start = (first + delay + size // 2) % period - size // 2
                 time = Curve((place + half / 2 - start) * source.per_symbol, source.per_symbol)
                 yield Hit(Track(time, Curve(0.0, frequency)), start, start + size, is_conjugated)
+
+
+def found_again(source: Resampler, symbols: np.ndarray, track: Track, start: int) -> float:
+    """Return by how many symbols the samples from symbol `start` on are ahead of `track`.
+
+    That is 0 if they follow it, or match nowhere nearby.
+    """
+    size, width = _PROBES[0], min(len(symbols), _WINDOW)
+    window = symbols.take(np.arange(width + size - 1) + start - width // 2, mode="wrap")
+    peak = _peak(_probe(source, track, start, size), window)
+    return peak[0] - width // 2 - peak[1] / 2 if peak else 0
+
+
+def _probe(source: Resampler, track: Track, start: int, size: int) -> np.ndarray:
+    probe = source(track, start, start + size)
+    return filtered(probe - probe.mean(), whitener(probe - probe.mean()))
 
 
 def _peak(probe: np.ndarray, symbols: np.ndarray) -> tuple[int, int, float, bool] | None:

@@ -1,9 +1,11 @@
 """Recorded samples, lined up with the symbols that were sent."""
 
 import copy
+import hashlib
 import logging
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,8 +13,9 @@ from torch import Tensor
 
 from torchdfe.captures.alignment import CONTEXT, Aligned, Alignment, align
 from torchdfe.captures.least_squares import Response, response
+from torchdfe.captures.prbs import prbs_choices, prbs_name
 from torchdfe.captures.resampling import Resampler, filtered
-from torchdfe.captures.sent_symbols import points_of, read_sent
+from torchdfe.captures.sent_symbols import Sent, points_of, read_sent
 from torchdfe.errors import InputError, check_count, check_number
 from torchdfe.io.capture_files import open_values
 from torchdfe.io.recordings.recording import Recording
@@ -22,9 +25,18 @@ from torchdfe.ops.definitions.metrics import label_bits
 MAX_SAMPLES_PER_SYMBOL = 1e4
 EARLIER = 512  # symbols before a part that it remembers
 _MEASURED = 1 << 17  # symbols on which a response is measured
+_LONG_GAP = 64  # symbols, which no equalizer is asked to bridge
 _ALIKE = 0.95  # the squared correlation of two responses, below which a fit hardly carries over
 
 log = logging.getLogger("torchdfe")
+
+
+class Pattern(NamedTuple):
+    """The sent symbols, or one period of them."""
+
+    digest: str
+    size: int
+    origin: int  #: the place in it of the whole capture's first symbol
 
 
 class Capture:
@@ -33,7 +45,7 @@ class Capture:
     Args:
         samples: A file, or a vector of real or complex numbers.
         sent: A file or a vector: points at any scale, their indices, or bits. It may be one period
-            of a repeated pattern.
+            of a repeated pattern; or a name from `"prbs7"` to `"prbs31"`.
         constellation: The points or their name. By default, the named ones that `sent` holds.
         samples_per_symbol: From 1 up; it need not be whole.
         symbol_rate: In Bd, in place of `samples_per_symbol`, for a file that has a sample rate.
@@ -55,13 +67,19 @@ class Capture:
         sample_format: str | None = None,
     ) -> None:
         given = None if constellation is None else as_constellation(constellation)
-        listed = open_values(sent, "sent")
-        symbols = read_sent(listed, given)
-        self.constellation = symbols.constellation
+        choices: Iterable[Sent] = []
+        if name := prbs_name(sent):
+            if given is None:
+                raise InputError(f"{name} is bits; give the modulation")
+            self.constellation = given
+        else:
+            listed = open_values(sent, "sent", bits=0 if given is None else given.bits_per_symbol)
+            choices = (first, *_) = read_sent(listed, given)
+            self.constellation = first.constellation
         is_complex = np.iscomplexobj(points_of(self.constellation))
         recording = open_values(samples, "samples", is_complex, sample_format)
         source = Resampler(recording, _per_symbol(recording, samples_per_symbol, symbol_rate))
-        if given is None and len(symbols.readings) > 1 and source.is_complex:
+        if given is None and len(first.readings) > 1 and source.is_complex:
             raise InputError(f"{listed.path} holds indices, of PAM or QPSK; give the modulation")
         rate = f" at {recording.sample_rate:.6g} Hz" if recording.sample_rate else ""
         log.info(
@@ -69,11 +87,11 @@ class Capture:
             *(f"{recording.size:,}", "complex" if source.is_complex else "real", rate),
             *(recording.path, source.per_symbol),
         )
-        aligned = align(source, symbols, str(listed.path))
-        log.info(
-            "Read %s values from %s, as %s", f"{listed.size:,}", listed.path, aligned.reading[0]
-        )
-        _report(aligned, source, len(symbols.indices))
+        choices = prbs_choices(name, self.constellation, source) if name else choices
+        aligned = align(source, choices, name or str(listed.path))
+        read = name or f"{listed.size:,} values from {listed.path},"
+        log.info("Read %s as %s", read, aligned.reading.words)
+        _report(aligned, source)
         self.alignment: Alignment = aligned.alignment
         self.matched_to = aligned.alignment  #: that of the capture whose fit suits it
         self.samples_per_symbol = source.per_symbol
@@ -82,34 +100,69 @@ class Capture:
         self.labels = aligned.labels  #: of this part's symbols
         self.earlier = np.full(EARLIER, -1, np.int16)  #: the labels before those; -1 for none
         self.start = 0  #: the place of this part's first symbol in the whole capture
+        #: For each symbol, whether it is clear of slips and erased samples.
+        self.intact = aligned.intact
+        #: And whether it may be fitted on or scored: it is intact, and its place is this part's.
+        self.counted = aligned.intact
+        pattern = aligned.reading.labels.astype(np.int16)[aligned.sent.indices]
+        digest = hashlib.sha256(pattern.tobytes()).hexdigest()[:16]
+        self.pattern = Pattern(digest, len(pattern), aligned.followed.start)
+        self.is_steadied = False  #: whether a fit's fast tracking has turned the samples back
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def split(self, count: int) -> tuple["Capture", "Capture"]:
-        """Return the first `count` symbols, and the rest."""
+        """Return the first `count` symbols, and the rest.
+
+        Of a repeated pattern, each part counts only its own places. The rest gets half or more.
+        """
         if check_count("count", count, 0) >= len(self):
             raise InputError(
                 f"the capture has {len(self):,} symbols, so the first {count:,} leave none to test"
             )
-        return self.part(0, count), self.part(count, len(self))
+        head, tail = self.part(0, count), self.part(count, len(self))
+        if len(self) <= self.pattern.size:
+            return head, tail
+        total = self.distinct
+        order = np.roll(np.arange(self.pattern.size), -tail.places[0])
+        taken = order[tail.seen[order]][: total - min(head.distinct, total // 2)]
+        is_taken = np.isin(np.arange(self.pattern.size), taken)
+        return head.without(is_taken), tail.without(~is_taken)
 
     def part(self, start: int, stop: int) -> "Capture":
         part = copy.copy(self)
-        part.labels, part.start = self.labels[start:stop], self.start + start
+        part.labels, part.intact, part.counted = (
+            x[start:stop] for x in (self.labels, self.intact, self.counted)
+        )
+        part.start = self.start + start
         part.earlier = np.r_[self.earlier, self.labels[max(start - EARLIER, 0) : start]][-EARLIER:]
+        return part
+
+    def without(self, places: np.ndarray) -> "Capture":
+        """Return the part, in which the pattern's places that are marked do not count."""
+        part = copy.copy(self)
+        part.counted = self.counted & ~places[self.places]
         return part
 
     def alone(self) -> "Capture":
         """Return the part as a whole capture, which lets go of the other samples."""
         part = copy.copy(self)
         part.stream = self.stream[self.start : self.start + len(self) + 2 * CONTEXT].copy()
-        part.labels, part.earlier, part.start = (
-            self.labels.copy(),
-            np.full_like(self.earlier, -1),
-            0,
-        )
+        part.labels, part.earlier = self.labels.copy(), np.full_like(self.earlier, -1)
+        part.pattern = self.pattern._replace(origin=self.pattern.origin + self.start)
+        part.start = 0
         return part
+
+    def stretches(self, first: int = 0, last: int = 0) -> list["Capture"]:
+        """Cut the part at slips and long gaps. Leave out the `first` symbols after each, and the
+        `last` before it."""
+        breaks = [x for x in runs(~self.intact) if x[1] - x[0] > _LONG_GAP]
+        starts, stops = (
+            [0, *(x[1] + first for x in breaks)],
+            [*(x[0] - last for x in breaks), len(self)],
+        )
+        return [self.part(*x) for x in zip(starts, stops, strict=True) if x[0] < x[1]]
 
     def inner(self, first: int, last: int) -> "Capture":
         """Leave out the `first` and the `last` symbols of the whole capture."""
@@ -133,9 +186,21 @@ class Capture:
         return torch.from_numpy(table.numpy()[self.labels])
 
     @property
+    def places(self) -> np.ndarray:
+        """Of the symbols in the pattern."""
+        return (self.pattern.origin + self.start + np.arange(len(self))) % self.pattern.size
+
+    @property
+    def seen(self) -> np.ndarray:
+        """For each place of the pattern, whether a symbol there counts."""
+        seen = np.zeros(self.pattern.size, bool)
+        seen[self.places[self.counted]] = True
+        return seen
+
+    @property
     def distinct(self) -> int:
-        """The symbols that are no repeats of others."""
-        return min(len(self), self.alignment.period or len(self))
+        """The symbols that count, and are no repeats of others."""
+        return int(self.seen.sum())
 
     def windows(self, starts: Tensor, size: int) -> Tensor:
         """Return the samples of `size` symbols from each of `starts` [B], as real channels."""
@@ -145,9 +210,9 @@ class Capture:
         return (stream[inside] * (inside == places)[..., None]).mT
 
     def response(self) -> Response:
-        part = self.part(0, _MEASURED)
+        part = max(self.stretches(), key=len).part(0, _MEASURED)
         symbols = points_of(self.constellation)[part.labels]
-        return response(part.samples.numpy(), symbols, part.distinct, min(len(part) // 32, 32))
+        return response(part.samples.numpy(), symbols, self.pattern.size, min(len(part) // 32, 32))
 
     def like(self, known: Response, alignment: Alignment) -> "Capture":
         """Return the capture at the timing, phase, scale and offset of another."""
@@ -178,6 +243,11 @@ class Capture:
         return moved
 
 
+def runs(marks: np.ndarray) -> list[list[int]]:
+    """Return where each run of marks starts and stops."""
+    return list(np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2).tolist())
+
+
 def _per_symbol(recording: Recording, given: float | None, symbol_rate: float | None) -> float:
     if (given is None) == (symbol_rate is None):
         raise InputError("give either the samples a symbol or the symbol rate")
@@ -189,7 +259,8 @@ def _per_symbol(recording: Recording, given: float | None, symbol_rate: float | 
     return check_number("the samples a symbol", given, 1, MAX_SAMPLES_PER_SYMBOL)
 
 
-def _report(aligned: Aligned, source: Resampler, listed: int) -> None:
+def _report(aligned: Aligned, source: Resampler) -> None:
+    listed = len(aligned.sent.indices)
     found, (track, start, stop, lost) = aligned.alignment, aligned.followed
     facts = [f"delay {found.delay:.2f} samples"]
     if source.is_complex:
@@ -216,6 +287,19 @@ def _report(aligned: Aligned, source: Resampler, listed: int) -> None:
             "only the samples from %s to %s follow the sent symbols; the others are left out",
             *(f"{math.floor(max(float(track.time(x)), 0)):,}" for x in (start, stop)),
         )
+    for (before, after), shift in zip(
+        aligned.followed.slips, np.diff(track.time.shifts)[::2], strict=True
+    ):
+        log.warning(
+            "a slip: %.4g samples were %s between samples %s and %s; aligned again from there",
+            *(abs(shift), "dropped" if shift < 0 else "inserted"),
+            *(f"{round(float(track.time(x))):,}" for x in (before, after)),
+        )
+    if len(erased := source.erased):
+        shown = ", ".join(f"{x:,}" for x in erased[:5]) + ", ..." * (len(erased) > 5)
+        log.warning("erased %s samples that are missing or outliers: %s", f"{len(erased):,}", shown)
+    if spoilt := int((~aligned.intact).sum()):
+        log.warning("%s symbols beside slips or erased samples do not count", f"{spoilt:,}")
     if lost:
         log.warning("about %s symbols in between do not match, and count all the same", f"{lost:,}")
     if source.per_symbol == 1 and (found.clock_ppm or wander):

@@ -1,6 +1,7 @@
 """What `torchdfe capture` does: it compares receivers on a capture, and writes the results."""
 
 import dataclasses
+import hashlib
 import logging
 import re
 from collections.abc import Iterator
@@ -14,14 +15,19 @@ from torchdfe.atomic import atomic_path
 from torchdfe.build.devices import choose_device
 from torchdfe.build.links import build_constellation, build_frame, with_absolute_paths
 from torchdfe.build.receivers import build_receivers
-from torchdfe.captures import plots
+from torchdfe.captures import fit_file, plots
 from torchdfe.captures.capture import Capture
 from torchdfe.captures.fit import MIN_TRAINING, CaptureFit, map_taps
+from torchdfe.captures.learning import check_pattern
+from torchdfe.captures.prbs import prbs_name
 from torchdfe.captures.scoring import Score
 from torchdfe.captures.sent_symbols import points_of
+from torchdfe.captures.shaping import entropy
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
 from torchdfe.errors import InputError
+from torchdfe.io.arrays import split_variable
+from torchdfe.io.recordings.recording import files_of
 from torchdfe.link.constellation import Constellation
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.report import style
@@ -61,6 +67,7 @@ class Comparison:
         if settings.modulation.lower() != "auto":
             points = build_constellation(settings.modulation)
         files = {name: getattr(settings, name) for name in ("samples", "sent", "fitted")}
+        files = {name: x for name, x in files.items() if x and not prbs_name(x)}
         found: Any = {k: str(Path(x).expanduser().absolute()) for k, x in files.items() if x}
         self.settings = dataclasses.replace(with_absolute_paths(settings), **found)
         capture = Capture(
@@ -71,6 +78,8 @@ class Comparison:
             symbol_rate=settings.symbol_rate,
             sample_format=settings.sample_format,
         )
+        #: These tell the run from one on other files of the same names.
+        self.contents = {name: f"{path} {_digest(path)}" for name, path in found.items()}
         count = settings.train_symbols
         if count is None:
             count = 0 if self.stored else len(capture) // 2
@@ -79,6 +88,8 @@ class Comparison:
         self.training, self.test = capture.split(count)
         if self.stored:
             self.test = self.stored.matched(self.test)
+        if settings.learn:
+            check_pattern(self.training)
         size = next(iter(self._receivers(capture.constellation).values())).frame.size
         if settings.is_coded and size > len(self.test):
             raise InputError(
@@ -86,14 +97,17 @@ class Comparison:
             )
 
     def run(self, folder: Path) -> None:
+        if fit_file.is_from_python(folder):
+            raise InputError(f"{folder} holds a fit that was saved from Python; change --out")
         fit = self._fit()
-        fit.save(folder)
+        fit_file.write(folder, fit.fitted, by_command=True)
+        test = fit.unseen(self.test)
         rows, outlines = list[Row](), dict[str, plots.Outline]()
         with progress_bar("receiving") as show:
             trials = list(self._trials(fit))
             for done, (name, own_fit, receiver) in enumerate(trials):
                 show(done / len(trials), name)
-                score = own_fit.score(self.test, receiver)
+                score = own_fit.score(test, receiver)
                 gmi = rows[-1].gmi if score.gmi is None else score.gmi
                 rows.append(Row(name, *score[:5], gmi, self._write_llr(folder, name, score, rows)))
                 if score.gmi is not None:
@@ -129,6 +143,12 @@ class Comparison:
             "Loaded the fit" if self.stored else f"Fitted on {len(self.training):,} symbols",
             *(int(fit.linear.model().front_end.behind), len(fit.linear.taps)),
         )
+        if search := fit.fitted.search:
+            log.info("The phase is tracked blindly, with a window of ±%d symbols", search.window)
+        if (bits := entropy(self.test)) < fit.constellation.bits_per_symbol:
+            log.info("The symbols are shaped: their entropy is %.4f bits", bits)
+        if self.test.distinct < self.test.counted.sum():
+            log.info("Scoring %s places of the pattern", f"{self.test.distinct:,}")
         if settings.learn:
             return fit.learn(self.training, steps=settings.learn_steps, seed=settings.seed)
         return fit
@@ -171,3 +191,11 @@ class Comparison:
             with atomic_path(folder / target) as scratch:
                 np.save(scratch, values.numpy())
         return file
+
+
+def _digest(spec: str) -> str:
+    path, digest = split_variable(spec)[0], hashlib.sha256()
+    for file in filter(Path.is_file, [path, path / fit_file.FIT, *files_of(path)[1:]]):
+        with file.open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()[:16]

@@ -18,6 +18,7 @@ class Descrambled(NamedTuple):
     sum_product: Tensor | None
     codeword: Tensor | None  #: for the best pass, where no checks are counted
     signs: Tensor  #: the scrambler of each block
+    intact: Tensor  #: 0 for the bits that are erased
     inner: Any  #: the real decoder's output
 
 
@@ -32,10 +33,14 @@ class EmulatedCode(nn.Module):
         self.frame, self.decoder = frame, decoder
         self.margin = margin * frame.constellation.bits_per_symbol
         self.info_bits, self.coded_bits = frame.info_bits, frame.block_bits + 2 * self.margin
-        self.signs = torch.ones(())
+        self.signs = self.intact = torch.ones(())
 
-    def draw(self, sent_bits: Tensor, generator: torch.Generator) -> Tensor:
-        """Return messages [B, info_bits], and take the scramblers that make them `sent_bits`."""
+    def draw(self, sent_bits: Tensor, intact: Tensor, generator: torch.Generator) -> Tensor:
+        """Return messages [B, info_bits], and take the scramblers that make them `sent_bits`.
+
+        The decoder hears only of the symbols that are `intact` [B, K].
+        """
+        self.intact = intact.repeat_interleave(self.frame.constellation.bits_per_symbol, 1)
         shape = len(sent_bits), self.info_bits
         messages = torch.randint(2, shape, generator=generator, dtype=torch.uint8)
         self.signs = 1.0 - 2.0 * (self.frame.encode(messages.to(sent_bits.device)) ^ sent_bits)
@@ -43,8 +48,8 @@ class EmulatedCode(nn.Module):
 
     def forward(self, llr: Tensor, *, iteration: int, previous: Descrambled | None) -> Descrambled:
         # Stopping early leaves blocks out, so the scramblers travel with the state.
-        signs = self.signs if previous is None else previous.signs
-        coded = self.frame.to_decoder(llr[:, self.margin : -self.margin] * signs)
+        signs, intact = (self.signs, self.intact) if previous is None else previous[-3:-1]
+        coded = self.frame.to_decoder(llr[:, self.margin : -self.margin] * signs * intact)
         inner = decode(self.decoder, coded, self.info_bits, iteration, previous and previous.inner)
         news = pad(self.frame.to_equalizer(inner.extrinsic_llr) * signs, (self.margin,) * 2)
         converged, checks, rule = (getattr(inner, name, None) for name in Descrambled._fields[2:5])
@@ -54,4 +59,6 @@ class EmulatedCode(nn.Module):
             word[:, self.margin : -self.margin] = self.frame.encode(inner.info_llr < 0) ^ (
                 signs < 0
             )
-        return Descrambled(inner.info_llr, news, converged, checks, rule, word, signs, inner)
+        return Descrambled(
+            inner.info_llr, news, converged, checks, rule, word, signs, intact, inner
+        )

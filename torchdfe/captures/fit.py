@@ -16,9 +16,11 @@ from torchdfe.captures.fit_file import Fitted
 from torchdfe.captures.learning import learn
 from torchdfe.captures.loader import KnownBlocks
 from torchdfe.captures.model import Model
-from torchdfe.captures.regression import Regression
+from torchdfe.captures.phase_noise import PhaseSearch, with_known_symbols
+from torchdfe.captures.regression import MOST_SYMBOLS, Regression
 from torchdfe.captures.scoring import Score, best_scale, receive, score_coded, score_uncoded
 from torchdfe.captures.sent_symbols import points_of
+from torchdfe.captures.shaping import Shaping, reweighted
 from torchdfe.checks import check_module
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
@@ -49,17 +51,38 @@ class CaptureFit:
         _check_capture("training", training)
         max_taps = check_count("max_taps", max_taps, 1, MAX_TAPS)
         training = training.inner(_LEAST_GUARD, _LEAST_GUARD)
-        if len(training) < MIN_TRAINING - _LEAST_GUARD:
+        if (
+            training.counted.sum() < MIN_TRAINING // 2
+            or len(training) < MIN_TRAINING - _LEAST_GUARD
+        ):
             raise InputError(f"a fit needs at least {MIN_TRAINING} training symbols")
-        regression = Regression(training)
+        shaping, validation = (
+            Shaping.of(training),
+            max(training.stretches(), key=lambda x: x.counted.sum()),
+        )
+        validation = _last(validation, _VALIDATION)
+        recent, search = _last(training, MOST_SYMBOLS), None
+        if steadied := with_known_symbols(recent):
+            regression = Regression(steadied, shaping)
+            judged = (_last(x, _VALIDATION) for x in (recent, steadied))
+            search = PhaseSearch.chosen(regression.front_end(1), *judged)
+        if search is None:
+            regression = Regression(recent, shaping)
         full, baseline = regression.front_end(max_taps), regression.front_end(1)
         most = map_taps(training.constellation)
         short = full if len(full.target) <= most else regression.front_end(most)
         front_ends = nn.ModuleDict({"full": full, "short": short, "baseline": baseline})
-        validation = training.part(max(len(training) - _VALIDATION, 0), len(training))
-        last = max(int(full.behind), int(baseline.behind), _LEAST_GUARD)
-        guards = last + Model(full, baseline).margin() + len(full.target), last
-        self.fitted = Fitted(front_ends, None, training.response(), validation.alone(), guards)
+        # A block's margins must hold signal, or `fd-ep` goes wrong throughout.
+        reach, margin = (
+            max(int(full.behind), int(baseline.behind), _LEAST_GUARD),
+            Model(full, baseline).margin(),
+        )
+        guards = reach + margin + len(full.target), max(reach, margin) + _LEAST_GUARD
+        validation = search(baseline, validation.alone()) if search else validation.alone()
+        self.fitted = Fitted(
+            *(front_ends, None, training.response(), validation, guards),
+            *(training.seen, shaping.log_ratios, search),
+        )
         _check_labels(Model(baseline, baseline), validation)
 
     @property
@@ -108,7 +131,9 @@ class CaptureFit:
         if model is None:
             return self.linear
         front_ends = nn.ModuleDict({**self.fitted.front_ends, "learned": model.front_end})
-        return self._with(front_ends=front_ends, canceller=model.canceller)
+        is_same = part.pattern.digest == self.fitted.validation.pattern.digest
+        seen = self.fitted.seen | part.seen if is_same else self.fitted.seen
+        return self._with(front_ends=front_ends, canceller=model.canceller, seen=seen)
 
     def score(self, test: Capture, receiver: nn.Module | None = None) -> Score:
         """Receive a part of this capture or of another, and compare with what was sent.
@@ -116,19 +141,29 @@ class CaptureFit:
         `receiver` is an equalizer, by default the list DFE. A `TurboReceiver` whose frame has a
         code gives the score that the capture would have had with that code.
         """
-        test = self._usable(test)
+        test = self.unseen(test)
         receiver = ListDFE(self.constellation) if receiver is None else receiver
         loop = receiver if isinstance(receiver, TurboReceiver) else None
         equalizer = receiver if loop is None else loop.equalizer
         self._check_receiver(equalizer, loop)
-        model, validation = self.model(equalizer), self.fitted.validation
-        validation = validation.inner(min(self.fitted.guards[0], len(validation) // 2), 0)
-        scale = best_scale(receive(model, validation, equalizer).llr, validation.bits)
-        own = 1.0 if loop is None else loop.llr_scale
+        model, validation, guards = (
+            self.model(equalizer),
+            self.fitted.validation,
+            self.fitted.guards,
+        )
+        validation = validation.inner(*(min(x, len(validation) // 4) for x in guards))
+        # A canceller has learned the prior with all else.
+        prior = np.zeros(0) if self.is_learned else self.fitted.log_ratios
+        counted = torch.from_numpy(validation.counted)
+        llr = reweighted(receive(model, validation, equalizer).llr[counted], prior)
+        scale, own = (
+            best_scale(llr, validation.bits[counted]),
+            1.0 if loop is None else loop.llr_scale,
+        )
         if loop is None or loop.decoder is None:
-            return score_uncoded(model, test, equalizer, own * scale)
+            return score_uncoded(model, test, guards, equalizer, own * scale, prior)
         # An equalizer that holds back does so for the decoder's sake.
-        return score_coded(model, test, loop, own * min(scale, 1.0))
+        return score_coded(model, test.stretches(*guards), loop, own * min(scale, 1.0))
 
     def loader(
         self, part: Capture, block_size: int = 256, batch_size: int = 16, *, seed: int | None = 0
@@ -172,13 +207,31 @@ class CaptureFit:
             )
         if _kind(capture) != _kind(own):
             raise InputError(f"the fit is for {_kind(own)}, and the capture has {_kind(capture)}")
-        if capture.matched_to == own.matched_to:
-            return capture
-        return capture.like(self.fitted.response, own.matched_to)
+        if capture.matched_to != own.matched_to:
+            capture = capture.like(self.fitted.response, own.matched_to)
+        if self.fitted.search and not capture.is_steadied:
+            return self.fitted.search(self.model().baseline, capture)
+        return capture
+
+    def unseen(self, test: Capture) -> Capture:
+        """Return what is scored of a part: not its ends, nor the places that the fit trained on."""
+        test, own, seen = self._usable(test), self.fitted.validation, self.fitted.seen
+        if test.pattern.digest == own.pattern.digest:
+            fresh = test.without(seen)
+            if (count := int(test.counted.sum() - fresh.counted.sum())) and fresh.counted.any():
+                log.warning(
+                    "%s symbols do not count: the fit was trained on their places", f"{count:,}"
+                )
+            if fresh.counted.any():
+                return fresh
+        elif own.pattern.digest or own.labels[:64].tobytes() not in test.labels.tobytes():
+            return test  # a fit of version 1 knows only its last symbols
+        log.warning("the fit was trained on symbols that are scored here, which flatters it")
+        return test
 
     def _usable(self, part: Capture) -> Capture:
         part = self.matched(part).inner(*self.fitted.guards)
-        if not len(part):
+        if not part.counted.any():
             raise InputError(
                 "no symbol is left: the first {} and the last {} of a capture only give the others "
                 "their neighbours".format(*self.fitted.guards)
@@ -219,6 +272,12 @@ def map_taps(constellation: Constellation) -> int:
     return _MAP_BITS // constellation.bits_per_symbol + 1
 
 
+def _last(part: Capture, count: int) -> Capture:
+    """Return the part's last symbols, without those at either end that do not count."""
+    first, last = np.flatnonzero(part.counted)[[0, -1]].tolist()
+    return part.part(max(last + 1 - count, first), last + 1)
+
+
 def _check_capture(name: str, value: Any) -> None:
     if not isinstance(value, Capture):
         raise wrong_type(name, "a Capture, or a part that its split returns", value)
@@ -238,6 +297,7 @@ def _check_labels(baseline: Model, part: Capture) -> None:
     """Warn where symbols that were sent as one point gather at another."""
     samples, taps, _ = baseline.blocks(part, torch.tensor([0]), len(part))
     points, labels, heard = points_of(part.constellation), part.labels, (samples[0] / taps).numpy()
+    heard = heard * np.vdot(points[labels], points[labels]) / np.vdot(points[labels], heard)
     for label in np.flatnonzero(np.bincount(labels) >= 16):
         own = heard[labels == label]
         distances = np.abs(own.mean() - points)

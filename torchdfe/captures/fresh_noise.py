@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdfe.cancellers.network import Network
 from torchdfe.captures.alignment import CONTEXT
 from torchdfe.captures.capture import Capture
+from torchdfe.captures.least_squares import expected_samples
 from torchdfe.captures.sent_symbols import points_of
 
 # Most of a sample's own noise stays, and with it most of what the model below gets wrong.
@@ -30,21 +31,15 @@ class Renoised(Capture):
         self.generator, self.noise = generator, part.alone()
         noise = self.noise.stream
         noise[:CONTEXT] = noise[-CONTEXT:] = 0
-        _remove_linear(noise[CONTEXT:-CONTEXT], part)
+        (taps, offset, _), symbols = part.response(), points_of(part.constellation)[part.labels]
+        noise[CONTEXT:-CONTEXT] -= expected_samples(symbols, taps) + offset
+        noise[CONTEXT:-CONTEXT][~part.intact] = 0
         _remove_distortion(noise[CONTEXT:-CONTEXT], part, steps, generator)
 
     def windows(self, starts: Tensor, size: int) -> Tensor:
         others = torch.randint(max(len(self) - size, 1), starts.shape, generator=self.generator)
         own, fresh = (self.noise.windows(x, size) for x in (starts, others))
         return super().windows(starts, size) + (_KEPT - 1) * own + _FRESH * fresh
-
-
-def _remove_linear(samples: np.ndarray, part: Capture) -> None:
-    from scipy.signal import oaconvolve
-
-    (taps, offset, _), symbols = part.response(), points_of(part.constellation)[part.labels]
-    for phase, column in enumerate(samples.T):
-        column -= oaconvolve(symbols, taps[:, phase], "same") + offset[phase]
 
 
 @torch.enable_grad()

@@ -6,21 +6,23 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
-from torchdfe.captures.alignment import CONTEXT
 from torchdfe.captures.capture import Capture
 from torchdfe.captures.fresh_noise import Renoised
 from torchdfe.captures.loader import KnownBlocks
 from torchdfe.captures.model import Model
 from torchdfe.captures.regression import Regression
 from torchdfe.captures.scoring import GROUP, best_scale, receive, uncoded_receiver
+from torchdfe.captures.shaping import Shaping, entropy
 from torchdfe.checks import value_checks
 from torchdfe.equalizers.list_dfe import ListDFE
+from torchdfe.errors import InputError
 from torchdfe.link.frame import Frame
 
 MOST_STEPS = 2400
@@ -43,6 +45,7 @@ def learn(
     training: Capture, linear: Model, steps: int | None, seed: int, show: Callable[[float], None]
 ) -> Model | None:
     """Return what was learned, if it does clearly better than `linear` on a validation part."""
+    check_pattern(training)
     if training.distinct < _LEAST_SYMBOLS:
         log.info(
             "Kept the linear receiver: learning needs %s distinct symbols, and there are %s",
@@ -50,10 +53,12 @@ def learn(
         )
         return None
     held = min(training.distinct // 5, _MOST_VALIDATION)
-    rest, validation = training.split(len(training) - held)
-    starts = torch.arange(len(rest) - _SIZE)
-    if period := training.alignment.period:  # the validation's symbols must be new to the network
-        starts = starts[(starts - len(rest) - held) % period < period - held - _SIZE]
+    last = int(np.flatnonzero(training.counted)[-1]) + 1
+    validation = training.part(int(np.flatnonzero(training.counted)[-held]), last)
+    rest = training.part(0, validation.start - training.start).without(validation.seen)
+    # Blocks of which most symbols count.
+    sums = np.r_[0, np.cumsum(rest.counted)]
+    starts = torch.from_numpy(np.flatnonzero(sums[_SIZE:-1] - sums[: -_SIZE - 1] > _SIZE // 2))
     steps = steps or min(max(_EPOCHS * len(starts) // (_BLOCKS * _SIZE), 200), MOST_STEPS)
     generator = torch.Generator().manual_seed(seed)
     learner = _Learner(rest, linear, steps, generator)
@@ -72,18 +77,26 @@ def learn(
     before, after = _losses(linear, validation), _losses(best, validation)
     gains = before - after
     helps = gains.mean() > max(2 * gains.std() / len(gains) ** 0.5, 0.01 * before.mean(), 1e-6)
-    width = training.constellation.bits_per_symbol
+    width, most = training.constellation.bits_per_symbol, entropy(validation)
     log.info(
         "%s: after %s steps, the GMI of %s validation symbols is %.4f learned and %.4f linear",
         "Learning helps" if helps else "Kept the linear receiver",
-        *(f"{done:,}", f"{held:,}", width * (1 - after.mean()), width * (1 - before.mean())),
+        *(f"{done:,}", f"{held:,}", most - width * after.mean(), most - width * before.mean()),
     )
-    if helps and period and len(training.stream) > period + 4 * CONTEXT:
+    if helps and (size := training.pattern.size + 1).bit_count() == 1 and size > 4096:
         log.warning(
-            "the test repeats the pattern that was learned on, so it may flatter the network; try "
-            "the fit on a capture of other symbols"
+            "a network can learn a PRBS's rule, which would flatter it; try the fit on a capture "
+            "of random symbols"
         )
     return best if helps else None
+
+
+def check_pattern(training: Capture) -> None:
+    if training.alignment.period and (size := training.pattern.size) < 2 * _LEAST_SYMBOLS:
+        raise InputError(
+            f"a network would learn a pattern of {size:,} symbols by heart; learning needs a "
+            f"period of {2 * _LEAST_SYMBOLS:,}, or symbols that do not repeat"
+        )
 
 
 class _Learner:
@@ -91,12 +104,14 @@ class _Learner:
         self, part: Capture, linear: Model, steps: int, generator: torch.Generator
     ) -> None:
         device = linear.front_end.weight.device
-        front_end = Regression(part).front_end(linear.length, _SLACK)
+        front_end = Regression(part, Shaping.of(part)).front_end(linear.length, _SLACK)
         is_real = front_end.target.shape[1] == 1
         canceller = NeuralCanceller(
             part.constellation, sees_samples=True, real=is_real, passes=_PASSES
         )
-        known = KnownBlocks(front_end, part, _SIZE)
+        whole = copy.copy(part)
+        whole.counted = np.ones(len(part), bool)  # the points only need a start
+        known = KnownBlocks(front_end, whole, _SIZE)
         frame = Frame(part.constellation, block_size=_SIZE)
         canceller.fit_points(frame, known(list(known.starts[:256])))
         self.trained = nn.ModuleList([front_end.requires_grad_(), canceller]).to(device)
@@ -116,8 +131,10 @@ class _Learner:
         blocks = self.own.blocks(self.part, starts - _MARGIN, _SIZE + 2 * _MARGIN, self.decided)
         with value_checks(False):
             llr = self.receiver(*blocks).llr.unflatten(2, (_SIZE + 2 * _MARGIN, -1))
-        signs = 2.0 * self.bits[starts[:, None] + torch.arange(_SIZE)].to(llr.device) - 1
-        losses = softplus(llr[:, :, _MARGIN:-_MARGIN] * signs[:, None]).mean((0, 2, 3))
+        places = starts[:, None] + torch.arange(_SIZE)
+        signs = 2.0 * self.bits[places].to(llr.device) - 1
+        counted = torch.from_numpy(self.part.counted)[places].to(llr.device)[:, None, :, None]
+        losses = (softplus(llr[:, :, _MARGIN:-_MARGIN] * signs[:, None]) * counted).mean((0, 2, 3))
         self.optimizer.zero_grad()
         (losses[-1] + _EARLY_PASSES * losses[:-1].sum()).backward()
         if not nn.utils.clip_grad_norm_(self.trained.parameters(), 1.0).isfinite():
@@ -135,6 +152,7 @@ class _Learner:
 def _losses(model: Model, part: Capture, survivors: int | None = None) -> Tensor:
     """Return the cross-entropy of each group of symbols, in bits a bit."""
     points = part.constellation if model.canceller is None else model.canceller.constellation
-    llr, bits = receive(model, part, ListDFE(points, survivors)).llr, part.bits
+    counted = torch.from_numpy(part.counted)
+    llr, bits = receive(model, part, ListDFE(points, survivors)).llr[counted], part.bits[counted]
     losses = softplus(best_scale(llr, bits) * llr * (2.0 * bits - 1)).mean(1) / math.log(2)
     return losses.unfold(0, GROUP // 4, GROUP // 4).mean(1)

@@ -49,3 +49,11 @@ def response(samples: np.ndarray, symbols: np.ndarray, period: int, reach: int =
     varying = energy - np.square(np.abs(crossed[-1])).sum() / count
     share = 1 - left / max(varying, 1e-30) / (1 - width / min(count, period))
     return Response(solved[:-1], solved[-1], float(share) if varying > 1e-30 else 0.0)
+
+
+def expected_samples(symbols: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Return what a response's taps make of symbols [n]: [n, rate], without its offset."""
+    from scipy.signal import oaconvolve
+
+    columns = np.broadcast_to(symbols[:, None], (len(symbols), taps.shape[1]))
+    return oaconvolve(columns, taps, "same", axes=0)

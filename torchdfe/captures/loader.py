@@ -3,7 +3,7 @@
 import torch
 from torch.utils.data import DataLoader
 
-from torchdfe.captures.capture import Capture
+from torchdfe.captures.capture import Capture, runs
 from torchdfe.captures.front_end import FrontEnd
 from torchdfe.captures.model import echo
 from torchdfe.errors import InputError
@@ -16,11 +16,13 @@ class KnownBlocks:
     def __init__(self, front_end: FrontEnd, part: Capture, size: int) -> None:
         self.front_end, self.part, self.size = front_end, part, size
         self.reach, self.bits, self.symbols = len(front_end.target) - 1, part.bits, part.symbols
-        self.starts = range(self.reach, len(part) - size - self.reach + 1, size)
+        starts = range(self.reach, len(part) - size - self.reach + 1, size)
+        self.starts = [x for x in starts if part.counted[x : x + size].all()]
         if not self.starts:
+            longest = max(stop - start for start, stop in runs(part.counted))
             raise InputError(
-                f"a block of {size:,} symbols needs {size + 2 * self.reach:,}, and this part of "
-                f"the capture has {len(part):,}"
+                f"a block of {size:,} symbols needs up to {2 * (size + self.reach):,}, and in this "
+                f"part of the capture only {longest:,} in a row count"
             )
 
     @torch.no_grad()

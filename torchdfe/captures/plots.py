@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchdfe.captures.capture import Capture
+from torchdfe.captures.least_squares import expected_samples
 from torchdfe.captures.scoring import Score, group_errors
 from torchdfe.captures.sent_symbols import points_of
 from torchdfe.report import style
@@ -31,13 +32,13 @@ class Outline(NamedTuple):
 
 
 def response_figure(part: Capture, target: np.ndarray) -> Figure:
-    from scipy.signal import oaconvolve, welch
+    from scipy.signal import welch
 
     part = part.part(0, _SPECTRUM_SYMBOLS)
     (taps, offset, _), samples = part.response(), part.samples.numpy()
     rate, reach, is_real = taps.shape[1], len(taps) // 2, not np.iscomplexobj(samples)
     symbols = points_of(part.constellation)[part.labels]
-    signal = oaconvolve(np.broadcast_to(symbols[:, None], samples.shape), taps, "same", axes=0)
+    signal = expected_samples(symbols, taps)
     figure, (pulse, spectrum, wanted) = style.panels(1, 3, (3.9, 3.3))
 
     size = np.real if is_real else np.abs

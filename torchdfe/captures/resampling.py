@@ -2,10 +2,11 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchdfe.captures.outliers import sound_range
 from torchdfe.errors import InputError
 from torchdfe.io.recordings.recording import Recording
 from torchdfe.modem.front_end import OVERSAMPLING, interpolated, phasors
@@ -14,19 +15,28 @@ _CHUNK = 1 << 18  # samples
 
 
 class Curve(NamedTuple):
-    """A function of the symbols' index: a line, and what wanders around it."""
+    """A function of the symbols' index: a line, what wanders around it, and what slips add."""
 
     origin: float
     slope: float
     knots: np.ndarray = np.zeros(1)
     wander: np.ndarray = np.zeros(1)
+    breaks: np.ndarray = np.zeros(1)  #: the symbols before and after each slip
+    shifts: np.ndarray = np.zeros(1)  #: at those
 
     def __call__(self, symbols: np.ndarray | float) -> np.ndarray:
-        return self.origin + self.slope * symbols + np.interp(symbols, self.knots, self.wander)
+        bends = np.interp(symbols, self.knots, self.wander)
+        return (
+            self.origin
+            + self.slope * symbols
+            + bends
+            + np.interp(symbols, self.breaks, self.shifts)
+        )
 
-    def inverse(self, value: float) -> float:
-        straight = (value - self.origin) / self.slope
-        return straight - float(np.interp(straight, self.knots, self.wander)) / self.slope
+    def inverse(self, values: Any) -> Any:
+        shifts = np.interp(values, self(self.breaks), self.shifts)
+        straight = (values - shifts - self.origin) / self.slope
+        return straight - np.interp(straight, self.knots, self.wander) / self.slope
 
 
 class Track(NamedTuple):
@@ -35,22 +45,29 @@ class Track(NamedTuple):
 
 
 class Resampler:
-    """A recording, less its mean and at unit power. Outside it is silence."""
+    """A recording, less its mean and at unit power. Outside it is silence.
+
+    Its outliers are `erased`: a line between their neighbours stands in for them.
+    """
 
     def __init__(self, recording: Recording, per_symbol: float) -> None:
         self.recording, self.per_symbol = recording, per_symbol
-        total, peak, self.is_complex = 0j, 0.0, False
-        for chunk in recording.chunks(_CHUNK):
-            total += chunk.sum(dtype=complex)
-            peak = max(peak, float(np.abs(chunk.astype(complex)).max()))
-            self.is_complex |= bool(np.iscomplexobj(chunk) and chunk.imag.any())
-        mean = total / max(recording.size, 1)
+        centre, reach = sound_range(recording, per_symbol)
+        total, power, erased, self.is_complex = 0j, 0.0, [np.empty(0, int)], False
+        for index, chunk in enumerate(recording.chunks(_CHUNK, has_gaps=True)):
+            values = chunk.astype(complex) - centre
+            is_sound = np.abs(values) < reach
+            erased.append(index * _CHUNK + np.flatnonzero(~is_sound))
+            values = values[is_sound] / reach
+            total, power = total + values.sum(), power + np.vdot(values, values).real
+            self.is_complex |= bool(np.iscomplexobj(chunk) and chunk.imag[is_sound].any())
+        self.erased = np.concatenate(erased)
+        count = max(recording.size - len(self.erased), 1)
+        mean = complex(centre + reach * total / count)
         self.mean = mean if self.is_complex else mean.real
-        chunks = ((x.astype(complex) - mean) / (peak or 1) for x in recording.chunks(_CHUNK))
-        power = sum(np.vdot(x, x).real for x in chunks) / max(recording.size, 1)
-        if power < 1e-24:
+        self.scale = reach * math.sqrt(max(power / count - abs(total / count) ** 2, 0))
+        if self.scale <= 1e-12 * abs(mean):
             raise InputError(f"{recording.path} holds no signal: its samples are all the same")
-        self.scale = peak * math.sqrt(power)
         self.dtype = np.complex64 if self.is_complex else np.float32
 
     def __call__(self, track: Track, start: int, stop: int, rate: int = 2) -> np.ndarray:
@@ -83,6 +100,11 @@ class Resampler:
         if first < last:
             values = self.recording.read(first, last - first)
             values = values.astype(complex) if self.is_complex else values.real.astype(float)
+            erased = self.erased[slice(*self.erased.searchsorted([first, last]))] - first
+            values[erased] = self.mean
+            if self.per_symbol > 1.5 and 0 < len(erased) < len(values):
+                sound = np.delete(np.arange(len(values)), erased)
+                values[erased] = np.interp(erased, sound, values[sound])
             samples[first - start : last - start] = (values - self.mean) / self.scale
         return samples
 

@@ -1,10 +1,12 @@
 """Receives a capture block by block, and counts what went wrong."""
 
 import itertools
+import logging
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
@@ -13,19 +15,23 @@ from torchdfe.build.devices import bytes_per_block
 from torchdfe.captures.capture import EARLIER, Capture
 from torchdfe.captures.emulated_code import EmulatedCode
 from torchdfe.captures.model import Model
+from torchdfe.captures.shaping import entropy, reweighted
 from torchdfe.errors import InputError
 from torchdfe.link.frame import Frame
 from torchdfe.receiver.turbo_receiver import TurboReceiver
 from torchdfe.report.result import Errors, ber_interval
 
 GROUP = 256  # symbols whose errors count as one draw, since errors come in bursts
-_BURST = 8  # wrong bits that the interval allows for where none was seen
+_BURST = 8  # further wrong bits that the interval allows for
+_SUREST = 20.0  # LLR; one unforeseen sample must not cost the GMI thousands of bits
 _BLOCK = 1024
 _OVERLAP = 12  # symbols on which two blocks are compared
 _EAGER_TURNS = 2
 _BATCH_BYTES, _BATCH_SYMBOLS = 1 << 29, 1 << 16
 _SHOWN = 1 << 15  # equalized symbols that are kept
 _CHUNK = 1 << 20
+
+log = logging.getLogger("torchdfe")
 
 
 class Score(NamedTuple):
@@ -70,13 +76,17 @@ def receive(model: Model, part: Capture, equalizer: nn.Module) -> Received:
     decided = pad(torch.from_numpy(part.earlier), (0, count * own), value=-1)
     entries = torch.empty(count, _OVERLAP, dtype=torch.int16)
     due, weights = torch.arange(count), 2 ** torch.arange(width).flip(0)
+    back = count * own - len(part)  # by which the last block starts early, to end with the part
     is_stale = torch.ones(count, dtype=torch.bool)  # whether the block before has news for it
     for turn in itertools.count():
         for some in _batches(receiver, model, due):
-            starts = some * own - margin
+            starts = some * own - margin - back * (some == count - 1)
             is_stale[some] = turn == 0
             received = receiver(*model.blocks(part, starts, own + 2 * margin, decided))
             found = received.llr[:, -1].unflatten(1, (-1, width)).cpu()
+            symbols = getattr(received.detection, "symbols", None)
+            if some[-1] == count - 1:
+                found[-1] = found[-1].roll(-back, 0)
             labels = ((found < 0) * weights).sum(2).short()
             llr[some], entries[some] = (
                 found[:, margin:-margin],
@@ -84,10 +94,12 @@ def receive(model: Model, part: Capture, equalizer: nn.Module) -> Received:
             )
             decided[EARLIER:].view(count, own)[some] = labels[:, margin:-margin]
             is_stale[some[some < count - 1] + 1] = True
-            symbols = getattr(received.detection, "symbols", None)
+            decided[EARLIER + len(part) :] = -1
             for row, block in enumerate(some[some * own < _SHOWN].tolist()):
                 if symbols is not None:
-                    shown[block] = symbols[row, margin:-margin].cpu()
+                    shown[block] = symbols[
+                        row, margin + back * (block == count - 1) : -margin
+                    ].cpu()
         exits = decided[EARLIER - _OVERLAP :].unfold(0, _OVERLAP, own)[:count]
         is_due = is_stale & ((entries != exits).sum(1) > _OVERLAP // 4)
         is_due[0] = False
@@ -99,28 +111,48 @@ def receive(model: Model, part: Capture, equalizer: nn.Module) -> Received:
     return Received(llr.flatten(0, 1)[: len(part)], decided, symbols)
 
 
-def score_uncoded(model: Model, part: Capture, equalizer: nn.Module, scale: float) -> Score:
-    (llr, _, symbols), bits = receive(model, part, equalizer), part.bits
-    width = bits.shape[1]
-    gmi = width * (1 - cross_entropy(llr.mul_(scale), bits))
-    counts = _counts(llr.flatten(), bits.flatten(), GROUP * width)
-    if not counts[1]:  # a codeword may fail whole, but an equalizer's burst is short
-        high = ber_interval(Errors(0, 0, 0), -(-bits.numel() // (2 * _BURST)), 2 * _BURST)[1]
-        counts = *counts[:4], high
-    return Score(*counts, gmi, llr.flatten(), bits.flatten(), part.start, symbols)
+def score_uncoded(
+    model: Model,
+    part: Capture,
+    guards: tuple[int, int],
+    equalizer: nn.Module,
+    scale: float,
+    prior: np.ndarray,
+) -> Score:
+    stretches = part.stretches(*guards)
+    received = [receive(model, x, equalizer) for x in stretches]
+    pieces = [
+        (x.llr, y.bits, torch.from_numpy(y.counted))
+        for x, y in zip(received, stretches, strict=True)
+    ]
+    llr, bits = (_joined([x[at] if x[2].all() else x[at][x[2]] for x in pieces]) for at in (0, 1))
+    llr = reweighted(llr, prior).mul_(scale).clamp_(-_SUREST, _SUREST).flatten()
+    width, bits = bits.shape[1], bits.flatten()
+    gmi = entropy(part) - width * cross_entropy(llr, bits)
+    if len(part) <= part.pattern.size:
+        counts = _counts(group_errors(llr, bits, GROUP * width).numpy(), len(bits), _BURST)
+    else:  # the repeats of a place go wrong together, so they are one draw
+        places = np.concatenate([x.places[x.counted] for x in stretches])
+        ranks, distinct = np.cumsum(part.seen)[places] - 1, part.distinct
+        wrong = group_errors(llr, bits, width).numpy()
+        errors = np.bincount(ranks // min(GROUP, distinct // 16 + 1), wrong)
+        counts = _counts(errors, len(bits), max(_BURST, len(places) / distinct))
+    return Score(*counts, gmi, llr, bits, stretches[0].start, received[0].symbols)
 
 
 @torch.no_grad()
-def score_coded(model: Model, part: Capture, given: TurboReceiver, scale: float) -> Score:
+def score_coded(
+    model: Model, stretches: list[Capture], given: TurboReceiver, scale: float
+) -> Score:
     frame, margin, device = given.frame, model.margin(), model.front_end.weight.device
-    own, count = frame.size, len(part) // frame.size
-    if not count:
-        raise InputError(f"a codeword takes {own:,} symbols, and only {len(part):,} are tested")
+    own, longest = frame.size, max(map(len, stretches))
+    if own > longest:
+        raise InputError(f"a codeword takes {own:,} symbols, and only {longest:,} are tested")
     assert given.decoder is not None
     code = EmulatedCode(frame, given.decoder, margin)
     order = torch.arange(code.coded_bits)
     receiver = TurboReceiver(
-        Frame(part.constellation, code, block_size=own + 2 * margin, interleaver=order),
+        Frame(stretches[0].constellation, code, block_size=own + 2 * margin, interleaver=order),
         given.equalizer,
         code,
         iterations=given.iterations,
@@ -129,29 +161,43 @@ def score_coded(model: Model, part: Capture, given: TurboReceiver, scale: float)
         best_pass=given.best_pass,
         canceller=model.canceller,
     ).to(device)
-    sent, generator = part.bits[: count * own].view(count, -1), torch.Generator().manual_seed(0)
-    llr = torch.empty(count, frame.info_bits, dtype=torch.float32)
-    bits = torch.empty_like(llr, dtype=torch.uint8)
-    decided = receive(model, part, given.equalizer).decided if model.length > 1 else None
-    for some in _batches(given, model, torch.arange(count)):
-        bits[some] = code.draw(sent[some].to(device), generator)
-        blocks = model.blocks(part, some * own - margin, own + 2 * margin, decided)
-        llr[some] = receiver(*blocks).llr[:, -1].cpu()
-    counts = _counts(llr.flatten(), bits.flatten(), frame.info_bits)
-    return Score(*counts, None, llr.flatten(), bits.flatten(), part.start, None)
+    parts = [x.part(0, len(x) // own * own) for x in stretches if len(x) >= own]
+    is_fresh = [(x.counted == x.intact).reshape(-1, own).all(1) for x in parts]
+    if 8 * sum(x.sum() for x in is_fresh) < sum(map(len, is_fresh)):
+        log.warning("the pattern is too short for codewords on other places than the fit's")
+        is_fresh = [np.ones_like(x) for x in is_fresh]
+    llrs, messages, generator = [], [], torch.Generator().manual_seed(0)
+    for part, is_word in zip(parts, is_fresh, strict=True):
+        sent = part.bits.view(len(is_word), -1)
+        intact = torch.from_numpy(part.intact).view(-1, own)
+        decided = receive(model, part, given.equalizer).decided if model.length > 1 else None
+        for some in _batches(given, model, torch.from_numpy(np.flatnonzero(is_word))):
+            messages.append(code.draw(sent[some].to(device), intact[some].to(device), generator))
+            blocks = model.blocks(part, some * own - margin, own + 2 * margin, decided)
+            llrs.append(receiver(*blocks).llr[:, -1].cpu().clone())
+    llr, bits = torch.cat(llrs).flatten(), torch.cat(messages).flatten()
+    counts = _counts(group_errors(llr, bits, frame.info_bits).numpy(), len(bits))
+    return Score(*counts, None, llr, bits, parts[0].start, None)
+
+
+def _joined(pieces: list[Tensor]) -> Tensor:
+    return torch.cat(pieces) if len(pieces) > 1 else pieces[0]  # a copy of one may be large
 
 
 def _batches(receiver: TurboReceiver, model: Model, blocks: Tensor) -> Sequence[Tensor]:
     fitting = _BATCH_BYTES // bytes_per_block(receiver, model.length)
     most = min(fitting, max(_BATCH_SYMBOLS // receiver.frame.size, 16))
-    return blocks.split(1 << max(most, 1).bit_length() - 1)
+    return blocks.split(1 << max(most, 1).bit_length() - 1) if len(blocks) else []
 
 
 def cross_entropy(llr: Tensor, bits: Tensor) -> float:
     """Return the mean of log2(1 + exp(-s·llr)), where s = ±1 is the sent bit's sign."""
     pieces = zip(llr.flatten().split(_CHUNK), bits.flatten().split(_CHUNK), strict=True)
-    total = sum(float(softplus(x * (2.0 * b - 1)).sum(dtype=torch.float64)) for x, b in pieces)
-    return total / bits.numel() / math.log(2)
+    total = sum(
+        float(softplus(x.clamp(-_SUREST, _SUREST) * (2.0 * b - 1)).sum(dtype=torch.float64))
+        for x, b in pieces
+    )
+    return total / max(bits.numel(), 1) / math.log(2)
 
 
 def best_scale(llr: Tensor, bits: Tensor) -> float:
@@ -170,8 +216,10 @@ def group_errors(llr: Tensor, bits: Tensor, size: int) -> Tensor:
     return torch.cat([x.sum(1) for x in wrong.split(max(_CHUNK // size, 1))])
 
 
-def _counts(llr: Tensor, bits: Tensor, size: int) -> tuple[int, int, float, float, float]:
-    errors = group_errors(llr, bits, size)
-    tally = Errors(int(errors.sum()), int((errors > 0).sum()), int(errors.square().sum()))
-    interval = ber_interval(tally, len(errors), len(bits) / len(errors))
-    return len(bits), tally.bits, tally.bits / len(bits), *interval
+def _counts(
+    errors: np.ndarray, bits: int, burst: float | None = None
+) -> tuple[int, int, float, float, float]:
+    """Return the first fields of a `Score`, from the wrong bits in each independent group."""
+    tally = Errors(int(errors.sum()), int((errors > 0).sum()), int(np.square(errors).sum()))
+    interval = ber_interval(tally, len(errors), bits / len(errors), burst)
+    return bits, tally.bits, tally.bits / bits, *interval

@@ -11,7 +11,7 @@ from torchdfe.io.recordings.recording import Recording
 from torchdfe.limits import MAX_POINTS
 from torchdfe.link.constellation import CONSTELLATIONS, Constellation
 
-MIN_PERIOD = 63  # a shorter pattern cannot be told from the channel
+MIN_PERIOD = 127  # a shorter pattern has too few places to both fit and score
 _CHUNK = 1 << 20
 _STEPS = 1 << 14  # to the largest value; values that round alike are one
 _TOLERANCE = 0.1  # of the points' spacing
@@ -38,18 +38,18 @@ def points_of(constellation: Constellation) -> np.ndarray:
     return points if np.abs(points.imag).max() > 1e-6 else points.real
 
 
-def read_sent(file: Recording, constellation: Constellation | None) -> Sent:
-    """Without a constellation, take the named one whose points the file holds."""
+def read_sent(file: Recording, constellation: Constellation | None) -> list[Sent]:
+    """Return what the file may mean. By default, the points are the named ones that it holds."""
     values, indices = _distinct(file)
     if constellation is None:
         constellation = _recognized(file, values)
-    points, bits = points_of(constellation), constellation.bits_per_symbol
+    points, width = points_of(constellation), constellation.bits_per_symbol
     if len(points) > 2 and values.tolist() == [0, 1]:
-        rows = indices[: len(indices) // bits * bits].reshape(-1, bits)
-        indices = rows @ (1 << np.arange(bits, dtype=np.int16)[::-1])
-        readings = _numberings(points, constellation.name, f"bits, {bits} to a symbol, that give")
-    else:
-        readings = _readings(values, points, constellation.name)
+        # Where a period's bits fill no whole symbols, the next may go on within the last.
+        pattern = indices[: _period(indices)]
+        choices = [np.tile(pattern, width)] * bool(len(pattern) % width)
+        return [_checked(file.path, from_bits(x, constellation)) for x in [*choices, indices]]
+    readings = _readings(values, points, constellation.name)
     if not readings:
         kind = "complex" if np.iscomplexobj(values) else "real"
         raise InputError(
@@ -57,13 +57,26 @@ def read_sent(file: Recording, constellation: Constellation | None) -> Sent:
             f"{len(points)} points of {constellation.name} at some scale nor their indices. Check "
             "--modulation, which may also be a file of points"
         )
-    indices = indices[: _period(indices)]
+    return [_checked(file.path, Sent(constellation, indices, readings))]
+
+
+def from_bits(bits: np.ndarray, constellation: Constellation) -> Sent:
+    points, width = points_of(constellation), constellation.bits_per_symbol
+    rows = bits[: len(bits) // width * width].reshape(-1, width)
+    indices = rows @ (1 << np.arange(width, dtype=np.int16)[::-1])
+    readings = _numberings(points, constellation.name, f"bits, {width} to a symbol, that give")
+    return Sent(constellation, indices, readings)
+
+
+def _checked(name: object, sent: Sent) -> Sent:
+    """Keep one period."""
+    indices = sent.indices[: _period(sent.indices)]
     if len(indices) < MIN_PERIOD:
         raise InputError(
-            f"{file.path} holds a pattern of only {len(indices)} symbols; it takes {MIN_PERIOD} to "
-            "tell a pattern from the channel"
+            f"{name} holds a pattern of only {len(indices)} symbols; it takes {MIN_PERIOD} to fit "
+            "on some of its places and score on the others"
         )
-    return Sent(constellation, indices, readings)
+    return sent._replace(indices=indices)
 
 
 def _distinct(file: Recording) -> tuple[np.ndarray, np.ndarray]:
@@ -135,9 +148,11 @@ def _as_points(values: np.ndarray, points: np.ndarray) -> np.ndarray | None:
     for at, point in enumerate(points[:-1]):
         spacing = min(spacing, np.abs(points[at + 1 :] - point).min())
     for moved, target in ((values, points), (values - values.mean(), points - points.mean())):
-        outermost = target[np.abs(target) > 0.999 * np.abs(target).max()]
-        gains = outermost / moved[np.abs(moved).argmax()]
-        for gain in gains[np.abs(np.angle(gains)).argsort()][:8]:
+        # Shaping may leave the outermost points out.
+        sizes, own = np.abs(target), np.abs(moved)
+        rings = [target[sizes > 0.999 * sizes.max()] / moved[own.argmax()]]
+        rings += [target[sizes < 1.001 * sizes.min()] / (moved[own.argmin()] or 1)]
+        for gain in np.concatenate([x[np.abs(np.angle(x)).argsort()][:8] for x in rings]):
             distances = np.abs(gain * moved[:, None] - target)
             labels = distances.argmin(1)
             if distances.min(1).max() < _TOLERANCE * spacing and 2 * len(set(labels)) > len(points):

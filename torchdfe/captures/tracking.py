@@ -2,13 +2,17 @@
 
 Each block of samples is compared with what the symbols and one fixed response predict. The result
 is the stiffest curve that fits: none where there is no offset, a line, or a slow wander.
+Where samples were dropped or inserted, the curve has a step.
 """
 
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torchdfe.captures.least_squares import response
+from torchdfe.captures.acquisition import found_again
+from torchdfe.captures.least_squares import expected_samples, response
 from torchdfe.captures.resampling import Curve, Resampler, Track, filtered, whitener
 
 BLOCK = 256  # symbols
@@ -17,6 +21,9 @@ _PATIENCE = 256  # blocks without a match, after which the signal has ended
 _CONTEXT = 48  # symbols that the whitener and the response reach
 _DELAYS = np.arange(-48, 49) / 16  # in symbols
 _CHANCE = 0.06  # a match that noise does not reach
+_LEAST_SLIP = 0.08  # in symbols
+_INSIDE = 96  # symbols from the middles of the blocks around a slip to the ends of its ramp
+_SIDE = 6  # blocks on each side of a slip that measure it
 
 
 class Followed(NamedTuple):
@@ -24,6 +31,12 @@ class Followed(NamedTuple):
     start: int  #: the first block that matches, and the end of the last
     stop: int
     lost: int  #: the symbols in between whose blocks do not match
+
+    @property
+    def slips(self) -> list[tuple[int, int]]:
+        """The symbols between which each lies."""
+        breaks, wider = self.track.time.breaks.astype(int).tolist(), _INSIDE + BLOCK // 2
+        return [(a - wider, b + wider) for a, b in zip(breaks[::2], breaks[1::2], strict=False)]
 
 
 class _Blocks(NamedTuple):
@@ -47,21 +60,24 @@ class _Template:
         self, source: Resampler, symbols: np.ndarray, track: Track, start: int, stop: int
     ) -> None:
         self.source, self.symbols = source, symbols
-        samples = source(track, start, stop)
+        samples, known = source(track, start, stop), repeated(symbols, start, stop)
         self.whitener = whitener(samples)
-        known = repeated(symbols, start, stop)
-        self.taps = response(filtered(samples, self.whitener), known, len(symbols), 24).taps
+        samples, half = filtered(samples, self.whitener), len(known) // 2
+        whole, *halves = (
+            response(samples[x], known[x], len(symbols), 24)
+            for x in (slice(None), slice(half), slice(half, None))
+        )
+        best = max(halves, key=lambda x: x.share)  # a slip would blur the whole
+        self.taps = (best if best.share > whole.share + 0.03 else whole).taps
         turns = np.fft.fftfreq(2 * BLOCK, 0.5)[:, None] * _DELAYS
         self.steering = np.exp(2j * np.pi * turns).astype(np.complex64)
 
     def measure(self, track: Track, start: int, count: int) -> _Blocks:
         from scipy import fft
-        from scipy.signal import oaconvolve
 
         span = start - _CONTEXT, start + count * BLOCK + _CONTEXT
         heard = filtered(self.source(track, *span), self.whitener)
-        known = repeated(self.symbols, *span)[:, None]
-        expected = oaconvolve(np.broadcast_to(known, heard.shape), self.taps, "same", axes=0)
+        expected = expected_samples(repeated(self.symbols, *span), self.taps)
         heard, expected = (
             fft.fft(x[_CONTEXT:-_CONTEXT].reshape(count, -1).astype(np.complex64))
             for x in (heard, expected)
@@ -74,6 +90,7 @@ class _Template:
         fraction = ((after - before) / np.maximum(4 * peak - 2 * (before + after), 1e-20)).clip(
             -1, 1
         )
+        peak = peak * (np.abs(_DELAYS[at]) < _DELAYS[-2])  # at the edge, it lies further out
         middle = start + BLOCK * (rows + 0.5)
         time = track.time(middle + _DELAYS[at] + fraction / 16)
         carrier = track.carrier(middle) + np.angle(sums[rows, at]) / (2 * np.pi)
@@ -96,8 +113,20 @@ def follow(
     for way, edge in ((1, start + count * BLOCK), (-1, start)):
         # Blocks are listed outwards.
         recent, gone, missed = found.where(slice(None, None, way)), 0, 0
+        is_new = True
         while gone < reach and missed < _PATIENCE:
-            ahead = Track(*(_line(recent.middle, *x) for x in zip(recent[1:3], track, strict=True)))
+            ahead = Track(
+                *(_onward(recent.middle, *x) for x in zip(recent[1:3], track, strict=True))
+            )
+            if missed > 1 and is_new:  # has the signal slipped too far for a block to show?
+                last, is_new = int(recent.middle[-1]), False
+                place = last + 2 * BLOCK if way > 0 else last - 5 * BLOCK
+                if abs(lead := found_again(source, symbols, ahead, place)) > 2:
+                    # The last blocks are moved to where they would lie on the slip's far side.
+                    recent = recent._replace(middle=recent.middle + lead)
+                    edge = last + way * (BLOCK // 2 + BLOCK * math.ceil(max(way * lead, 0) / BLOCK))
+                    missed = 0
+                    continue
             end = ahead.time.inverse(source.recording.size if way > 0 else 0)
             step = min(len(recent.middle), round(way * (end - edge) / BLOCK))
             if step < 1:
@@ -109,7 +138,8 @@ def follow(
             parts.append(new)
             recent = _joined([recent, new]).where(slice(-_MOST_BLOCKS, None))
             edge, gone = edge + way * step * BLOCK, gone + step * BLOCK
-            missed = 0 if len(new.middle) else missed + step
+            missed = abs(edge - new.middle[-1]) // BLOCK if len(new.middle) else missed + step
+            is_new |= bool(len(new.middle))
     blocks = _joined(parts)
     blocks = blocks.where(blocks.middle.argsort())
     # A block that matches alone does so by chance, or by a header that the files share.
@@ -117,11 +147,47 @@ def follow(
     blocks = blocks.where(np.r_[touches, False] | np.r_[False, touches])
     if not len(blocks.middle):
         return None
-    time = _stiffest(blocks.middle, blocks.time, source.per_symbol, 0.005 * source.per_symbol)
-    carrier = _stiffest(blocks.middle, blocks.carrier, 0.0, 0.001)
+    slips = _slips(blocks, source.per_symbol)
     start, stop = int(blocks.middle[0]) - BLOCK // 2, int(blocks.middle[-1]) + BLOCK // 2
-    track = Track(time, carrier) if source.is_complex else Track(time)
-    return Followed(track, start, stop, stop - start - BLOCK * len(blocks.middle))
+    lost = int(np.delete(np.diff(blocks.middle) - BLOCK, slips).sum())
+    time = _with_steps(
+        blocks.middle, blocks.time, slips, source.per_symbol, 0.005 * source.per_symbol
+    )
+    carrier = _with_steps(blocks.middle, blocks.carrier, slips, 0.0, 0.001)
+    return Followed(Track(time, carrier) if source.is_complex else Track(time), start, stop, lost)
+
+
+def _slips(blocks: _Blocks, per_symbol: float) -> list[int]:
+    """Return the blocks after which the time steps for good."""
+    left = blocks.time - _slope(blocks.middle, blocks.time) * blocks.middle
+    steps, slips = np.abs(np.diff(left)), list[int]()
+    least = max(7 * float(np.median(steps)), _LEAST_SLIP * per_symbol)
+    # The block that holds a small slip lies halfway.
+    for at in sorted(np.flatnonzero(steps > least / 2).tolist(), key=lambda at: -steps[at]):
+        step = np.median(left[at + 1 : at + 4]) - np.median(left[max(at - 2, 0) : at + 1])
+        if abs(step) > least and all(abs(at - other) > 2 for other in slips):
+            slips.append(at)
+    return sorted(slips)
+
+
+def _with_steps(
+    places: np.ndarray, values: np.ndarray, slips: list[int], nominal: float, harmless: float
+) -> Curve:
+    """Return the stiffest curve that steps at the slips."""
+    left, steady = values - _slope(places, values) * places, values.copy()
+    sides = np.split(left, np.add(slips, 1).astype(int))
+    steps = [np.median(b[:_SIDE]) - np.median(a[-_SIDE:]) for a, b in itertools.pairwise(sides)]
+    # A clock's steps are whole samples, unless the recording was resampled afterwards.
+    shifts = np.cumsum(
+        [0.0, *(round(x) if abs(x - round(x)) < 0.1 * nominal else x for x in steps)]
+    )
+    steady -= np.repeat(shifts, [len(side) for side in sides])
+    breaks = np.ravel([(places[at] + _INSIDE, places[at + 1] - _INSIDE) for at in slips])
+    beside = (
+        [at + side for at in slips for side in (0, 1)] if len(places) > 2 * len(slips) + 2 else []
+    )
+    curve = _stiffest(np.delete(places, beside), np.delete(steady, beside), nominal, harmless)
+    return curve._replace(breaks=breaks, shifts=shifts.repeat(2)[1:-1]) if slips else curve
 
 
 def _joined(parts: list[_Blocks]) -> _Blocks:
@@ -135,20 +201,24 @@ def _unwrapped(blocks: _Blocks, track: Track, last: float) -> _Blocks:
     return blocks._replace(carrier=expected + astray)
 
 
-def _line(places: np.ndarray, values: np.ndarray, known: Curve) -> Curve:
-    """Fit a line. One point takes the slope that is `known`."""
-    centred = places - places.mean()
-    slope = (
-        centred @ (values - values.mean()) / (centred @ centred) if centred.any() else known.slope
-    )
-    return Curve(float(values.mean() - slope * places.mean()), float(slope))
+def _slope(places: np.ndarray, values: np.ndarray) -> float:
+    """Return the mean slope from block to block, but for the steps."""
+    slopes = np.diff(values) / np.diff(places)
+    astray = np.abs(slopes - np.median(slopes))
+    return float(slopes[astray <= 6 * np.median(astray)].mean())
+
+
+def _onward(places: np.ndarray, values: np.ndarray, known: Curve) -> Curve:
+    """Return the line that goes on from the last blocks. One takes the slope that is `known`."""
+    slope = _slope(places, values) if len(places) > 1 else known.slope
+    return Curve(float(np.median((values - slope * places)[-3:])), slope)
 
 
 def _stiffest(places: np.ndarray, values: np.ndarray, nominal: float, harmless: float) -> Curve:
     """Keep the `nominal` slope, and allow no wander, unless the values clearly show otherwise."""
     from scipy.signal import oaconvolve
 
-    line = _line(places, values, Curve(0.0, nominal))
+    line = Curve(*np.polynomial.polynomial.polyfit(places, values, 1).tolist())
     left, count = values - line(places), len(places)
     scatter = left @ left / max(count - 2, 1)
     best, wander = 0.7 * scatter, None

@@ -10,5 +10,5 @@ def run(settings: Settings) -> None:
 
     with use_backend(settings.backend):
         comparison = Comparison(settings)
-        with claim_output("capture", comparison.settings) as folder:
+        with claim_output("capture", comparison.settings, **comparison.contents) as folder:
             comparison.run(folder)

@@ -12,9 +12,10 @@ import torch
 from torchdfe.errors import InputError, wrong_type
 from torchdfe.io.arrays import SUFFIXES, read_array, split_variable
 from torchdfe.io.column_names import find_columns, roles, without_unit, words
-from torchdfe.io.formats import is_text, refuse_known_format
+from torchdfe.io.formats import is_scope_file, is_text, refuse_known_format
 from torchdfe.io.long_tables import Columns, read_columns
 from torchdfe.io.recordings.recording import Recording, files_of, open_recording
+from torchdfe.io.scope_files import read_scope_file
 from torchdfe.io.text import naming
 
 SAMPLE_NAMES = ("samples", "y", "rx", "iq", "rxsamples", "rx_samples", "received")
@@ -27,32 +28,42 @@ log = logging.getLogger("torchdfe")
 
 
 def open_values(
-    source: Any, what: str, is_complex: bool = True, sample_format: str | None = None
+    source: Any, what: str, is_complex: bool = True, sample_format: str | None = None, bits: int = 0
 ) -> Recording:
     """Open a file or an array. `what` is "samples" or "sent".
 
-    Two channels of an oscilloscope are taken as I and Q only where the signal `is_complex`.
+    Two channels of an oscilloscope are taken as I and Q only where the signal `is_complex`. As many
+    columns of zeros and ones as a symbol has `bits` are read row by row.
     """
-    if not isinstance(source, str | os.PathLike):
-        return _from_array(Path(what), _as_array(source, what), None, is_complex)
-    path, selector = split_variable(os.fspath(source))
-    if not path.is_file() and len(files_of(path)) == 1:
-        raise InputError(f"there is no file {path}")
-    if sample_format or len(files_of(path)) > 1:
-        return open_recording(os.fspath(source), sample_format)
+    path, selector = Path(what), None
+    if isinstance(source, str | os.PathLike):
+        path, selector = split_variable(os.fspath(source))
+        if not path.is_file() and len(files_of(path)) == 1:
+            raise InputError(f"there is no file {path}")
     suffix = path.suffix.lower()
-    if suffix in SUFFIXES or _is_octave(path):
-        picks_columns = selector and re.fullmatch(r"[0-9]+(,[0-9]+)?", selector)
+    if not isinstance(source, str | os.PathLike):
+        table = _columns_of(path, _as_array(source, what))
+    elif sample_format or len(files_of(path)) > 1:
+        return open_recording(os.fspath(source), sample_format)
+    elif suffix in SUFFIXES or _is_octave(path):
+        parts = re.fullmatch(r"(.*?)(?:(?:^|:)([0-9]+(?:,[0-9]+)?))?", selector or "")
+        variable, selector = parts.groups() if parts else (selector, None)
         usual = SAMPLE_NAMES if what == "samples" else SENT_NAMES
-        limit = np.inf if suffix == ".npy" else _MAX_VALUES
-        array = read_array(path, None if picks_columns else selector, usual, limit)
+        array = read_array(
+            path, variable or None, usual, np.inf if suffix == ".npy" else _MAX_VALUES
+        )
         if isinstance(array, np.memmap) and array.squeeze().ndim == 1:
             return open_recording(str(path))  # which keeps none of it in memory
-        return _from_array(path, array, selector if picks_columns else None, is_complex)
-    if is_text(path):
+        path = Path(f"{path}:{variable}") if variable else path
+        table = _columns_of(path, array)
+    elif is_scope_file(path):
+        table = read_scope_file(path)
+    elif is_text(path):
         refuse_known_format(path)
-        return _from_table(path, read_columns(path), selector, is_complex)
-    return open_recording(os.fspath(source))
+        table = read_columns(path)
+    else:
+        return open_recording(os.fspath(source))
+    return _picked(path, table, selector, is_complex, bits)
 
 
 def _as_array(source: Any, what: str) -> np.ndarray:
@@ -73,15 +84,16 @@ def _is_octave(path: Path) -> bool:
         return bool(re.search(rb"(?m)^# name: .*\n# type: ", file.read(4096)))
 
 
-def _from_array(path: Path, array: np.ndarray, selector: str | None, is_complex: bool) -> Recording:
+def _columns_of(path: Path, array: np.ndarray) -> Columns:
     matrix = np.atleast_2d(array.squeeze())
     if matrix.ndim > 2 or min(matrix.shape) > _MAX_COLUMNS or not matrix.size:
         raise InputError(f"{path} has shape {list(array.shape)}; expected a vector")
-    columns = matrix if len(matrix) <= matrix.shape[1] else matrix.T
-    return _from_table(path, Columns.unnamed(list(columns)), selector, is_complex)
+    return Columns.unnamed(list(matrix if len(matrix) <= matrix.shape[1] else matrix.T))
 
 
-def _from_table(path: Path, table: Columns, selector: str | None, is_complex: bool) -> Recording:
+def _picked(
+    path: Path, table: Columns, selector: str | None, is_complex: bool, bits: int
+) -> Recording:
     every = list(table.columns)
     with naming(path):
         picked = find_columns(table.names, selector) if selector else []
@@ -90,7 +102,12 @@ def _from_table(path: Path, table: Columns, selector: str | None, is_complex: bo
     axes = [at for at in every if (len(every) > 1 or table.line) and _is_axis(table, at)]
     rates = [_sample_rate(path, table, at) for at in axes if at not in picked[-1:]]
     picked = [at for at in picked if at not in axes] or picked
-    kept = picked or _value_columns(path, table, [x for x in every if x not in axes], is_complex)
+    left = picked or [at for at in every if at not in axes]
+    if len(left) == bits > 1 and all(np.isin(table.columns[at], (0, 1)).all() for at in left):
+        size = min(len(table.columns[at]) for at in left)
+        rows = np.stack([table.columns[at][:size] for at in left], 1).ravel()
+        return Recording(path, len(rows), lambda start, count: rows[start : start + count])
+    kept = picked or _value_columns(path, table, left, is_complex)
     if len(kept) > 2 or (len(kept) == 2 and any(np.iscomplexobj(table.columns[x]) for x in kept)):
         raise InputError(f"{path}: pick one column, or two real ones as I and Q")
     if len(every) > 1 or table.line:
@@ -105,7 +122,7 @@ def _from_table(path: Path, table: Columns, selector: str | None, is_complex: bo
         real, *imaginary = (part[start : start + count] for part in parts)
         return real + 1j * imaginary[0] if imaginary else real
 
-    return Recording(path, size, read, sample_rate=next(filter(None, rates), None))
+    return Recording(path, size, read, sample_rate=next(filter(None, rates), table.sample_rate))
 
 
 def _value_columns(path: Path, table: Columns, left: list[int], is_complex: bool) -> list[int]:
@@ -139,6 +156,7 @@ def _pick(table: Columns, at: int) -> str:
 def _is_axis(table: Columns, at: int) -> bool:
     """Whether a column holds times or row numbers: it says so, or it only rises."""
     column = table.columns[at].real
+    column = column[~np.isnan(column)] if np.isfinite(column).any() else column
     rises = column[-1] > column[0] and (column[1:] >= column[:-1]).mean() > 0.99
     is_first_time = at == min(table.columns) and bool(
         {"time", "t", "zeit"} & set(words(table.names[at]))
@@ -149,6 +167,9 @@ def _is_axis(table: Columns, at: int) -> bool:
 def _sample_rate(path: Path, table: Columns, at: int) -> float | None:
     """Return the rate of a column of times, which may be rounded; None for row numbers."""
     times = table.columns[at].real.astype(np.float64, copy=False)
+    if np.isnan(times).any():
+        known = np.flatnonzero(~np.isnan(times))
+        times = np.interp(np.arange(len(times)), known, times[known])
     if times[-1] == times[0]:  # rounded to nothing
         return None
     steps, step = np.diff(times), (times[-1] - times[0]) / (len(times) - 1)

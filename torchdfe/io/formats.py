@@ -6,6 +6,7 @@ from pathlib import Path
 from torchdfe.errors import InputError
 from torchdfe.io.text import decode, read_text
 
+_SCOPE = rb"[AR]G(01|03|10)|<\?xml.*<Database.*SaveItemType"  # of Keysight, Rigol and R&S
 _SHEET = "a spreadsheet", "save the sheet as CSV"
 _UNPACK = "unpack it first"
 _BY_START = {
@@ -21,6 +22,7 @@ _BY_START = {
     rb"PK\x03\x04": ("a zip archive", _UNPACK),
     rb"\x1f\x8b\x08\x00|\x1f\x8b\x08\x08|\xfd7zXZ|BZh[1-9]1AY": ("compressed", _UNPACK),
     rb"RIFF....WAVE": ("WAV audio", "read it with scipy.io.wavfile, and save it with numpy.save"),
+    _SCOPE: ("an oscilloscope's file", "give it to torchdfe capture as its samples"),
     rb"PAR1": ("a Parquet table", "save it as CSV"),
     rb"%PDF-": ("a PDF document", "copy the numbers into a text file"),
 }
@@ -45,6 +47,11 @@ def refuse_known_format(path: Path, but: str = "^$") -> None:
     for pattern, known in _BY_START.items():
         if re.match(pattern, start, re.DOTALL) and not re.search(but, known[0]):
             raise _refusal(path, *known)
+
+
+def is_scope_file(path: Path) -> bool:
+    is_named = path.suffix.lower() in (".wfm", ".isf", ".trc")
+    return is_named or bool(re.match(_SCOPE, _start(path), re.DOTALL))
 
 
 def is_text(path: Path) -> bool:

@@ -63,7 +63,7 @@ def find_header(tokens: Tokens, above: list[Record], rows: list[Record], is_sure
         is_apart = " " in text.strip() if is_comment else start > line + 1 and not is_split
         is_alike = len(cells_of(text, tokens.mark)) == width
         is_prose = re.search(_TITLE, text) and (", " in text or not is_split)
-        is_setting = re.search(r"=|:(\s|$)", text) or (len(names) == 2 and is_number(names[1]))
+        is_setting = re.search(r"=|:(\s|$)", text) or (len(names) == 2 and _START.match(names[1]))
         if _is_pandas_header(names) or (units and line == last):
             is_header = True
         elif all(roles(names, plane=True)) and not re.search(r"[0-9][.,][0-9]", text):

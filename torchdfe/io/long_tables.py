@@ -12,7 +12,7 @@ import numpy as np
 
 from torchdfe.errors import InputError
 from torchdfe.io.headers import find_header, first_row, value_places
-from torchdfe.io.spelling import cell_value, is_number, quote
+from torchdfe.io.spelling import MISSING, cell_value, is_number, quote
 from torchdfe.io.text import decode, naming
 from torchdfe.io.tokenizer import Record, bare_lines, split, tokenize
 
@@ -20,12 +20,14 @@ _PIECE = 1 << 22  # bytes
 _HEAD = 2000  # lines that show the layout
 _STRAYS = 3  # rows of numbers that may stand within a header
 _WIDE = 64  # values on a line that make it a vector
+_SETTING = re.compile(r"(?i)(?:(sampl(?:e|ing) ?rate)|sample ?interval|x? ?increment):?")
 
 
 class Columns(NamedTuple):
-    columns: dict[int, np.ndarray]  #: those of numbers, by their place in the file
+    columns: dict[int, np.ndarray]  #: those of numbers, by their place; NaN is a gap
     names: list[str]  #: of all; empty where the file has none
     line: int | None = None  #: the first one of numbers
+    sample_rate: float | None = None  #: if the header gives it
 
     @classmethod
     def unnamed(cls, columns: list[np.ndarray]) -> "Columns":
@@ -62,9 +64,22 @@ def read_columns(path: Path) -> Columns:
             parts.append(rows)
             number += len(piece)
     columns = [np.concatenate([x[:, at] for x in parts]) for at in range(len(places))]
-    columns = [_real(x[np.isfinite(x)] if ends else x) for x in columns]
+    columns = [_real(x[: len(x) - np.isfinite(x)[::-1].argmax()]) for x in columns]
     names += [""] * (places[-1] + 1 - len(names))
-    return Columns(dict(zip(places, columns, strict=True)), names, records[start].line)
+    rate = _stated_rate(records[: start + len(early)])
+    return Columns(dict(zip(places, columns, strict=True)), names, records[start].line, rate)
+
+
+def _stated_rate(records: list[Record]) -> float | None:
+    """Return the rate that a header gives, beside its name or below it, in Hz or by seconds."""
+    for (_, cells), (_, below) in itertools.pairwise(records):
+        for at, name in enumerate(cells):
+            if setting := _SETTING.fullmatch(name):
+                value, unit, *_ = [*(cells[at + 1 :] or below[at : at + 1]), "", ""]
+                number = (cell_value(value) or 0).real
+                if number > 0 and unit.lower() in ("", "s", "hz", "sa/s"):
+                    return number if setting[1] else 1 / number
+    return None
 
 
 def _pieces(path: Path) -> Iterator[list[str]]:
@@ -108,15 +123,17 @@ def _quickly(lines: list[str], mark: str, places: list[int]) -> np.ndarray | Non
 
 
 def _carefully(records: list[Record], places: list[int], ends: dict[int, str]) -> np.ndarray:
-    """Return the rows. `ends` keeps for each column the line after which it may hold no number."""
+    """Return the rows. `ends` keeps the first word in each column, which only a footer may hold."""
     values = np.full((len(records), len(places)), math.nan, complex)
     for row, (line, cells) in enumerate(records):
         for column, at in enumerate(places):
             value = cell_value(cell := cells[at] if at < len(cells) else "")
+            if not cell or MISSING.fullmatch(cell):
+                continue
             if value is None:
                 ends.setdefault(at, f"line {line}: {quote(cell)} is not a finite number")
             elif at in ends:
-                raise InputError(f"{ends[at]}. A capture can have no gaps; mend or cut it")
+                raise InputError(f"{ends[at]}; mend it, or leave it empty")
             else:
                 values[row, column] = value
     return _real(values)
@@ -139,9 +156,9 @@ def _vectors(records: list[Record]) -> Columns:
                 values = np.array(cells, float)
             except ValueError:
                 values = _real(np.array([cell_value(cell) for cell in cells], complex))
-            if not np.isfinite(values).all():
-                cell = quote(cells[np.isfinite(values).argmin()])
-                raise InputError(f"line {record.line}: {cell} is not a finite number")
+            for cell in itertools.compress(cells, ~np.isfinite(values)):
+                if cell and not MISSING.fullmatch(cell):
+                    raise InputError(f"line {record.line}: {quote(cell)} is not a finite number")
             columns.append(values)
         elif columns and any(map(is_number, cells)):
             raise InputError(

@@ -12,13 +12,15 @@ from torchdfe.settings.receivers import RECEIVER_HELP
 from torchdfe.settings.values import count, number, switch, text
 from torchdfe.settings.waveforms import refuse_changed
 
-_FORMATS = "an oscilloscope's CSV, .mat, .npy, .npz, .wav, SigMF or raw"
+_FORMATS = "an oscilloscope's own file or CSV, .mat, .npy, .npz, .wav, SigMF or raw"
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Files(RunSettings):
     samples: str = setting("", text, f"{_FORMATS}; file.mat:name or file.csv:column picks")
-    sent: str = setting("", text, "the symbols: points, their indices or bits; one period will do")
+    sent: str = setting(
+        "", text, "a file of points, their indices or bits (one period will do); or prbs7 to prbs31"
+    )
     samples_per_symbol: float | None = setting(None, number(1, 1e4), "need not be whole")
     symbol_rate: float | None = setting(
         None, number(1e-9, 1e15), "in Bd, in place of that, if the file has times or a sample rate"

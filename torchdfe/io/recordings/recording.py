@@ -35,8 +35,9 @@ class Recording(NamedTuple):
     sample_rate: float | None = None
 
     def chunks(
-        self, count: int, watch: Callable[[float], None] | None = None
+        self, count: int, watch: Callable[[float], None] | None = None, has_gaps: bool = False
     ) -> Iterator[np.ndarray]:
+        """Yield all samples. NaN is refused, unless the caller deals with gaps."""
         for start in range(0, self.size, count):
             samples = self.read(start, min(count, self.size - start))
             if watch:
@@ -47,7 +48,7 @@ class Recording(NamedTuple):
                     "(int16, int8 or uint8), doubles or audio. Say which with --sample-format: "
                     "ci16_le, ci8, cu8, cf64_le or ri16_le"
                 )
-            if not np.isfinite(samples).all():
+            if not (has_gaps or np.isfinite(samples).all()):
                 at = start + np.flatnonzero(~np.isfinite(samples))[0]
                 raise InputError(f"{self.path}: sample {at:,} is NaN or infinite")
             yield samples
