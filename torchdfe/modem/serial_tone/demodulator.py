@@ -125,7 +125,7 @@ class Demodulator:
     def _receive(self, receiver: TurboReceiver, cuts: list[FrameSamples]) -> list[Demodulated]:
         samples = torch.from_numpy(np.stack([cut.samples for cut in cuts])).to(self.device)
         levels = squared(samples).mean(1, keepdim=True).sqrt()
-        llrs, edges, first, last = [], [], None, None
+        llrs, edges, first, last = [], list[Tensor](), None, None
         for found in receiver.passes(receiver.blocks(samples / levels)):
             llrs.append(found.info_llr[:, self.layout.overlap :])
             if self.layout.overlap:
