@@ -9,11 +9,15 @@ import torchdfe as td
 from tests.helpers import complex_normal, normal, seeded
 from tests.ops import ldpc_cases
 from torchdfe import ops
-from torchdfe.ops.definitions.squash import ECHO, FACTOR, SHARE
 
 
 def _points(generator, bits, dtype):
-    return complex_normal(generator, 2**bits, dtype=dtype)
+    """Random ones; or, for a negative number of bits, a grid that splits by axes."""
+    if bits > 0:
+        return complex_normal(generator, 2**bits, dtype=dtype)
+    across, up = normal(generator, 2, *[2] * (-bits // 2), dtype=dtype)
+    grid = torch.complex(across.view(*[2, 1] * across.dim()), up.view(*[1, 2] * up.dim()))
+    return grid.flatten()
 
 
 def _variance(generator, *shape, dtype):
@@ -21,7 +25,7 @@ def _variance(generator, *shape, dtype):
 
 
 def soft_map(g, dtype, blocks, size, bits):
-    return 3 * normal(g, blocks, size, bits, dtype=dtype), _points(g, bits, dtype)
+    return 3 * normal(g, blocks, size, abs(bits), dtype=dtype), _points(g, bits, dtype)
 
 
 def demap(g, dtype, blocks, size, bits, max_log=False, shared=False):
@@ -83,6 +87,24 @@ def filters(g, dtype, blocks, length, before, after, stride=1, real=False):
 def rearrange(g, dtype, blocks, count, length, limit):
     index = torch.randperm(count + 3, generator=g)[:length].clamp(max=count)
     return normal(g, blocks, count, dtype=dtype), index, 0.5, limit
+
+
+def distance(g, dtype, blocks, known, generators, bits, length, scrambled):
+    """Some of the codeword is punctured, and padding points past it."""
+    coded = (known + max(generators).bit_length() - 1) * len(generators)
+    index = torch.randperm(coded + 1, generator=g)[: coded // bits * bits]
+    signs = normal(g, len(index), dtype=dtype).sign() if scrambled else None
+    received = (
+        complex_normal(g, blocks, n, dtype=dtype) for n in (length, coded // bits + length - 1)
+    )
+    return (
+        normal(g, blocks, known, dtype=dtype),
+        list(generators),
+        index,
+        signs,
+        _points(g, bits, dtype),
+        *received,
+    )
 
 
 def time_varying(g, dtype, blocks, size, bits, length, kind, stride=1, real=False, changing=False):
@@ -178,21 +200,6 @@ def prediction(g, dtype, blocks, length, steps, ep, learned, stride=1, real=Fals
     return taps, noise_var, *known, *model, length + 1, 2 * length, stride, steps, ep
 
 
-def departures(g, dtype, blocks, inputs, kinds):
-    statistics = list((4 * normal(g, inputs, blocks, dtype=dtype)).exp())
-    values = [0.8, 0.3, 0.6, 1.0][: len(kinds)]
-    return statistics, *_layers(g, dtype, inputs, len(kinds), 2, 3), 4, list(kinds), values
-
-
-def floor(g, dtype, blocks, fixed):
-    predicted, future_var, beta, chance = torch.rand(4, blocks, generator=g, dtype=dtype)
-    return predicted, future_var, (chance < 0.7).to(dtype), None if fixed else beta, 0.6
-
-
-def mix_back(g, dtype, blocks, size):
-    return *complex_normal(g, 2, blocks, size, dtype=dtype), _variance(g, blocks, dtype=dtype) - 0.3
-
-
 def spectral_filter(g, dtype, blocks, size):
     spectra, power = (
         complex_normal(g, 2, blocks, size, dtype=dtype),
@@ -204,10 +211,6 @@ def spectral_filter(g, dtype, blocks, size):
 def posterior(g, dtype, blocks, size, bits):
     symbols, _, variance, _, prior_llr, points, _ = feedback(g, dtype, blocks, size, bits, 0)
     return symbols, variance, prior_llr, points
-
-
-def turn_round(g, dtype, blocks, size):
-    return *mix_back(g, dtype, blocks, size), *_variance(g, 3, blocks, dtype=dtype)
 
 
 def unsafe_feedback(g, dtype, blocks, length, stride=1, real=False, low=-3):
@@ -223,28 +226,12 @@ def ep_gain(g, dtype, blocks, span, own, parts):
     return predicted, predicted + above, variance, cancel, own, parts
 
 
-def squash(g, dtype, blocks, start):
-    return 4 * normal(g, 3, blocks, dtype=dtype), start
-
-
 def error_ratio(g, dtype, blocks, size, parts):
     """The later blocks' error ratio passes its bound."""
     symbols, fed_back = complex_normal(g, 2, blocks, size, dtype=dtype) / 2
     posterior_var = _variance(g, blocks, size, dtype=dtype)
     ve = torch.logspace(0.5, -1.5, blocks, dtype=dtype)
     return symbols, fed_back, posterior_var, ve, _variance(g, blocks, dtype=dtype), parts
-
-
-def scale_priors(g, dtype, blocks, count):
-    return *normal(g, 2, blocks, count, dtype=dtype), *normal(g, 2, blocks, dtype=dtype), 1.5
-
-
-def scale(g, dtype, blocks, count):
-    return normal(g, blocks, count, dtype=dtype), normal(g, blocks, dtype=dtype)
-
-
-def mean_square(g, dtype, blocks, count):
-    return normal(g, blocks, count, dtype=dtype), 1.5
 
 
 CASES = [
@@ -335,36 +322,82 @@ CASES = [
     (cancel, 17, 19, 5),
     (cancel, 2, 3, 0),
     (cancel, 19, 2, 4),
-    (departures, 65, 4, (FACTOR, SHARE, ECHO, FACTOR)),
-    (departures, 1, 4, (FACTOR, SHARE, ECHO, FACTOR)),
     (equalize, 17, 19, 3, 4),
     (equalize, 1, 1, 3, 0),
     (equalize, 2, 3, 3, 6, True),
-    (floor, 65, True),
-    (floor, 65, False),
     (spectral_filter, 1, 1),
     (spectral_filter, 19, 37),
     (posterior, 3, 5, 1),
     (posterior, 19, 64, 3),
-    (mix_back, 1, 1),
-    (mix_back, 19, 37),
-    (turn_round, 1, 1),
-    (turn_round, 19, 37),
-    (squash, 65, None),
-    (squash, 3, 0.3),
     (error_ratio, 1, 1, 1),
     (error_ratio, 9, 131, 2),
-    (scale, 19, 131),
-    (scale_priors, 65, 37),
-    (scale_priors, 2, 131),
-    (mean_square, 2, 131),
-    (mean_square, 1, 1),
-    (mean_square, 65, 37),
+    (distance, 1, 1, (1,), 1, 1, False),
+    (distance, 65, 37, (11, 13), 3, 3, True),
+    (distance, 3, 15, (0o561, 0o753, 5), 6, 14, False),
     (rearrange, 1, 1, 4, math.inf),
     (rearrange, 3, 37, 33, 1.0),
     (rearrange, 65, 37, 33, 1.0),
 ]
 
+
+# Sizes at which the Triton kernels take another way: by axes, in groups, from memory or on lanes.
+GPU_CASES = [
+    (soft_map, 3, 2, -4),
+    (soft_map, 2, 1, -10),
+    (demap, 3, 2, -6),
+    (demap, 2, 3, -2, True),
+    (demap, 2, 1, 5, True),
+    (posterior, 2, 2, 5),
+    (feedback, 3, 4, -4, 2),
+    (feedback, 2, 3, 5, 1, True),
+    (feedback, 2, 3, -4, 1, True),
+    (feedback, 2, 29, 1, 25),
+    (stretched_feedback, 2, 13, 1, 25, 5),
+    (bcjr, 2, 7, "23,-35"),
+    (bcjr, 2, 5, "7,5,7,5,3"),
+    (filters, 2, 9, 3, 9),
+    (prediction, 3, 8, 1, True, True),
+    (time_varying, 2, 2, 2, 8, "ep", 1, False, True),
+    (time_varying, 2, 2, 1, 6, "app", 2, True),
+    (channel_trellis, 2, 2, 1, 12),
+    (whiten, 2, 3, 9, 2, "h"),
+    (list_search, 2, 6, 2, 4, 17),
+    (list_search, 2, 12, 4, 10, 2),
+    *ldpc_cases.GPU_CASES,
+]
+
+# One case of each operation.
+SMALL = [
+    (soft_map, 2, 3, 2),
+    (demap, 2, 3, 2),
+    (feedback, 2, 3, 2, 2),
+    (bcjr, 2, 5, "7,5"),
+    (correlate, 2, 5, 3, 1, 4),
+    (convolve, 2, 3, 2, 2, True),
+    (filters, 2, 2, 1, 2),
+    (rearrange, 2, 5, 4, 1.0),
+    (distance, 2, 3, (7, 5), 2, 2, True),
+    (perceptron, 2, 2, 2),
+    (prediction, 2, 2, 1, True, True),
+    (unsafe_feedback, 2, 2),
+    (ep_gain, 2, 3, 1, 1),
+    (stretched_feedback, 2, 3, 1, 1, 2),
+    (cancel, 2, 3, 5),
+    (equalize, 2, 3, 2, 4),
+    (posterior, 2, 3, 1),
+    (spectral_filter, 2, 3),
+    (error_ratio, 2, 3, 1),
+    (time_varying, 2, 2, 1, 2, "ep"),
+    (tail_biting, 2, 3, "7,5"),
+    (channel_trellis, 2, 2, 1, 2),
+    (snapshot, 2, 3, 2),
+    (line_equations, 2, 3, 2),
+    (line_residual, 2, 3, 2),
+    (whiten, 2, 2, 2),
+    (ldpc_cases.ldpc, 2, 1),
+    (ldpc_cases.ldpc_encode, 2),
+    (list_search, 2, 2, 1, 2, 1),
+]
 
 # The operations that have Triton kernels.
 ON_GPU = {path.stem for path in Path(ops.__file__).parent.glob("cuda/*.py")} & {

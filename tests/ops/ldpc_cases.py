@@ -17,8 +17,10 @@ MATRIX = [
 SENT = [9, 0, 2, 3, 4, 5, 6, 7, 8, 2]
 
 
-def ldpc(g, dtype, blocks, rounds, min_sum=False, early_stop=False, kept=True, nr=None):
+def ldpc(g, dtype, blocks, rounds, min_sum=False, early_stop=False, kept=True, nr=None, degree=0):
     code = td.LDPCCode.nr(*nr) if nr else td.LDPCCode(MATRIX, sent=SENT)
+    if degree:
+        code = td.LDPCCode((torch.rand(4, 2 * degree, generator=g) < 0.5).int())
     edges = code.layers.edges.value()
     llr = 1.5 + 2 * normal(g, blocks, code.coded_bits, dtype=dtype)
     messages = normal(g, blocks, kept * len(edges), dtype=dtype) / 2
@@ -39,4 +41,11 @@ CASES = [
     (ldpc, 19, 3, True, True),
     (ldpc, 3, 2, False, False, False),
     (ldpc, 3, 2, True, False, False),
+]
+
+# Messages in memory, by several degrees; and checks too large for a thread.
+GPU_CASES = [
+    (ldpc, 2, 2, False, True, True, (40, 200)),
+    (ldpc, 1, 2, True, False, False, (40, 200)),
+    (ldpc, 1, 1, False, False, True, None, 70),
 ]

@@ -7,16 +7,8 @@ import torchdfe as td
 from tests.helpers import normal, seeded
 
 # Those that run their definitions unless gradients are off: on any backend, and on the CPU alone.
-FORWARD_ONLY = {
-    "departures",
-    "equalize",
-    "floor",
-    "mix_back",
-    "posterior",
-    "spectral_filter",
-    "turn_round",
-}
-FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain"}
+FORWARD_ONLY = {"equalize", "spectral_filter"}
+FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain", "posterior"}
 
 
 def with_gradients(values):
@@ -28,13 +20,19 @@ def with_gradients(values):
         if not torch.is_tensor(x) or not (x.is_floating_point() or x.is_complex()):
             return x
         is_points = position > 0 and x.dim() == 1 and x.is_complex()
-        return x.detach().requires_grad_(not is_points)
+        return x if is_points else x.detach().requires_grad_()
 
     return [leaf(*pair) for pair in enumerate(values)]
 
 
 def _on(device, values):
-    return tree_map_only(torch.Tensor, lambda x: x.to(device), values)
+    def move(x):
+        moved = x.to(device)
+        if moved is not x:  # as a module's tables do, which is how kernels can compile them in
+            moved.on_host = x.numpy(force=True)
+        return moved
+
+    return tree_map_only(torch.Tensor, move, values)
 
 
 def values_and_gradients(operation, values, backend, device="cpu"):

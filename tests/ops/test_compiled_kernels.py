@@ -15,36 +15,54 @@ pytestmark = pytest.mark.skipif(
     triton.knobs.runtime.interpret, reason="the interpreter compiles nothing"
 )
 
-CAPABILITIES = [80, pytest.param(90, marks=pytest.mark.thorough)]
+CAPABILITIES = [90, pytest.param(80, marks=pytest.mark.thorough)]
+SHARED = {"correlate", "stretched_feedback"}  # which have the kernels of `cancel` and `feedback`
+# The first kernels with one thread a block had these many instructions for sm_90, and were timed.
+INSTRUCTIONS = {"soft_map": 648, "demap": 912, "equalize": 1096, "bcjr": 1528}
+INSTRUCTIONS |= {"prediction": 1656, "filters": 2664, "whiten": 584, "list_search": 1376}
 
 
-def assert_sound(name, inputs, capability):
-    found = [report.usage(one, capability) for one in report.launches(name, *inputs)]
+def assert_sound(name, inputs, capability, backward=True):
+    launches = report.launches(name, *inputs, backward=backward)
+    found = [report.usage(one, capability) for one in launches]
     assert found
     assert all(one.registers and not one.spilled_bytes and not one.hazards for one in found), found
+    return found
 
 
 @pytest.mark.parametrize("capability", CAPABILITIES)
-@pytest.mark.parametrize("name", sorted(ON_GPU - {"stretched_feedback"}))  # that is `feedback`
+@pytest.mark.parametrize("name", sorted(ON_GPU - SHARED))
 def test_no_spills_and_nothing_that_the_interpreter_hides(name, capability):
-    size = {"bcjr": 4, "demap": 16}.get(name, 8)
-    assert_sound(name, report.examples(size)[name], capability)
+    assert_sound(name, report.examples()[name], capability)
 
 
-@pytest.mark.parametrize("capability", CAPABILITIES)
-@pytest.mark.parametrize("name", ["feedback", "bcjr"])
-def test_large_tiles(name, capability):
-    assert_sound(name, report.examples(256)[name], capability)
+@pytest.mark.parametrize(
+    "name", [*INSTRUCTIONS, "rearrange", "distance", "ep_gain", "unsafe_feedback"]
+)
+def test_the_standard_case_has_no_shuffles_and_few_instructions(name):
+    for one in assert_sound(name, report.examples()[name], 90, backward=False):
+        assert not one.shuffles
+        assert one.instructions <= 1.3 * INSTRUCTIONS.get(name, 600)
+        assert bool(one.doubles) == (name in ("prediction", "filters", "whiten", "unsafe_feedback"))
 
 
-@pytest.mark.parametrize("name", ["demap", "bcjr"])
-def test_max_log(name):
-    assert_sound(name, report.examples(2, max_log=True)[name], 80)
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [
+        ("bcjr", {"states": 64}),
+        ("bcjr", {"states": 256, "max_log": True}),
+        ("demap", {"size": 32, "max_log": True}),
+        *[(name, {"taps": 16}) for name in ("feedback", "filters", "prediction", "time_varying")],
+    ],
+)
+def test_large_sizes(name, sizes):
+    assert_sound(name, report.examples(**sizes)[name], 90)
 
 
-def test_the_table_predictor():
-    inputs = report.examples()["prediction"]
-    assert_sound("prediction", (*inputs[:6], None, None, None, *inputs[9:]), 80)
+def test_the_learned_predictor():
+    (*known, _, _, _, _), rest = (inputs := report.examples()["prediction"])[:9], inputs[9:]
+    assert_sound("prediction", (*known, *report.examples()["perceptron"][1:], *rest), 90)
 
 
 @triton.jit

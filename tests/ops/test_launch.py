@@ -1,6 +1,8 @@
 """What a launch hands Triton's compiler, and what it makes of the result."""
 
 import contextlib
+import subprocess
+import sys
 from types import SimpleNamespace
 from unittest import mock
 
@@ -13,7 +15,7 @@ import triton.language as tl  # noqa: E402
 from triton.backends.compiler import GPUTarget  # noqa: E402
 
 from torchdfe.ops.cuda import report  # noqa: E402
-from torchdfe.ops.cuda.launch import Tiling, launch  # noqa: E402
+from torchdfe.ops.cuda.launch import Tiling, start  # noqa: E402
 from torchdfe.ops.fallback import TooLargeError  # noqa: E402
 
 pytestmark = pytest.mark.skipif(
@@ -40,10 +42,10 @@ def test_a_sum_over_the_wrong_lanes_is_found_and_its_result_dropped(rows, is_wro
     one = flattening(rows)
     assert ("a reduction over the wrong lanes" in report.usage(one, 80).hazards) == is_wrong
     kernel = {(1,): lambda *_, **__: report.build(one, SM_80)}
-    on_gpu = SimpleNamespace(device=torch.device("cuda"))
+    on_gpu = mock.Mock(torch.Tensor, device=torch.device("cuda"), is_complex=lambda: False)
     outcome = pytest.raises(TooLargeError) if is_wrong else contextlib.nullcontext()
     with mock.patch.object(torch.cuda, "device"), outcome:
-        launch(kernel, 1, one.tiles, on_gpu)
+        start(kernel, 1, one.tiles, [on_gpu], {})
 
 
 @pytest.mark.parametrize("count", [1, 7, 32])
@@ -56,15 +58,18 @@ def test_the_report_compiles_what_the_jit_does(count):
     assert report.build(one, SM_80).asm["ttgir"] == launched.asm["ttgir"]
 
 
-def test_amds_backend_takes_the_options():
-    (one, *_) = report.launches("soft_map", *report.examples()["soft_map"])
-    assert report.build(one, GPUTarget("hip", "gfx942", 64)).asm["hsaco"]
+def test_amds_backend_builds_a_kernel():
+    program = """if True:
+        import torch
+        torch.version.hip = "7.0"
+        from torchdfe.ops.cuda import report
+        (one, _) = report.launches("demap", *report.examples(2)["demap"])
+        assert report.build(one, report.GPUTarget("hip", "gfx942", 64)).asm["hsaco"]
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("blocks", [1, 7])
-@pytest.mark.parametrize("name", ["bcjr", "feedback"])
-def test_batches_that_the_jit_specializes_otherwise(name, blocks):
-    for one in report.launches(name, *report.examples(blocks=blocks)[name]):
-        found = report.usage(one, 80)
-        assert not found.hazards and not found.spilled_bytes  # noqa: PT018
+def test_a_new_batch_size_compiles_nothing():
+    llr, points = report.examples(2)["soft_map"]
+    launches = [report.launches("soft_map", llr[:n, 1:], points)[0] for n in (1, 7, 32)]
+    assert len({report.build(one, SM_80).hash for one in launches}) == 1

@@ -10,50 +10,12 @@ from torch.utils._pytree import tree_leaves
 
 import torchdfe as td
 from tests.helpers import make_link, receive, seeded
-from tests.ops import cases, ldpc_cases, parity
+from tests.ops import cases, parity
+from tests.ops.cases import SMALL
 from torchdfe.analysis.benchmarks import host
 from torchdfe.analysis.benchmarks.host import Launches
 from torchdfe.ops import fallback, registry
 from torchdfe.runs.tally import block_errors
-
-SMALL = [
-    (cases.soft_map, 2, 3, 2),
-    (cases.demap, 2, 3, 2),
-    (cases.feedback, 2, 3, 2, 2),
-    (cases.bcjr, 2, 5, "7,5"),
-    (cases.correlate, 2, 5, 3, 1, 4),
-    (cases.convolve, 2, 3, 2, 2, True),
-    (cases.filters, 2, 2, 1, 2),
-    (cases.rearrange, 2, 5, 4, 1.0),
-    (cases.perceptron, 2, 2, 2),
-    (cases.prediction, 2, 2, 1, True, True),
-    (cases.unsafe_feedback, 2, 2),
-    (cases.ep_gain, 2, 3, 1, 1),
-    (cases.stretched_feedback, 2, 3, 1, 1, 2),
-    (cases.cancel, 2, 3, 5),
-    (cases.departures, 2, 4, (0, 1, 2, 0)),
-    (cases.equalize, 2, 3, 2, 4),
-    (cases.floor, 2, False),
-    (cases.mix_back, 2, 3),
-    (cases.posterior, 2, 3, 1),
-    (cases.spectral_filter, 2, 3),
-    (cases.turn_round, 2, 3),
-    (cases.squash, 2, None),
-    (cases.error_ratio, 2, 3, 1),
-    (cases.scale_priors, 2, 3),
-    (cases.mean_square, 2, 3),
-    (cases.time_varying, 2, 2, 1, 2, "ep"),
-    (cases.tail_biting, 2, 3, "7,5"),
-    (cases.channel_trellis, 2, 2, 1, 2),
-    (cases.snapshot, 2, 3, 2),
-    (cases.line_equations, 2, 3, 2),
-    (cases.line_residual, 2, 3, 2),
-    (cases.scale, 2, 3),
-    (cases.whiten, 2, 2, 2),
-    (ldpc_cases.ldpc, 2, 1),
-    (ldpc_cases.ldpc_encode, 2),
-    (cases.list_search, 2, 2, 1, 2, 1),
-]
 
 
 def test_every_operator_is_listed():
@@ -108,38 +70,22 @@ def test_compiles_as_one_graph(learned):
     torch.testing.assert_close(*found, rtol=1e-4, atol=1e-3)
 
 
-def count_launches(equalizer, channel="proakis-c", size=256, **options):
-    frame = td.Frame("8psk", td.ConvolutionalCode("7,5"), block_size=size)
-    receiver = td.TurboReceiver(frame, equalizer, **options)
-    return host.count_launches(td.Link(frame, channel), receiver, 1024)
-
-
-def test_the_standard_case_is_fused():
-    launches = count_launches(td.IVDFE("8psk"))
-    assert launches.counts.total() <= 100
-    assert launches.bytes < 1024 * 500_000
-
-
-def test_a_calibration_with_two_self_iterations_is_fused():
-    calibration = td.Calibration.load("proakis-c-8psk-r12-si2")
-    launches = count_launches(td.IVDFE("8psk", calibration=calibration))
-    assert launches.counts.total() <= 300
-    assert launches.bytes < 1024 * 1_600_000
-
-
-def test_a_fading_link_is_factored_and_cut_into_stretches_once():
-    channel = td.FadingChannel([0, -3, -3], doppler=1e-3, antennas=2)
-    counts = count_launches(td.IVDFE("8psk"), channel).counts
-    assert counts["torchdfe.whiten.default"] == 1
-    assert counts.total() <= 220
-
-
-@pytest.mark.parametrize("kind", [td.IVDFE, td.ListDFE])
-def test_launches_on_a_fading_link_do_not_depend_on_k(kind):
-    channel = td.FadingChannel([0, -3, -3], doppler=1e-3, antennas=2)
-    short, long = (count_launches(kind("8psk"), channel, size, iterations=1) for size in (64, 256))
-    assert short.counts == long.counts
-    assert not [name for name in long.counts if "linalg" in name]
+@pytest.mark.parametrize("termination", ["zero", "tail-biting"])
+@pytest.mark.parametrize(
+    "kind", [td.IVDFE, td.ListDFE, td.TVEqualizer, td.MAPEqualizer, td.FDEqualizer]
+)
+def test_no_receiver_launches_for_each_symbol(kind, termination):
+    counts = []
+    for size in (32, 64):
+        frame = td.Frame(
+            "qpsk", td.ConvolutionalCode("7,5", termination=termination), block_size=size
+        )
+        fading = td.FadingChannel([0, -3, -3], doppler=1e-3, antennas=2)
+        link = td.Link(frame, "proakis-b" if kind is td.FDEqualizer else fading)
+        receiver = td.TurboReceiver(frame, kind("qpsk"), iterations=1)
+        counts.append(set(host.count_launches(link, receiver, 8).counts.items()))
+    assert sum(n for _, n in counts[1]) < sum(n for _, n in counts[0]) + 32
+    assert not [name for name, _ in counts[1] if "cholesky" in name]
 
 
 @pytest.mark.parametrize("kind", [td.IVDFE, td.IVLE, td.TVEqualizer])

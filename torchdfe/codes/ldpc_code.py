@@ -14,8 +14,8 @@ from torchdfe.codes.ldpc_layers import Checks, checks_of, disjoint_layers, never
 from torchdfe.codes.ldpc_nr import choose_graph, nr_matrix
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count, wrong_type
-from torchdfe.io.ldpc_files import Matrix, read_matrix
-from torchdfe.limits import MAX_LDPC_BITS, MAX_LDPC_ONES
+from torchdfe.io.ldpc_files import Matrix, matrix_of, read_matrix
+from torchdfe.limits import MAX_LDPC_BITS
 
 
 class _Prepared(NamedTuple):
@@ -30,7 +30,7 @@ class LDPCCode(nn.Module):
     are the first ones wherever the matrix allows it.
 
     Args:
-        matrix: The path of an `.alist` or `.qc` file; or zeros and ones [checks, bits], as a
+        matrix: The path of a matrix's file; or zeros and ones [checks, bits], as a
             tensor, a NumPy array or a SciPy sparse array.
         sent: The columns whose bits are sent, in their order. Leave columns out to puncture, and
             name them again to repeat. By default all, or those that a `.qc` file marks.
@@ -118,7 +118,7 @@ class LDPCCode(nn.Module):
 def _read(source: Any) -> Matrix:
     if isinstance(source, str | os.PathLike):
         return read_matrix(Path(source).expanduser())
-    from scipy.sparse import coo_array, issparse
+    from scipy.sparse import issparse
 
     try:
         if isinstance(source, Tensor):
@@ -128,13 +128,4 @@ def _read(source: Any) -> Matrix:
             raise TypeError
     except (TypeError, ValueError):
         raise wrong_type("matrix", "a path, or zeros and ones [checks, bits]", source) from None
-    for what, count in zip(("rows", "columns"), values.shape, strict=True):
-        check_count(f"the number of the matrix's {what}", count, 1, MAX_LDPC_BITS)
-    count = values.count_nonzero() if issparse(source) else np.count_nonzero(values)
-    check_count("the number of the matrix's ones", count, 0, MAX_LDPC_ONES)
-    ones = coo_array(values, dtype=float, copy=True)
-    ones.sum_duplicates()
-    ones.eliminate_zeros()
-    if (ones.data != 1).any():
-        raise InputError(f"matrix must hold only 0 and 1, got {ones.data[ones.data != 1][0]:g}")
-    return Matrix(ones.row.astype(int), ones.col.astype(int), ones.shape, np.arange(ones.shape[1]))
+    return matrix_of(values)

@@ -28,6 +28,8 @@ def or_definition(backend: str, kernel: Callable[[], Any], definition: Callable[
         except (torch.OutOfMemoryError, InputError):
             raise
         except Exception as error:  # imports, the compiler, ptxas and the driver raise their own
+            if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+                raise  # only the capture has failed
             _failed.add(backend)
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
             warnings.warn(

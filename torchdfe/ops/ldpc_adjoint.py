@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdfe.ops.definitions.ldpc import combine, first_messages
+from torchdfe.ops.definitions.ldpc import added, combine, first_messages
 from torchdfe.ops.definitions.metrics import LLR_LIMIT, OUTPUT_LIMIT
 
 
@@ -26,14 +26,14 @@ def around_rounds(
         bar * (out.abs() < OUTPUT_LIMIT) for bar, out in zip(gradients[:2], results, strict=False)
     )
     zeros = llr.new_zeros(len(llr), size)
-    heard_bar = zeros.index_add(1, info, info_bar).index_add_(1, sent, extrinsic_bar)
+    heard_bar = added(added(zeros, info, info_bar), sent, extrinsic_bar)
     bars = (
         zeros,
-        gradients[2] + heard_bar.index_select(1, edges),
+        heard_bar.index_select(1, edges).add_(gradients[2]),
         llr.new_zeros(len(llr), len(weights)),
     )
-    start = first_messages(messages, edges)
-    state = combine(llr, sent, size).index_add_(1, edges, start), start
+    start = first_messages(messages, edges).contiguous()
+    state = added(combine(llr, sent, size), edges, start), start
     through_rounds(state, bars, results[3], weights, edges, layers, min_sum)
     posterior_bar, messages_bar, weights_bar = bars
     # The bracket is exactly 0 for a bit that is sent once and is no information bit.

@@ -190,7 +190,7 @@ def _plain(value: Any, backend: str) -> Any:
     if not isinstance(value, Tensor):
         return value
     value = value.resolve_conj().resolve_neg() if value.is_conj() or value.is_neg() else value
-    return value.contiguous()
+    return value if backend == "triton" else value.contiguous()
 
 
 def _fresh(outputs: Any) -> Any:

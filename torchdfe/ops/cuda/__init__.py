@@ -1,6 +1,6 @@
-"""Triton kernels. A program takes ROWS blocks or symbols, and every loop over time is inside it.
+"""Triton kernels. A thread takes one block, and every loop over time is inside it: see `threads`.
 
-A tile is [ROWS, alternatives]: constellation points or trellis branches. Complex tensors arrive
-as pairs of reals. A name that ends in `_bar` is the gradient with respect to that value.
+Sizes that do not fit a thread's registers go to the kernels in `lanes`. Complex tensors arrive as
+pairs of reals. A name that ends in `_bar` is the gradient with respect to that value.
 A constant stands to the right of a tensor, since the interpreter cannot take `constexpr * tensor`.
 """

@@ -1,16 +1,15 @@
 """The kernel for `definitions.convolve`. A row is one sample."""
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import FLAT, launch
-from torchdfe.ops.cuda.metrics import own_rows
-from torchdfe.ops.cuda.numbers import load, store, times
+from torchdfe.ops.cuda.lanes.metrics import own_rows
+from torchdfe.ops.cuda.lanes.tiles import load, store, times
+from torchdfe.ops.cuda.launch import FLAT, kernel, launch
 from torchdfe.ops.definitions.convolve import outputs
 
 
-@triton.jit
+@kernel
 def _forward(
     count, symbols, taps, out, size, branches, length,
     ROWS: tl.constexpr, CHANGING: tl.constexpr, COMPLEX: tl.constexpr,

@@ -1,4 +1,4 @@
-"""Kernels for `definitions.correlate`. A row is one output."""
+"""Kernels for `definitions.correlate` and `cancel`. A thread takes a run of outputs."""
 
 from typing import Any
 
@@ -6,37 +6,63 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import FLAT, launch
-from torchdfe.ops.cuda.metrics import load_pair, own_rows, store_pair
-from torchdfe.ops.cuda.numbers import load
-from torchdfe.ops.definitions.correlate import gradients_by, outputs
+from torchdfe.ops import layout
+from torchdfe.ops.cuda.launch import kernel, per_run
+from torchdfe.ops.cuda.threads import (
+    add_inner,
+    indices,
+    load_number,
+    own_run,
+    store_number,
+    within,
+    zeros,
+)
+from torchdfe.ops.definitions.correlate import gradients_by
+
+_RUN = tl.constexpr(6)
 
 
 @triton.jit
-def filter_output(signal, weights, block, start, size, width, first):
-    """Return Σ conj(weights[i])·signal[start + i] of each block, from i = `first` on."""
-    real = tl.zeros(block.shape, signal.dtype.element_ty)
-    imag = tl.zeros_like(real)
-    for i in range(first, width):
-        at = start + i
-        x_real, x_imag = load(signal, block * size + at, (at >= 0) & (at < size), True)
-        w_real, w_imag = load_pair(weights, block * width + i)
-        real = tl.fma(w_imag, x_imag, tl.fma(w_real, x_real, real))
-        imag = tl.fma(-w_imag, x_real, tl.fma(w_real, x_imag, imag))
-    return real, imag
+def _load(values, own, first, size, COUNT: tl.constexpr):
+    return [load_number(values, within(own, first + i, size)) for i in indices(COUNT)]
 
 
 @triton.jit
-def _forward(count, signal, weights, out, size, width, offset, length, ROWS: tl.constexpr):
-    rows, live = own_rows(count, ROWS)
-    block, start = rows // length, (rows % length).to(tl.int32) - offset
-    real, imag = filter_output(signal, weights, block, start, size, width, 0)
-    store_pair(out, rows, real, imag, live)
+def _filter(sums, signal, weights, own, start, size, first, width, SIGN: tl.constexpr):
+    """Add SIGN·Σ conj(weights[i])·signal[start + u + i] to sum u, from i = `first` on."""
+    window = _load(signal, own, start + first, size, _RUN - 1)
+    for i in range(first, width, _RUN):
+        taps, last = _load(weights, own, i, width, _RUN), start + i + (_RUN - 1)
+        longer = window + _load(signal, own, last, size, _RUN)
+        sums = [add_inner(sums[u], taps, longer[u : u + _RUN], SIGN) for u in indices(_RUN)]
+        window = longer[_RUN:]
+    return sums
 
 
-def forward(signal: Tensor, weights: Tensor, offset: int, length: int) -> Tensor:
-    out, sizes = outputs(signal, weights, offset, length), (signal.shape[1], weights.shape[1])
-    launch(_forward, out.numel(), FLAT, signal, weights, out, *sizes, offset, length)
+@kernel
+def _forward(
+    count, shift, signal, weights, means, taps, out, length, heard, width, offset, span, own_tap,
+    first, ROWS: tl.constexpr,
+):  # fmt: skip
+    own, run = own_run(count, shift, ROWS)
+    k, zero = run.to(tl.int32) * _RUN, tl.zeros([ROWS], out.dtype.element_ty)
+    sums = [zeros(zero, 2) for _ in indices(_RUN)]
+    sums = _filter(sums, signal, weights, own, k - offset, heard, 0, width, 1)
+    if means is not None:
+        sums = _filter(sums, means, taps, own, k - own_tap, length, first, span, -1)
+    for u in tl.static_range(_RUN):
+        store_number(out, within(own, k + u, length), sums[u])
+
+
+def forward(
+    signal: Tensor, weights: Tensor, offset: int, length: int,
+    means: Tensor | None = None, taps: Tensor | None = None, own: int = 0, first: int = 0,
+) -> Tensor:  # fmt: skip
+    """Given `means`, this is `cancel`."""
+    out = layout.empty(signal, len(signal), length)
+    sizes = length, signal.shape[1], weights.shape[1], offset, 0 if taps is None else taps.shape[1]
+    runs = triton.cdiv(length, _RUN.value)
+    per_run(_forward, len(out), runs, signal, weights, means, taps, out, *sizes, own, first)
     return out
 
 

@@ -2,92 +2,167 @@
 
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import launch, tiling
+from torchdfe.ops.cuda.launch import kernel
 from torchdfe.ops.cuda.metrics import (
-    bit_columns,
+    IMPOSSIBLE,
+    add_sums,
     bit_llr,
-    distances,
-    distances_adjoint,
-    is_one,
-    label_metrics,
-    label_metrics_adjoint,
-    load_pair,
-    load_points,
-    own_rows,
-    store_bits,
-    store_pair,
+    bit_llr_adjoint,
+    bit_of,
+    bit_sums,
+    bit_sums_adjoint,
+    priors_adjoint,
+    sum_of,
+    weight,
+    with_priors,
 )
-
-_PER_THREAD = 8
+from torchdfe.ops.cuda.points import (
+    distances,
+    group_adjoint,
+    group_of,
+    is_one,
+    load_axes,
+    on_axis,
+    split_bits,
+    symbol_adjoint,
+)
+from torchdfe.ops.cuda.symbols import own_symbols, run
+from torchdfe.ops.cuda.threads import (
+    add,
+    indices,
+    load_run,
+    store,
+    store_number,
+    store_run,
+    total,
+    zeros,
+)
+from torchdfe.ops.definitions import demap as definition
+from torchdfe.ops.definitions import soft_map
 
 
 @triton.jit
+def _side(likelihoods, own, low, high, BIT: tl.constexpr, MAX_LOG: tl.constexpr):
+    """Return a group's metrics without a bit's prior, their sums, and those with the high bits."""
+    LOW: tl.constexpr = BIT - len(own)
+    metrics = with_priors(likelihoods, indices(len(likelihoods)), low, LOW if LOW >= 0 else -1)
+    if LOW >= 0:
+        sums = bit_sums(metrics, bit_of(indices(len(metrics)), LOW, len(low)), MAX_LOG)
+        tops = [total([x[0]] + own) for x in sums]
+    else:  # the whole group lies on one side
+        sums = [sum_of(metrics, MAX_LOG) for _ in indices(2)]
+        top = total([sums[0][0]] + own[:BIT] + own[BIT + 1 :])
+        one = is_one(high, BIT, len(own))
+        tops = [tl.where(one, IMPOSSIBLE, top), tl.where(one, top, IMPOSSIBLE)]
+    return metrics, sums, [(tops[value], sums[value][1]) for value in indices(2)]
+
+
+@triton.jit
+def _group_sums(axis, seen, precision, llr, high, MAX_LOG: tl.constexpr):
+    own, low = split_bits(llr, high)
+    likelihoods = distances(seen, precision, group_of(axis, high, len(llr)))
+    return [_side(likelihoods, own, low, high, q, MAX_LOG)[2] for q in indices(len(llr))]
+
+
+@triton.jit
+def _sums(axis, seen, precision, llr, MAX_LOG: tl.constexpr):
+    """Return the sums of each bit's zeros and ones."""
+    sums = _group_sums(axis, seen, precision, llr, 0, MAX_LOG)
+    if len(axis[2]) < 1 << len(llr):
+        for high in range(1, (1 << len(llr)) // len(axis[2])):
+            more = _group_sums(axis, seen, precision, llr, high, MAX_LOG)
+            sums = [
+                [add_sums(sums[q][value], more[q][value], MAX_LOG) for value in indices(2)]
+                for q in indices(len(llr))
+            ]
+    return sums
+
+
+@kernel
 def _forward(
-    count, symbols, variance, prior_llr, points, out, shared,
-    ROWS: tl.constexpr, Q: tl.constexpr, MAX_LOG: tl.constexpr,
+    count, shift, points, symbols, variance, prior_llr, out, size, varies,
+    Q: tl.constexpr, AXES: tl.constexpr, MAX_LOG: tl.constexpr, RUN: tl.constexpr,
+    ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    labels, point_real, point_imag = load_points(points, Q)
-    real, imag = load_pair(symbols, rows)
-    precision = 1 / tl.load(variance + rows // shared)
-    likelihoods = distances(real, imag, precision, point_real, point_imag)
-    for bit in range(Q):
-        metrics = likelihoods + label_metrics(prior_llr + rows * Q, labels, bit, Q)
-        llr, _ = bit_llr(metrics, is_one(labels, bit, Q), MAX_LOG)
-        tl.store(out + rows * Q + bit, llr, live)
+    axes = load_axes(points, Q, AXES)
+    own = own_symbols(count, shift, size, varies, symbols, variance, prior_llr, Q, RUN, ROWS)
+    for u in tl.static_range(RUN):
+        _, bits, llr, seen, noise = own[u]
+        sums = [
+            _sums(axes[a], on_axis(seen, a, AXES), 1 / noise, llr[a::AXES], MAX_LOG)
+            for a in indices(AXES)
+        ]
+        store_run(out, bits, [bit_llr(sums[q % AXES][q // AXES], MAX_LOG) for q in indices(Q)])
 
 
 @triton.jit
-def _backward(
-    count, out_bar, symbols, variance, prior_llr, points, symbols_bar, variance_bar, llr_bar,
-    shared, ROWS: tl.constexpr, Q: tl.constexpr, MAX_LOG: tl.constexpr,
-):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    labels, point_real, point_imag = load_points(points, Q)
-    real, imag = load_pair(symbols, rows)
-    llr, precision = prior_llr + rows * Q, 1 / tl.load(variance + rows // shared)
-    likelihoods = distances(real, imag, precision, point_real, point_imag)
-    likelihoods_bar = tl.zeros_like(likelihoods)
-    priors_bar = tl.zeros([ROWS, bit_columns(Q).shape[1]], real.dtype)
-    for bit in range(Q):
-        metrics = likelihoods + label_metrics(llr, labels, bit, Q)
-        _, slope = bit_llr(metrics, is_one(labels, bit, Q), MAX_LOG)
-        metrics_bar = slope * tl.load(out_bar + rows * Q + bit)[:, None]
-        likelihoods_bar += metrics_bar
-        priors_bar += label_metrics_adjoint(metrics_bar, llr, labels, bit, Q)
-    real_bar, imag_bar, spread_bar = distances_adjoint(
-        likelihoods_bar, real, imag, precision, point_real, point_imag
+def _axis_adjoint(axis, seen, precision, llr, out_bar, MAX_LOG: tl.constexpr):
+    M: tl.constexpr = len(axis[2])
+    sums, found = (
+        _sums(axis, seen, precision, llr, MAX_LOG),
+        zeros(precision, len(llr) + len(seen) + 1),
     )
-    store_pair(symbols_bar, rows, real_bar, imag_bar, live)
-    tl.store(variance_bar + rows, spread_bar, live)
-    store_bits(llr_bar + rows * Q, priors_bar, live, Q)
+    pulls = [bit_llr_adjoint(out_bar[q], sums[q], MAX_LOG) for q in indices(len(llr))]
+    for high in range((1 << len(llr)) // M):
+        group = group_of(axis, high, len(llr))
+        own, low = split_bits(llr, high)
+        likelihoods = distances(seen, precision, group)
+        likelihoods_bar, llr_bar = zeros(precision, M), zeros(precision, len(llr))
+        for bit in tl.static_range(len(llr)):
+            metrics, own_sums, whole = _side(likelihoods, own, low, high, bit, MAX_LOG)
+            shares = [
+                pulls[bit][side] * weight(whole[side][0], sums[bit][side][0], MAX_LOG)
+                for side in indices(2)
+            ]
+            if bit < len(own):
+                shares = [total(shares), total(shares)]
+            bars = bit_sums_adjoint(
+                shares, metrics, bit_of(indices(M), bit - len(own), len(low)), own_sums, MAX_LOG
+            )
+            high_bar = [
+                tl.where(is_one(high, j, len(own)) | (j == bit), 0.0, total(bars))
+                for j in indices(len(own))
+            ]
+            low_bar = priors_adjoint(bars, indices(M), len(low), bit - len(own))
+            likelihoods_bar, llr_bar = add(likelihoods_bar, bars), add(llr_bar, high_bar + low_bar)
+        found = add(found, llr_bar + group_adjoint(likelihoods_bar, group))
+    return found
 
 
-def _run(kernel: Any, before: list[Tensor], arguments: tuple[Any, ...], outs: list[Tensor]) -> None:
-    symbols, variance, prior_llr, points, max_log = arguments
-    shared = symbols.shape[1] if variance.shape[1] == 1 else 1  # symbols to a variance
-    tensors = *before, symbols, variance, prior_llr, points, *outs
-    tiles = tiling(len(points), prior_llr.dtype, _PER_THREAD)
-    launch(kernel, symbols.numel(), tiles, *tensors, shared, Q=prior_llr.shape[2], MAX_LOG=max_log)
+@kernel
+def _backward(
+    count, shift, points, symbols, variance, prior_llr, out_bar, symbols_bar, variance_bar, llr_bar,
+    size, varies,
+    Q: tl.constexpr, AXES: tl.constexpr, MAX_LOG: tl.constexpr, RUN: tl.constexpr,
+    ROWS: tl.constexpr,
+):  # fmt: skip
+    axes = load_axes(points, Q, AXES)
+    own = own_symbols(count, shift, size, varies, symbols, variance, prior_llr, Q, RUN, ROWS)
+    place, bits, llr, seen, noise = own[0]
+    pulls = load_run(out_bar, bits, Q)
+    found = [
+        _axis_adjoint(
+            axes[a], on_axis(seen, a, AXES), 1 / noise, llr[a::AXES], pulls[a::AXES], MAX_LOG
+        )
+        for a in indices(AXES)
+    ]
+    bits_bar, seen_bar, noise_bar = symbol_adjoint(found, seen, 1 / noise, llr)
+    store_run(llr_bar, bits, bits_bar)
+    store_number(symbols_bar, place, seen_bar)
+    store(variance_bar, place, noise_bar)
 
 
 def forward(*arguments: Any) -> Tensor:
-    out = torch.empty_like(arguments[2])
-    _run(_forward, [], arguments, [out])
-    return out
+    *inputs, points, max_log = arguments
+    return run(_forward, inputs, points, [definition.outputs(*inputs)], 4, MAX_LOG=max_log)[0]
 
 
 def backward(gradients: list[Tensor], _: Any, *arguments: Any) -> list[Tensor]:
-    symbols, variance, prior_llr = arguments[:3]
-    outs = [
-        torch.empty_like(symbols),
-        variance.new_empty(symbols.shape),
-        torch.empty_like(prior_llr),
-    ]
-    _run(_backward, gradients, arguments, outs)
-    return [outs[0], outs[1].sum_to_size(variance.shape), outs[2]]
+    *inputs, points, max_log = arguments
+    outs = *soft_map.outputs(inputs[2], points), definition.outputs(*inputs)
+    found = run(_backward, [*inputs, *gradients], points, outs, 1, MAX_LOG=max_log)
+    return [found[0], found[1].sum_to_size(inputs[1].shape), found[2]]

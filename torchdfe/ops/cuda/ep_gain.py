@@ -2,27 +2,26 @@
 
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import launch, tiling
-from torchdfe.ops.cuda.metrics import own_rows, store_pair
-from torchdfe.ops.cuda.numbers import at_least, load, maximum, minimum
+from torchdfe.ops import layout
+from torchdfe.ops.cuda.launch import kernel, per_block
+from torchdfe.ops.cuda.numbers import at_least, maximum, minimum
+from torchdfe.ops.cuda.threads import (
+    dot,
+    item,
+    load,
+    load_number,
+    own_block,
+    scaled,
+    store,
+    store_number,
+)
 from torchdfe.ops.definitions import ep_gain as definition
 
 _LEAST_ECHO, _TINY = tl.constexpr(1 / definition.MAX_FLOORED_GAIN), tl.constexpr(definition.TINY)
-_PER_THREAD = 4
-
-
-@triton.jit
-def _echoes(cancel, at, causal):
-    """Return the causal taps, their magnitudes, and the two measures of the echo."""
-    real, imag = load(cancel, at, causal, True)
-    powers = real * real + imag * imag + _TINY
-    sizes, norm = tl.sqrt(powers), tl.sqrt(tl.sum(tl.where(causal, powers, 0.0), 1) + _TINY)
-    return real, imag, sizes, norm, tl.sum(tl.where(causal, sizes, 0.0), 1) / 2
 
 
 @triton.jit
@@ -31,57 +30,51 @@ def _share(first, second):
     return tl.where(first > second, 1.0, tl.where(first < second, 0.0, 0.5)).to(first.dtype)
 
 
-@triton.jit
-def _forward(
-    count, predicted, floored, equalized_var, cancel, out, span, own, parts,
-    ROWS: tl.constexpr, WIDTH: tl.constexpr,
+@kernel
+def _gain(
+    count, predicted, floored, equalized_var, cancel, out,
+    predicted_bar, floored_bar, variance_bar, cancel_bar, span, reach, parts, ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    columns, variance = tl.arange(0, WIDTH)[None, :], tl.load(equalized_var + rows) / parts
-    _, _, _, norm, half = _echoes(cancel, rows[:, None] * span + columns, columns < own)
-    stable = 1 / at_least(maximum(norm, half), _LEAST_ECHO)
-    raised = minimum(tl.load(floored + rows) / variance, stable)
-    tl.store(out + rows, maximum(tl.load(predicted + rows) / variance, raised), live)
-
-
-@triton.jit
-def _backward(
-    count, out_bar, predicted, floored, equalized_var, cancel,
-    predicted_bar, floored_bar, variance_bar, cancel_bar, span, own, parts,
-    ROWS: tl.constexpr, WIDTH: tl.constexpr,
-):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    columns, variance = tl.arange(0, WIDTH)[None, :], tl.load(equalized_var + rows) / parts
-    at, pull = rows[:, None] * span + columns, tl.load(out_bar + rows)
-    real, imag, sizes, norm, half = _echoes(cancel, at, columns < own)
+    """Given the four `_bar`s, this is the adjoint, and `out` holds the gradient."""
+    own = own_block(count, ROWS)
+    variance = load(equalized_var, own) / parts
+    powers, half = tl.zeros_like(variance), tl.zeros_like(variance)
+    for j in tl.range(reach, loop_unroll_factor=4):
+        tap = load_number(cancel, item(own, j))
+        powers, half = powers + (dot(tap, tap) + _TINY), half + tl.sqrt(dot(tap, tap) + _TINY) / 2
+    norm = tl.sqrt(powers + _TINY)
     echo = maximum(norm, half)
     stable = 1 / at_least(echo, _LEAST_ECHO)
-    low, high = tl.load(predicted + rows) / variance, tl.load(floored + rows) / variance
-    low_bar = pull * _share(low, minimum(high, stable))
-    high_bar = (pull - low_bar) * _share(stable, high)
-    tl.store(predicted_bar + rows, low_bar / variance, live)
-    tl.store(floored_bar + rows, high_bar / variance, live)
-    tl.store(variance_bar + rows, -(low_bar * low + high_bar * high) / variance / parts, live)
-    echo_bar = tl.where(echo < _LEAST_ECHO, 0.0, (low_bar + high_bar - pull) * stable * stable)
-    norm_bar = echo_bar * _share(norm, half)
-    slope = (norm_bar / norm)[:, None] + (echo_bar - norm_bar)[:, None] / (2 * sizes)
-    store_pair(cancel_bar, at, slope * real, slope * imag, live[:, None] & (columns < span))
+    low, high = load(predicted, own) / variance, load(floored, own) / variance
+    if cancel_bar is None:
+        store(out, own, maximum(low, minimum(high, stable)))
+    else:
+        pull = load(out, own)
+        low_bar = pull * _share(low, minimum(high, stable))
+        high_bar = (pull - low_bar) * _share(stable, high)
+        store(predicted_bar, own, low_bar / variance)
+        store(floored_bar, own, high_bar / variance)
+        store(variance_bar, own, -(low_bar * low + high_bar * high) / variance / parts)
+        echo_bar = tl.where(echo < _LEAST_ECHO, 0.0, (low_bar + high_bar - pull) * stable * stable)
+        norm_bar = echo_bar * _share(norm, half)
+        for j in range(span):
+            tap = load_number(cancel, item(own, j, j < reach))
+            slope = norm_bar / norm + (echo_bar - norm_bar) / (2 * tl.sqrt(dot(tap, tap) + _TINY))
+            store_number(cancel_bar, item(own, j), scaled(tap, slope))
 
 
-def _run(kernel: Any, gradients: list[Tensor], arguments: tuple[Any, ...], *outs: Tensor) -> None:
+def _run(arguments: tuple[Any, ...], *outs: Tensor | None) -> None:
     (*tensors, own, parts), (blocks, span) = arguments, arguments[3].shape
-    width = triton.next_power_of_2(span)
-    tiles = tiling(width, outs[0].dtype, _PER_THREAD)
-    launch(kernel, blocks, tiles, *gradients, *tensors, *outs, span, own, parts, WIDTH=width)
+    per_block(_gain, blocks, *tensors, *outs, span, own, parts)
 
 
 def forward(*arguments: Any) -> Tensor:
     out = definition.outputs(*arguments)
-    _run(_forward, [], arguments, out)
+    _run(arguments, out, *[None] * 4)
     return out
 
 
 def backward(gradients: list[Tensor], _: Any, *arguments: Any) -> list[Tensor]:
-    outs = [torch.empty_like(tensor) for tensor in arguments[:4]]
-    _run(_backward, gradients, arguments, *outs)
+    outs = [layout.empty(tensor) for tensor in arguments[:4]]
+    _run(arguments, *gradients, *outs)
     return outs

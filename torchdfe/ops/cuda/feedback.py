@@ -1,163 +1,245 @@
-"""Kernels for `definitions.feedback`, with `sets` of filters, each for a `stretch` of symbols.
+"""Kernels for `definitions.feedback`, `stretched_feedback` and `equalize`.
 
-The recent values of the recursion stay in registers, in a ring: symbol k has slot k % RING.
+The NEAR newest symbols and their taps stay in registers; any older ones come from memory.
 """
 
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import launch, tiling
-from torchdfe.ops.cuda.metrics import (
-    distances,
-    distances_adjoint,
-    label_metrics,
-    label_metrics_adjoint,
-    load_pair,
-    load_points,
-    moments,
-    moments_adjoint,
-    own_rows,
-    store_bits,
-    store_pair,
-)
+from torchdfe.ops import layout
+from torchdfe.ops.cuda.launch import kernel, per_block, per_run
 from torchdfe.ops.cuda.numbers import clip
-from torchdfe.ops.definitions.feedback import FEEDBACK_LIMIT, outputs
+from torchdfe.ops.cuda.points import constants_for, load_axes, posterior, posterior_adjoint
+from torchdfe.ops.cuda.threads import (
+    add,
+    add_inner,
+    add_product,
+    add_scaled,
+    choose,
+    conj,
+    dot,
+    indices,
+    item,
+    load,
+    load_number,
+    load_numbers,
+    load_run,
+    own_block,
+    own_run,
+    scaled,
+    store,
+    store_number,
+    store_run,
+    subtract,
+    within,
+    zeros,
+)
+from torchdfe.ops.definitions.feedback import FEEDBACK_LIMIT
 
 _LIMIT = tl.constexpr(FEEDBACK_LIMIT)
-_PER_THREAD = {"_forward": 4, "_backward": 2}
+_NEAR_BYTES = 96  # of one part of the near taps
+_FAR_RUN = tl.constexpr(8)  # the far taps whose loads are issued together
 
 
 @triton.jit
-def _taps_at(causal, own, lag, reach):
-    """Load the taps of g that belong to symbols `lag` [1, RING] steps away, and 0 past `reach`."""
-    at = causal + 2 * (own * reach + reach - lag)
-    return tl.load(at, lag <= reach, 0.0), tl.load(at + 1, lag <= reach, 0.0)
+def _settings(causal, variance, gain, own, index, reach, NEAR: tl.constexpr):
+    """Return a stretch's near taps, oldest first, 1/ve and the gain."""
+    taps = load_numbers(causal, item(own, (index + 1) * reach - NEAR), NEAR)
+    return taps, 1 / load(variance, item(own, index)), load(gain, item(own, index))
 
 
 @triton.jit
+def _inputs(sources, own, k, sizes, AHEAD: tl.constexpr, FUTURE: tl.constexpr, Q: tl.constexpr):
+    """Return the newest sample and mean that symbol k needs, and its priors."""
+    size, heard = sizes
+    sample = load_number(sources[0], within(own, k + AHEAD, heard))
+    mean = load_number(sources[1], within(own, k + FUTURE, size)) if FUTURE else sample
+    return sample, mean, load_run(sources[2], within(own, k, size, Q), Q)
+
+
+@triton.jit
+def _spread(sums, taps, value, SIGN: tl.constexpr):
+    """A filter in transposed form. Each sum is a symbol on its way to be decided."""
+    LAST: tl.constexpr = len(taps) - 1
+    added = [add_product(sums[j], taps[LAST - j], value, SIGN) for j in indices(len(taps))]
+    return added + sums[len(taps) :]
+
+
+@kernel
 def _forward(
-    count, filtered, causal, variance, gain, prior_llr, points, symbols, fed_back, posterior_var,
-    size, reach, sets, stretch,
-    ROWS: tl.constexpr, Q: tl.constexpr, RING: tl.constexpr, HARD: tl.constexpr,
+    count, samples, forward, means, causal, variance, gain, prior_llr, points,
+    symbols, fed_back, posterior_var, size, heard, reach, stretch,
+    WINDOW: tl.constexpr, AHEAD: tl.constexpr, FUTURE: tl.constexpr, NEAR: tl.constexpr,
+    FAR: tl.constexpr, STRETCHED: tl.constexpr, Q: tl.constexpr, AXES: tl.constexpr,
+    HARD: tl.constexpr, RUN: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    labels, point_real, point_imag = load_points(points, Q)
-    slots = tl.arange(0, RING)[None, :]
-    past_real = tl.zeros([ROWS, RING], gain.dtype.element_ty)
-    past_imag = tl.zeros_like(past_real)
-    for index in range(sets):
-        own = rows * sets + index
-        precision, ratio = 1 / tl.load(variance + own), tl.load(gain + own)
-        for k in range(index * stretch, tl.minimum((index + 1) * stretch, size)):
-            at = rows * size + k
-            lag = ((k - 1 - slots) & (RING - 1)) + 1
-            g_real, g_imag = _taps_at(causal, own[:, None], lag, reach)
-            real, imag = load_pair(filtered, at)
-            real -= tl.sum(g_real * past_real + g_imag * past_imag, 1)
-            imag -= tl.sum(g_real * past_imag - g_imag * past_real, 1)
-            metrics = distances(real, imag, precision, point_real, point_imag)
-            metrics += label_metrics(prior_llr + at * Q, labels, -1, Q)
-            if HARD:
-                mean_real, mean_imag = load_pair(points, tl.argmax(metrics, 1))
-                spread = tl.zeros_like(real)
-            else:
-                mean_real, mean_imag, spread, _ = moments(metrics, point_real, point_imag)
-            fed_real = clip(mean_real + (mean_real - real) * ratio, _LIMIT)
-            fed_imag = clip(mean_imag + (mean_imag - imag) * ratio, _LIMIT)
-            past_real = tl.where(slots == k % RING, fed_real[:, None], past_real)
-            past_imag = tl.where(slots == k % RING, fed_imag[:, None], past_imag)
-            store_pair(symbols, at, real, imag, live)
-            store_pair(fed_back, at, fed_real, fed_imag, live)
-            tl.store(posterior_var + at, spread, live)
+    """With a WINDOW, it also runs f, which sees AHEAD samples on, and the FUTURE taps of g."""
+    own, axes = own_block(count, ROWS), load_axes(points, Q, AXES)
+    taps, precision, ratio = _settings(causal, variance, gain, own, 0, reach, NEAR)
+    sources, sizes, zero = (samples, means, prior_llr), (size, heard), zeros(ratio, 2)
+    f, future = (
+        load_numbers(forward, own, WINDOW),
+        load_numbers(causal, item(own, reach + 1), FUTURE),
+    )
+    sums, past = [zero for _ in indices(WINDOW + FUTURE)], [zero for _ in indices(NEAR)]
+    begin = tl.full([], -(AHEAD if AHEAD > FUTURE else FUTURE), tl.int32)
+    ahead = [_inputs(sources, own, begin + u, sizes, AHEAD, FUTURE, Q) for u in indices(RUN)]
+    for first in range(begin, size, RUN):
+        now = ahead  # the next run's loads fly while this one is computed
+        ahead = [
+            _inputs(sources, own, first + RUN + u, sizes, AHEAD, FUTURE, Q) for u in indices(RUN)
+        ]
+        for u in tl.static_range(RUN):
+            k = first + u
+            estimate, mean, llr = now[u]
+            if WINDOW:
+                sums = _spread(_spread(sums, f, estimate, 1), future, mean, -1)
+                estimate, sums = sums[0], sums[1:] + [zero]
+            if STRETCHED and k % stretch == 0:
+                taps, precision, ratio = _settings(
+                    causal, variance, gain, own, k // stretch, reach, NEAR
+                )
+            if FAR:
+                row = item(own, k // stretch * reach)
+                for oldest in range(tl.maximum(reach - k, 0), reach - NEAR, _FAR_RUN):
+                    far = [within(row, oldest + j, reach - NEAR) for j in indices(_FAR_RUN)]
+                    old = [within(own, k - reach + oldest + j, k - NEAR) for j in indices(_FAR_RUN)]
+                    estimate = add_inner(
+                        estimate,
+                        [load_number(causal, x) for x in far],
+                        [load_number(fed_back, x) for x in old],
+                        -1,
+                    )
+            estimate = add_inner(estimate, taps, past, -1)
+            mean, spread = posterior(axes, estimate, precision, llr, HARD)
+            fed = [clip(x, _LIMIT) for x in add_scaled(mean, subtract(mean, estimate), ratio)]
+            past, place = (past + [choose(k >= 0, fed, zero)])[1:], within(own, k, size)
+            store_number(symbols, place, estimate)
+            store_number(fed_back, place, fed)
+            store(posterior_var, place, spread)
 
 
 @triton.jit
+def _saved(tensors, own, k, size, Q: tl.constexpr):
+    place = within(own, k, size)
+    numbers = [load_number(x, place) for x in tensors[:4]]
+    return numbers + [load(tensors[4], place), load_run(tensors[5], within(own, k, size, Q), Q)]
+
+
+@kernel
 def _backward(
     count, symbols_bar, fed_back_bar, posterior_var_bar, symbols, fed_back,
-    causal, variance, gain, prior_llr, points,
-    filtered_bar, causal_bar, variance_bar, gain_bar, llr_bar,
-    size, reach, sets, stretch,
-    ROWS: tl.constexpr, Q: tl.constexpr, RING: tl.constexpr, HARD: tl.constexpr,
+    causal, variance, gain, prior_llr, points, filtered_bar, variance_bar, gain_bar, llr_bar,
+    size, reach, stretch, NEAR: tl.constexpr, FAR: tl.constexpr,
+    Q: tl.constexpr, AXES: tl.constexpr, HARD: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    labels, point_real, point_imag = load_points(points, Q)
-    slots, zeros = tl.arange(0, RING)[None, :], tl.zeros([ROWS, RING], gain.dtype.element_ty)
-    later_real, later_imag = zeros, zeros
+    own, axes, sets = own_block(count, ROWS), load_axes(points, Q, AXES), tl.cdiv(size, stretch)
+    tensors = symbols, fed_back, symbols_bar, fed_back_bar, posterior_var_bar, prior_llr
+    ahead = _saved(tensors, own, size - 1, size, Q)
+    zero = zeros(ahead[4], 2)
+    owed = [zero for _ in indices(NEAR)]  # to the feedback of the symbols before, oldest first
     for back in range(sets):
         index = sets - 1 - back
-        own, end = rows * sets + index, tl.minimum((index + 1) * stretch, size)
-        precision, ratio = 1 / tl.load(variance + own), tl.load(gain + own)
-        g_real_bar, g_imag_bar = zeros, zeros
-        ve_bar, ratio_bar = tl.zeros_like(ratio), tl.zeros_like(ratio)
+        taps, precision, ratio = _settings(causal, variance, gain, own, index, reach, NEAR)
+        ve_bar, ratio_bar, end = zero[0], zero[0], tl.minimum((index + 1) * stretch, size)
         for step in range(end - index * stretch):
             k = end - 1 - step
-            at = rows * size + k
-            lag = ((slots - k - 1) & (RING - 1)) + 1
-            later_set = rows[:, None] * sets + tl.minimum((k + lag) // stretch, sets - 1)
-            g_real, g_imag = _taps_at(causal, later_set, lag, reach)
-            fed_real_bar, fed_imag_bar = load_pair(fed_back_bar, at)
-            fed_real_bar -= tl.sum(g_real * later_real - g_imag * later_imag, 1)
-            fed_imag_bar -= tl.sum(g_real * later_imag + g_imag * later_real, 1)
-            real, imag = load_pair(symbols, at)
-            fed_real, fed_imag = load_pair(fed_back, at)
-            fed_real_bar = tl.where(tl.abs(fed_real) < _LIMIT, fed_real_bar, 0.0)
-            fed_imag_bar = tl.where(tl.abs(fed_imag) < _LIMIT, fed_imag_bar, 0.0)
-            # μ - xe = (xd - xe) / (1 + gain)
-            ratio_bar += fed_real_bar * (fed_real - real) + fed_imag_bar * (fed_imag - imag)
-
-            llr = prior_llr + at * Q
-            metrics = distances(real, imag, precision, point_real, point_imag)
-            metrics_bar = tl.zeros_like(metrics)
+            estimate, fed, estimate_bar, fed_bar, spread_bar, llr = ahead
+            ahead, later = _saved(tensors, own, k - 1, size, Q), [zero] + owed
+            fed_bar = add(fed_bar, later[NEAR])
+            if FAR:
+                for lag in range(NEAR + 1, tl.minimum(reach + 1, size - k)):
+                    tap = load_number(causal, item(own, ((k + lag) // stretch + 1) * reach - lag))
+                    pull = load_number(filtered_bar, item(own, k + lag))
+                    fed_bar = add_product(fed_bar, conj(tap), pull, -1)
+            fed_bar = [tl.where(tl.abs(fed[i]) < _LIMIT, fed_bar[i], 0.0) for i in indices(2)]
+            ratio_bar += dot(fed_bar, subtract(fed, estimate))  # μ - xe = (xd - xe) / (1 + gain)
+            estimate_bar, bits_bar = add_scaled(estimate_bar, fed_bar, ratio * -1), zeros(ratio, Q)
             if not HARD:
-                metrics_bar = moments_adjoint(
-                    metrics + label_metrics(llr, labels, -1, Q), point_real, point_imag,
-                    (1 + ratio) * fed_real_bar, (1 + ratio) * fed_imag_bar,
-                    tl.load(posterior_var_bar + at),
-                )  # fmt: skip
-            bits_bar = label_metrics_adjoint(metrics_bar, llr, labels, -1, Q)
-            store_bits(llr_bar + at * Q, bits_bar, live, Q)
-            through_real, through_imag, through_variance = distances_adjoint(
-                metrics_bar, real, imag, precision, point_real, point_imag
-            )
-            ve_bar += through_variance
-            real_bar, imag_bar = load_pair(symbols_bar, at)
-            real_bar += through_real - ratio * fed_real_bar
-            imag_bar += through_imag - ratio * fed_imag_bar
-            store_pair(filtered_bar, at, real_bar, imag_bar, live)
-            later_real = tl.where(slots == k % RING, real_bar[:, None], later_real)
-            later_imag = tl.where(slots == k % RING, imag_bar[:, None], later_imag)
-
-            past, inside = fed_back + 2 * (at[:, None] - reach + slots), slots >= reach - k
-            past_real = tl.load(past, inside & (slots < reach), 0.0)
-            past_imag = tl.load(past + 1, inside & (slots < reach), 0.0)
-            g_real_bar -= real_bar[:, None] * past_real + imag_bar[:, None] * past_imag
-            g_imag_bar -= real_bar[:, None] * past_imag - imag_bar[:, None] * past_real
-        taps = own[:, None] * reach + slots
-        store_pair(causal_bar, taps, g_real_bar, g_imag_bar, live[:, None] & (slots < reach))
-        tl.store(variance_bar + own, ve_bar, live)
-        tl.store(gain_bar + own, ratio_bar / (1 + ratio), live)
+                bits_bar, seen_bar, noise_bar = posterior_adjoint(
+                    axes, estimate, precision, llr, scaled(fed_bar, 1 + ratio), spread_bar
+                )
+                estimate_bar, ve_bar = add(estimate_bar, seen_bar), ve_bar + noise_bar
+            store_run(llr_bar, item(own, k * Q), bits_bar)
+            store_number(filtered_bar, item(own, k), estimate_bar)
+            owed = [add_product(later[j], conj(taps[j]), estimate_bar, -1) for j in indices(NEAR)]
+        store(variance_bar, item(own, index), ve_bar)
+        store(gain_bar, item(own, index), ratio_bar / (1 + ratio))
 
 
-def _run(kernel: Any, arguments: tuple[Any, ...], *tensors: Tensor) -> None:
-    _, causal, _, _, prior_llr, points, hard, *stretch = arguments
-    (blocks, size, bits), reach = prior_llr.shape, causal.shape[-1]
-    sets = (causal.shape[1], *stretch) if stretch else (1, size)
-    ring = triton.next_power_of_2(max(reach, 1))
-    tiles = tiling(max(ring, len(points)), prior_llr.dtype, _PER_THREAD[kernel.__name__])
-    launch(kernel, blocks, tiles, *tensors, size, reach, *sets, Q=bits, RING=ring, HARD=hard)
+@kernel
+def _taps_adjoint(
+    count, shift, filtered_bar, fed_back, causal_bar, size, reach, stretch, ROWS: tl.constexpr
+):
+    """A thread takes one tap of one stretch, which keeps this sum out of the long recursion."""
+    own, run = own_run(count, shift, ROWS)
+    first, lag = (run // reach * stretch).to(tl.int32), (reach - run % reach).to(tl.int32)
+    end, found = (
+        tl.minimum(first + stretch, size),
+        zeros(tl.zeros([ROWS], fed_back.dtype.element_ty), 2),
+    )
+    for k in range(0, stretch, _FAR_RUN):
+        times = [first + k + j for j in indices(_FAR_RUN)]
+        pulls = [load_number(filtered_bar, within(own, t, end)) for t in times]
+        past = [load_number(fed_back, within(own, t - lag, end)) for t in times]
+        found = add_inner(found, pulls, past, -1)
+    store_number(causal_bar, item(own, run, first < size), found)
 
 
-def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    outs = outputs(*arguments)
-    _run(_forward, arguments, *arguments[:6], *outs)
+def _constants(reach: int, points: Tensor, hard: bool) -> dict[str, Any]:
+    most = 2 * _NEAR_BYTES // points.element_size()
+    near = reach if reach <= most else most // 3
+    return constants_for(points) | {"NEAR": near, "FAR": near < reach, "HARD": hard}
+
+
+def run(
+    samples: Tensor,
+    filters: tuple[Tensor, Tensor, int, int] | None,
+    causal: Tensor,
+    *arguments: Any,
+) -> list[Tensor]:
+    """With `filters` (f, the means, N_p and g's own place), `causal` is all of g."""
+    variance, gain, prior_llr, points, hard, *stretch = arguments
+    blocks, size, _ = prior_llr.shape
+    outs = [layout.empty(like, blocks, size) for like in (samples, samples, variance)]
+    forward, means, before, reach = filters or (samples, samples, 0, causal.shape[-1])
+    window = forward.shape[1] if filters else 0
+    constants = _constants(reach, points, hard) | {
+        "WINDOW": window,
+        "AHEAD": max(window - 1 - before, 0),
+        "FUTURE": causal.shape[1] - 1 - reach if filters else 0,
+        "STRETCHED": bool(stretch),
+    }
+    is_small = constants["Q"] // constants["AXES"] <= 3 and not (constants["FAR"] or stretch)
+    samples = layout.blocks_last(samples)
+    tensors = samples, *((forward, means) if filters else (samples, samples)), causal
+    sizes = size, samples.shape[1], reach, *(stretch or [size])
+    per_block(
+        _forward, blocks, *tensors, variance, gain, prior_llr, points, *outs, *sizes,
+        RUN=2 if is_small else 1, **constants,
+    )  # fmt: skip
     return outs
 
 
+def forward(filtered: Tensor, *arguments: Any) -> list[Tensor]:
+    return run(filtered, None, *arguments)
+
+
 def backward(gradients: list[Tensor], results: list[Tensor], *arguments: Any) -> list[Tensor]:
-    outs = [torch.empty_like(tensor) for tensor in arguments[:5]]
-    _run(_backward, arguments, *gradients, *results[:2], *arguments[1:6], *outs)
+    _, causal, _, _, prior_llr, points, hard, *stretch = arguments
+    (blocks, size, _), reach, fed_back = (
+        prior_llr.shape,
+        causal.shape[-1],
+        layout.blocks_last(results[1]),
+    )
+    filtered_bar, causal_bar, *others = outs = [layout.empty(x) for x in arguments[:5]]
+    sizes, saved = (size, reach, *(stretch or [size])), (results[0], fed_back, *arguments[1:6])
+    constants = _constants(reach, points, hard)
+    per_block(_backward, blocks, *gradients, *saved, filtered_bar, *others, *sizes, **constants)
+    per_run(
+        _taps_adjoint, blocks, causal.shape[1:].numel(), filtered_bar, fed_back, causal_bar, *sizes
+    )
     return outs

@@ -1,6 +1,8 @@
-"""Kernels for `definitions.filters`, on the factor of Σ that `schur` makes.
+"""Kernels for `definitions.filters`.
 
-A `shape` holds the taps' number, N_p and the window, all in samples, and the stride.
+Σ is summed from H's columns, one a symbol period. The column t begins in the window's row STRIDE·t,
+so the first ones begin above it. A `shape` holds the taps' number, N_p and the window, all in
+samples, and the stride. The factor is `kept` as N+1 numbers a row: 1/D, U's row, and D⁻¹U⁻ᴴh₀.
 """
 
 from typing import Any
@@ -10,145 +12,202 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.banded import pass_on
-from torchdfe.ops.cuda.launch import launch
-from torchdfe.ops.cuda.metrics import own_rows
-from torchdfe.ops.cuda.numbers import inner, load, load_double, pick, store, times
-from torchdfe.ops.cuda.schur import factor, tiles_for
+from torchdfe.ops import layout
+from torchdfe.ops.cuda.band import (
+    add_outer,
+    eliminate,
+    fits_a_thread,
+    load_taps,
+    moved_up,
+    parts_of,
+    pass_on,
+    zero_corner,
+    zero_vector,
+)
+from torchdfe.ops.cuda.lanes import filters as lanes
+from torchdfe.ops.cuda.lanes import schur
+from torchdfe.ops.cuda.launch import kernel, launch, per_block
+from torchdfe.ops.cuda.threads import (
+    add,
+    add_inner,
+    add_product,
+    add_scaled,
+    conj,
+    dot,
+    indices,
+    item,
+    load,
+    load_double,
+    load_numbers,
+    own_block,
+    scaled,
+    store,
+    store_number,
+    store_numbers,
+    within,
+)
 from torchdfe.ops.definitions.filters import in_samples, outputs
 
 
 @triton.jit
-def _substitute(band, halfway, out, rows, live, size, RING: tl.constexpr, COMPLEX: tl.constexpr):
-    """Store U⁻¹·halfway."""
-    tl.debug_barrier()  # other threads read what these have stored
-    slots, real = tl.arange(0, RING)[None, :], tl.zeros([rows.shape[0], RING], tl.float64)
-    imag = tl.zeros_like(real)
-    for step in range(size):
-        j = size - 1 - step
-        at, lag = rows * size + j, (slots - j) & (RING - 1)
-        row_real, row_imag = load(band, at[:, None] * RING + lag, lag > 0, COMPLEX)
-        less_real, less_imag = inner(row_real, row_imag, real, imag)
-        own_real, own_imag = load(halfway, at, live, COMPLEX)
-        own_real, own_imag = own_real - less_real, own_imag - less_imag
-        real = tl.where(lag == 0, own_real[:, None], real)
-        imag = tl.where(lag == 0, own_imag[:, None], imag)
-        store(out, at, own_real, own_imag, live, COMPLEX)
-    tl.debug_barrier()
+def _factor(h, variances, shape, kept, own, STRIDE: tl.constexpr):
+    """Return ξ for the variances (σ², vc, va). `kept` may be None."""
+    N: tl.constexpr = len(h)
+    length, before, size, _ = shape
+    noise, vc, va = [x.to(tl.float64) for x in variances]
+    corner, zero, solved, xi = zero_corner(h), zero_vector(h)[0], h, tl.zeros_like(noise)
+    outer = add_outer(corner, [conj(x) for x in h], [conj(x) for x in h])
+    starts = STRIDE - length, before * 0, before, size
+    for phase in tl.static_range(3):  # above the window, before the symbol, and from it on
+        for top in range(starts[phase], starts[phase + 1], STRIDE):
+            weight = vc if phase < 2 else tl.where(top == before, 0.0, va)
+            corner = [
+                [add_scaled(corner[a][d], outer[a][d], weight) for d in indices(N - a)]
+                for a in indices(N)
+            ]
+            for r in tl.static_range(STRIDE):
+                if phase == 0:
+                    corner = moved_up(corner)
+                else:
+                    inverse, share = 1 / (corner[0][0][0] + noise), zero
+                    corner, unit = eliminate(corner, inverse)
+                    if phase == 2:
+                        share = scaled(solved[0], inverse)
+                        xi, solved = xi + dot(share, solved[0]), pass_on(solved, unit)
+                    if kept is not None:
+                        row = [[inverse] + zero[1:]] + unit + [share]
+                        store_numbers(kept, within(own, top + r, size, N + 1), row)
+    return xi
 
 
 @triton.jit
-def _under_column(vector, rows, top, shape, RING: tl.constexpr, COMPLEX: tl.constexpr):
-    """Load the entries of a vector that meet the taps of the column that begins at `top`."""
-    slots = tl.arange(0, RING)[None, :]
-    inside = (slots < shape[0]) & (top + slots >= 0) & (top + slots < shape[2])
-    return load(vector, rows[:, None] * shape[2] + top + slots, inside, COMPLEX)
+def precision_of(
+    taps, own, variances, shape,
+    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, LANES: tl.constexpr,
+):  # fmt: skip
+    """Return ξ = 1/ve, in a kernel that `design` has started."""
+    if LANES:
+        xi = schur.factor(
+            taps, tl.minimum(own[0], own[1] - 1), variances, shape, None, N, PARTS == 2, STRIDE
+        )
+    else:
+        xi = _factor(load_taps(taps, own, N, PARTS), variances, shape, None, own, STRIDE)
+    return xi
+
+
+def design(kernel: Any, taps: Tensor, window: Any, *arguments: Any, **constants: Any) -> None:
+    """Run `kernel(count, taps, *arguments, *shape)`, whose other tensors have one axis."""
+    values = taps, *arguments, *in_samples(taps, *window)
+    constants |= {"PARTS": parts_of(taps), "STRIDE": window[2]}
+    if fits_a_thread(taps):
+        per_block(kernel, len(taps), *values, N=taps.shape[1], LANES=False, **constants)
+    else:
+        tiles, ring = schur.tiles_for(taps, window[2])
+        launch(kernel, len(taps), tiles, *values, N=ring["RING"], LANES=True, **constants)
 
 
 @triton.jit
+def _substitute(later, value, unit):
+    """Solve a row of U, and put its entry before the `later` ones."""
+    rest = later[: len(unit)]
+    return [add_inner(value, [conj(x) for x in unit], rest, -1)] + rest
+
+
+@kernel
 def _forward(
-    count, taps, noise_var, causal_var, anticausal_var, band, halfway, u, forward, cancel, variance,
+    count, taps, noise_var, causal_var, anticausal_var, kept, forward, cancel, variance,
     length, before, size, stride,
-    ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, STRIDE: tl.constexpr,
+    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    shape, slots = (length, before, size, stride), tl.arange(0, RING)[None, :]
-    v = tl.load(noise_var + rows), tl.load(causal_var + rows), tl.load(anticausal_var + rows)
-    ve = 1 / factor(taps, rows, v, shape, (band, halfway, live), RING, COMPLEX, STRIDE)
-    _substitute(band, halfway, u, rows, live, size, RING, COMPLEX)
-    tl.store(variance + rows, ve, live)
-    for start in range(0, size, RING):
-        at, inside = rows[:, None] * size + start + slots, live[:, None] & (start + slots < size)
-        f_real, f_imag = load(u, at, inside, COMPLEX)
-        store(forward, at, f_real * ve[:, None], f_imag * ve[:, None], inside, COMPLEX)
-    h_real, h_imag = load_double(taps, rows[:, None] * length + slots, slots < length, COMPLEX)
-    span = (size + length) // stride - 1
-    for m in range(span):
-        u_real, u_imag = _under_column(u, rows, stride * (m + 1) - length, shape, RING, COMPLEX)
-        g_real, g_imag = inner(h_real, -h_imag, u_real, u_imag)
-        store(cancel, rows * span + m, g_real * ve, g_imag * ve, live, COMPLEX)
+    own = own_block(count, ROWS)
+    h, v = (
+        load_taps(taps, own, N, PARTS),
+        [load(x, own) for x in (noise_var, causal_var, anticausal_var)],
+    )
+    ve = 1 / _factor(h, v, (length, before, size, stride), kept, own, STRIDE)
+    store(variance, own, ve)
+    f, span = zero_vector(h), (size + N) // STRIDE - 1
+    for back in range(span):
+        top = size - STRIDE * (back + 1)
+        for r in tl.static_range(STRIDE - 1, -1, -1):
+            row = load_numbers(kept, item(within(own, top + r, size, N + 1), 1), N, PARTS)
+            f = _substitute(f, scaled(row[N - 1], ve), row[: N - 1])
+            store_number(forward, within(own, top + r, size), f[0])
+        store_number(cancel, item(own, span - 1 - back), add_inner(zero_vector(h)[0], h, f))
 
 
-@triton.jit
+@kernel
 def _backward(
-    count, forward_bar, cancel_bar, variance_bar, taps, noise_var, causal_var, anticausal_var,
-    band, halfway, u, y, taps_bar, noise_bar, causal_bar, anticausal_bar,
-    length, before, size, stride,
-    ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, STRIDE: tl.constexpr,
+    count, taps, noise_var, causal_var, anticausal_var, kept, forward_bar, cancel_bar, variance_bar,
+    taps_bar, noise_bar, causal_bar, anticausal_bar, length, before, size, stride,
+    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    shape, slots = (length, before, size, stride), tl.arange(0, RING)[None, :]
-    v = tl.load(noise_var + rows), tl.load(causal_var + rows), tl.load(anticausal_var + rows)
-    ve = 1 / factor(taps, rows, v, shape, (band, halfway, live), RING, COMPLEX, STRIDE)
-    _substitute(band, halfway, u, rows, live, size, RING, COMPLEX)
-    h_real, h_imag = load_double(taps, rows[:, None] * length + slots, slots < length, COMPLEX)
-    span, zeros = (size + length) // stride - 1, tl.zeros_like(h_real)
+    own = own_block(count, ROWS)
+    h, v = (
+        load_taps(taps, own, N, PARTS),
+        [load(x, own) for x in (noise_var, causal_var, anticausal_var)],
+    )
+    ve = 1 / _factor(h, v, (length, before, size, stride), kept, own, STRIDE)
+    zero, span = zero_vector(h), (size + N) // STRIDE - 1
 
-    # Back through g = Hᴴf and f = u·ve: y is Σ⁻¹ times the whole gradient of f.
-    w_real, w_imag, ve_bar = zeros, zeros, tl.load(variance_bar + rows).to(tl.float64)
-    for j in range(size):
-        at, lag = rows * size + j, (slots - j) & (RING - 1)
-        column = rows[:, None] * span + (j + length - slots) // stride - 1
-        meets = (slots < length) & (slots % stride == j % stride)
-        pull_real, pull_imag = load_double(cancel_bar, column, meets, COMPLEX)
-        via_real, via_imag = inner(h_real, h_imag, pull_real, pull_imag)
-        own_real, own_imag = load_double(forward_bar, at, live, COMPLEX)
-        own_real, own_imag = own_real + via_real, own_imag + via_imag
-        one_real, one_imag = load(u, at, live, COMPLEX)
-        ve_bar += own_real * one_real + own_imag * one_imag
-        own_real, own_imag = own_real + pick(w_real, lag == 0), own_imag + pick(w_imag, lag == 0)
-        row_real, row_imag = load(band, at[:, None] * RING + lag, live[:, None], COMPLEX)
-        w_real, w_imag = pass_on(w_real, w_imag, row_real, row_imag, own_real, own_imag, lag == 0)
-        inverse = pick(row_real, lag == 0)
-        store(halfway, at, own_real * inverse, own_imag * inverse, live, COMPLEX)
-    _substitute(band, halfway, y, rows, live, size, RING, COMPLEX)
-
-    # Back through ξ = h₀ᴴu and u = Σ⁻¹h₀. With z = ve·y + ξ_bar·u, the gradient of Σ is -z·uᴴ.
-    xi_bar, scale = (-ve_bar * ve * ve)[:, None], ve[:, None]
-    real, imag, diagonal = zeros, zeros, zeros
-    vc_bar, va_bar = tl.zeros_like(ve), tl.zeros_like(ve)
+    # Back through g = Hᴴf and f = u·ve. D⁻¹U⁻ᴴ times the whole gradient of f replaces 1/D.
+    pending, ve_bar = zero, load(variance_bar, own).to(tl.float64)
     for m in range(span):
-        top = stride * (m + 1) - length
-        u_real, u_imag = _under_column(u, rows, top, shape, RING, COMPLEX)
-        z_real, z_imag = _under_column(y, rows, top, shape, RING, COMPLEX)
-        z_real, z_imag = scale * z_real + xi_bar * u_real, scale * z_imag + xi_bar * u_imag
-        diagonal -= tl.where(slots < stride, z_real * u_real + z_imag * u_imag, 0.0)
-        p_real, p_imag = inner(h_real, -h_imag, z_real, z_imag)
-        q_real, q_imag = inner(h_real, -h_imag, u_real, u_imag)
-        vc_bar -= tl.where(top < before, p_real * q_real + p_imag * q_imag, 0.0)
-        va_bar -= tl.where(top > before, p_real * q_real + p_imag * q_imag, 0.0)
-        weight = tl.where(top < before, v[1], tl.where(top > before, v[2], 0.0)).to(tl.float64)
-        g_real, g_imag = load_double(cancel_bar, rows * span + m, live, COMPLEX)
-        g_real, g_imag = ve * g_real - weight * p_real, ve * g_imag - weight * p_imag
-        a_real, a_imag = times(u_real, u_imag, g_real[:, None], -g_imag[:, None])
-        q_real, q_imag = weight * q_real, weight * q_imag
-        b_real, b_imag = times(z_real, z_imag, q_real[:, None], -q_imag[:, None])
-        real += a_real - b_real + tl.where(top == before, xi_bar * u_real + z_real, 0.0)
-        imag += a_imag - b_imag + tl.where(top == before, xi_bar * u_imag + z_imag, 0.0)
-    inside = live[:, None] & (slots < length)
-    store(taps_bar, rows[:, None] * length + slots, real, imag, inside, COMPLEX)
-    tl.store(noise_bar + rows, tl.sum(diagonal, 1), live)
-    tl.store(causal_bar + rows, vc_bar, live)
-    tl.store(anticausal_bar + rows, va_bar, live)
+        pull = load_double(cancel_bar, item(own, m), PARTS)
+        pending = [add_product(pending[i], conj(h[i]), pull) for i in indices(N)]
+        for r in tl.static_range(STRIDE):
+            j = STRIDE * (m + 1) - N + r
+            row = load_numbers(kept, within(own, j, size, N + 1), N + 1, PARTS)
+            first = add(pending[0], load_double(forward_bar, within(own, j, size), PARTS))
+            store_number(kept, within(own, j, size, N + 1), scaled(first, row[0][0]))
+            pending, ve_bar = pass_on([first] + pending[1:], row[1:N]), ve_bar + dot(first, row[N])
+
+    # Back through ξ = h₀ᴴu and u = Σ⁻¹h₀. With z = Σ⁻¹ times u's gradient, Σ's is -z·uᴴ.
+    xi_bar, u, z, h_bar = -ve_bar * ve * ve, zero, zero, zero
+    diagonal, vc_bar, va_bar = zero[0][0], zero[0][0], zero[0][0]
+    for back in range(span):
+        top = size - STRIDE * (back + 1)
+        for r in tl.static_range(STRIDE - 1, -1, -1):
+            row = load_numbers(kept, within(own, top + r, size, N + 1), N + 1, PARTS)
+            u = _substitute(u, row[N], row[1:N])
+            z = _substitute(z, add_scaled(scaled(row[0], ve), row[N], xi_bar), row[1:N])
+            diagonal -= dot(z[0], u[0])
+        p, q = add_inner(zero[0], h, z), add_inner(zero[0], h, u)
+        vc_bar -= tl.where(top < before, dot(p, q), 0.0)
+        va_bar -= tl.where(top > before, dot(p, q), 0.0)
+        weight = -tl.where(top < before, v[1], tl.where(top > before, v[2], 0.0)).to(tl.float64)
+        on_u = scaled(load_double(cancel_bar, item(own, span - 1 - back), PARTS), ve)
+        is_own = [(top == before).to(tl.float64)] + zero[0][1:]
+        on_u, on_z = (
+            add_scaled(add_scaled(on_u, p, weight), is_own, xi_bar),
+            add_scaled(is_own, q, weight),
+        )
+        h_bar = [add_inner(h_bar[i], [on_u, on_z], [u[i], z[i]]) for i in indices(N)]
+    store_numbers(taps_bar, own, h_bar)
+    store(noise_bar, own, diagonal)
+    store(causal_bar, own, vc_bar)
+    store(anticausal_bar, own, va_bar)
 
 
-def _run(kernel: Any, gradients: list[Tensor], arguments: tuple[Any, ...], outs: Any) -> None:
+def _run(kernel: Any, arguments: tuple[Any, ...], *tensors: Tensor) -> None:
     taps = arguments[0]
-    shape, (tiles, constants) = in_samples(taps, *arguments[4:]), tiles_for(taps, arguments[6])
-    wide, rows = torch.promote_types(taps.dtype, torch.float64), (len(taps), shape[2])
-    band = taps.new_empty(*rows, constants["RING"], dtype=wide)
-    vectors = [band.new_empty(rows) for _ in range(3 if gradients else 2)]
-    tensors = *gradients, *arguments[:4], band, *vectors, *outs
-    launch(kernel, len(taps), tiles, *tensors, *shape, **constants)
+    shape, wide = in_samples(taps, *arguments[4:]), torch.promote_types(taps.dtype, torch.float64)
+    kept = layout.empty(taps, len(taps), shape[2], shape[0] + 1, dtype=wide)
+    constants = {"N": shape[0], "PARTS": parts_of(taps), "STRIDE": shape[3]}
+    per_block(kernel, len(taps), *arguments[:4], kept, *tensors, *shape, **constants)
 
 
-def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    outs = outputs(*arguments)
-    _run(_forward, [], arguments, outs)
+def forward(*arguments: Any) -> Any:
+    if not fits_a_thread(arguments[0]):
+        return lanes.forward(*arguments)
+    outs = [layout.empty(x) for x in outputs(*arguments)]
+    _run(_forward, arguments, *outs)
     return outs
 
 
-def backward(gradients: list[Tensor], _: Any, *arguments: Any) -> list[Tensor]:
-    outs = [torch.empty_like(tensor) for tensor in arguments[:4]]
-    _run(_backward, gradients, arguments, outs)
+def backward(gradients: list[Tensor], results: Any, *arguments: Any) -> list[Tensor]:
+    if not fits_a_thread(arguments[0]):
+        return lanes.backward(gradients, results, *arguments)
+    outs = [layout.empty(tensor) for tensor in arguments[:4]]
+    _run(_backward, arguments, *gradients, *outs)
     return outs

@@ -1,259 +1,259 @@
-"""Kernels for `definitions.ldpc`. A row is a word, and its columns are checks of one layer.
+"""The forward kernel for `definitions.ldpc`. A program decodes a word, laid out by `ldpc_plan`.
 
-Posteriors and messages stay in memory, and a barrier follows each loop that stores what another
-reads. The gradient is explained in `cpu.ldpc_backward`.
+A small code's rows are UNROLLED, and its messages stay in registers. A large one keeps them in
+memory, by slot, and has code for each of its DEGREES. The posteriors are in shared memory if they
+fit; the interpreter runs the same logic on plain memory.
 """
 
-import functools
-from collections.abc import Sequence
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import SPAN, Tiling, launch
-from torchdfe.ops.cuda.metrics import own_rows
-from torchdfe.ops.cuda.numbers import sigmoid
-from torchdfe.ops.definitions import ldpc as definition
-from torchdfe.ops.ldpc_adjoint import around_rounds
+from torchdfe.ops import layout
+from torchdfe.ops.cuda import launch, ldpc_rounds, ptx
+from torchdfe.ops.cuda.launch import Tiling, kernel
+from torchdfe.ops.cuda.ldpc_plan import Plan, copies_of, plan_for
+from torchdfe.ops.cuda.ldpc_rounds import ERASED, LEAST_ERROR, MIN_SUM_LIMIT
+from torchdfe.ops.cuda.metrics import LLR_LIMIT, OUTPUT_LIMIT
+from torchdfe.ops.cuda.numbers import IS_PTX, LN2, LOG2E, clip, log2, minimum, reciprocal
+from torchdfe.ops.cuda.threads import add, each, indices, subtract, zeros
+from torchdfe.ops.definitions.ldpc import outputs
 
-_TILES = Tiling(1, 4)  # a check to a thread
-LEAST_ERROR, MIN_SUM_LIMIT, ERASED = map(
-    tl.constexpr, (definition.LEAST_ERROR, definition.MIN_SUM_LIMIT, definition.ERASED)
-)
-
-
-@triton.jit
-def _checks(spans, span, wanted):
-    """Return each check's first edge [1, SPAN], their degree, and where there is work."""
-    first, checks = tl.load(spans + 3 * span), tl.load(spans + 3 * span + 1)
-    degree, columns = tl.load(spans + 3 * span + 2), tl.arange(0, SPAN)[None, :]
-    return first + columns * degree, degree, wanted[:, None] & (columns < checks)
-
-
-@triton.jit
-def _bits(edges, at, on):
-    return tl.load(tl.broadcast_to(edges + at, on.shape), on, 0)
-
-
-@triton.jit
-def _tile(VALUE: tl.constexpr, like, on):
-    return tl.full(on.shape, VALUE, like.dtype.element_ty)
-
-
-@triton.jit
-def _signed(value, x):
-    return tl.where(x < 0, -value, value)
-
-
-@triton.jit
-def _doubt(x, MIN_SUM: tl.constexpr):
-    return tl.abs(x) if MIN_SUM else sigmoid(-tl.abs(x))
+_MOST_DEGREE, _MOST_UNROLLED = 64, 96
+_SHARED_BYTES = 47 << 10  # a kernel may declare 48 kB, and Triton's sums take a little
+_SURE = tl.constexpr(1e30)  # a spare bit's posterior, which no message changes
+_RUN = tl.constexpr(4)  # outside the rounds, the loads that are issued together
+_ADD, _UPDATE, _CHECK = map(tl.constexpr, range(3))
 
 
 @triton.jit
 def _join(a, b, MIN_SUM: tl.constexpr):
-    return tl.where(b < a, b, a) if MIN_SUM else tl.fma(b, 1 - 2 * a, a)
+    return (
+        minimum(a, b)
+        if MIN_SUM
+        else tl.fma(b, tl.fma(a, tl.full([], -2, a.dtype), tl.full([], 1, a.dtype)), a)
+    )
 
 
 @triton.jit
-def _unsatisfied(posterior, edges, spans, length, wanted):
-    failed = tl.zeros([wanted.shape[0], SPAN], tl.float32)
-    for span in range(length):
-        at, degree, on = _checks(spans, span, wanted)
-        parity = _tile(1.0, posterior, on)
-        for j in range(degree):
-            x = tl.load(posterior + _bits(edges, at + j, on), on, 1.0)
-            parity = tl.where(tl.abs(x) > tl.full([], ERASED, x.dtype), _signed(parity, x), 0.0)
-        failed += tl.where(parity < 0.5, 1.0, 0.0)
-    return tl.sum(failed, 1)
+def _signs(x):
+    """Return the values as integers, and their exclusive or, whose sign is their product's."""
+    words = [v.to(tl.int32 if v.dtype == tl.float32 else tl.int64, bitcast=True) for v in x]
+    parity = words[0]
+    for j in tl.static_range(1, len(x)):
+        parity ^= words[j]
+    return words, parity
 
 
 @triton.jit
-def _forward(
-    count, posteriors, messages, inputs, befores, rounds, unsatisfied, weights, edges, spans,
-    size, ones, length, turns,
-    ROWS: tl.constexpr, MIN_SUM: tl.constexpr, EARLY_STOP: tl.constexpr, REPLAY: tl.constexpr,
+def _answers(x, weight, MIN_SUM: tl.constexpr):
+    after = tl.full(x[0].shape, MIN_SUM_LIMIT if MIN_SUM else LEAST_ERROR, weight.dtype)
+    doubts = [tl.abs(v) if MIN_SUM else reciprocal(1 + tl.exp2(tl.abs(v) * LOG2E)) for v in x]
+    words, parity = _signs(x)
+    befores, found = [after], []
+    for j in tl.static_range(len(x) - 1):
+        befores = befores + [_join(befores[j], doubts[j], MIN_SUM)]
+    for j in tl.static_range(len(x) - 1, -1, -1):
+        others, after = _join(befores[j], after, MIN_SUM), _join(doubts[j], after, MIN_SUM)
+        size = weight * others if MIN_SUM else weight * LN2 * (log2(1 - others) - log2(others))
+        sign = (parity ^ words[j]) & -(1 << weight.dtype.primitive_bitwidth - 1)
+        found = [(size.to(sign.dtype, bitcast=True) ^ sign).to(size.dtype, bitcast=True)] + found
+    return found
+
+
+@triton.jit
+def _row(posterior, table, old, weight, ACTION: tl.constexpr, MIN_SUM: tl.constexpr):
+    """Return a row's new messages, and whether its check fails."""
+    bits = [ptx.load(table, j * table.shape[0]) for j in indices(len(old))]
+    if ACTION != _CHECK:
+        tl.debug_barrier()  # the row before has written
+    x, new, fails = [ptx.load(posterior, bit) for bit in bits], old, tl.zeros(table.shape, tl.int32)
+    if ACTION == _CHECK:
+        least = tl.abs(x[0])
+        for j in tl.static_range(1, len(x)):
+            least = minimum(least, tl.abs(x[j]))
+        fails = ((_signs(x)[1] < 0) | ~(least > tl.full([], ERASED, least.dtype))).to(tl.int32)
+    else:
+        if ACTION == _UPDATE:
+            x = subtract(x, old)
+            new = _answers(x, weight, MIN_SUM)
+        for j in tl.static_range(len(x)):
+            ptx.store(posterior, bits[j], x[j] + new[j])
+    return new, fails
+
+
+@triton.jit
+def _sweep(graph, messages, rows, weight, DEGREES, ACTION: tl.constexpr, MIN_SUM: tl.constexpr):
+    """Visit the rows. `messages` is a list of all, or of one flag: whether any are `kept` yet."""
+    posterior, table, starts, kept, on = graph
+    failed, T = tl.zeros(table.shape, tl.int32), table.shape[0]
+    if messages[0].dtype != tl.int1:
+        found, rest = [], messages
+        for row in tl.static_range(len(DEGREES)):
+            new, fails = _row(
+                posterior, table + len(found) * T, rest[: DEGREES[row]], weight, ACTION, MIN_SUM
+            )
+            found, rest, failed = found + new, rest[DEGREES[row] :], failed + fails
+        messages = found
+    else:
+        for row in range(rows):
+            first, end = tl.load(starts + row), tl.load(starts + row + 1)
+            for kind in tl.static_range(len(DEGREES)):
+                if end - first == DEGREES[kind]:
+                    own, wanted = kept + first * T, on & messages[0] & (ACTION != _CHECK)
+                    old = [ptx.load(own, j * T, wanted) for j in indices(DEGREES[kind])]
+                    new, fails = _row(posterior, table + first * T, old, weight, ACTION, MIN_SUM)
+                    failed += fails
+                    for slot in tl.static_range(len(new) if ACTION == _UPDATE else 0):
+                        ptx.store(own, slot * T, new[slot], on)
+        messages = [messages[0] | (ACTION == _UPDATE)]
+    return messages, failed
+
+
+@triton.jit
+def _look_up(table, places, end, other):
+    return [tl.load(table + x, x < end, other) for x in places]
+
+
+@triton.jit
+def _places(first, thread):
+    return [first + thread + u * thread.shape[0] for u in indices(_RUN)]
+
+
+@triton.jit
+def _combined(observed, bits):
+    """Add up the observations of some bits, in a fixed order."""
+    llr, order, starts, size, most = observed
+    begins, ends = _look_up(starts, bits, size, 0), _look_up(starts + 1, bits, size, 0)
+    found = zeros(tl.zeros(bits[0].shape, llr.dtype.element_ty), _RUN)
+    for copy in range(most):
+        places = [
+            tl.load(order + begins[u] + copy, begins[u] + copy < ends[u], -1) for u in indices(_RUN)
+        ]
+        found = add(found, [clip(tl.load(llr + x, x >= 0, 0.0), LLR_LIMIT) for x in places])
+    return found
+
+
+@triton.jit
+def _gather(out, values, table, count, thread):
+    for first in range(0, count, _RUN * thread.shape[0]):
+        places = _places(first, thread)
+        found = [tl.load(values + x, x >= 0, 0.0) for x in _look_up(table, places, count, -1)]
+        for u in tl.static_range(_RUN):
+            tl.store(out + places[u], found[u], places[u] < count)
+
+
+@triton.jit
+def _read_out(out, posterior, observed, columns, count, thread, EXTRINSIC: tl.constexpr):
+    for first in range(0, count, _RUN * thread.shape[0]):
+        places = _places(first, thread)
+        bits = _look_up(columns, places, count, 0)
+        found = _combined(observed, bits)
+        if EXTRINSIC:
+            found = subtract(
+                found, [clip(x, LLR_LIMIT) for x in _look_up(observed[0], places, count, 0.0)]
+            )
+        for u in tl.static_range(_RUN):
+            value = found[u] + ptx.load(posterior, bits[u].to(tl.int32))
+            tl.store(out + places[u], clip(value, OUTPUT_LIMIT), places[u] < count)
+
+
+@kernel
+def _decode(
+    llr, previous, weights, sent, info, order, copy_starts, starts, bits, edges, slots, posteriors,
+    kept, info_llr, extrinsic, messages, rounds, unsatisfied,
+    size, cells, coded, known, ones, most, rows, checks, slot_count, turns,
+    DEGREES: tl.constexpr, UNROLLED: tl.constexpr, SHARED: tl.constexpr,
+    MIN_SUM: tl.constexpr, EARLY_STOP: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    """With REPLAY, each word takes the `rounds` that it is given, and keeps all their inputs."""
-    rows, live = own_rows(count, ROWS)
-    posterior, own = posteriors + rows[:, None] * size, rows[:, None] * ones
-    START: tl.constexpr = MIN_SUM_LIMIT if MIN_SUM else LEAST_ERROR
-    taken = tl.load(rounds + rows).to(tl.int32) if REPLAY else tl.zeros([ROWS], tl.int32)
-    failed = tl.full([ROWS], 1, tl.float32)
-    for turn in range(turns):
-        active = live & (turn < taken) if REPLAY else live & (failed > 0)
-        noted = inputs + ((rows[:, None] * turns + turn) * ones if REPLAY else own)
-        weight = tl.load(weights + turn)
-        for span in range(length * tl.max(active.to(tl.int32), 0)):
-            at, degree, on = _checks(spans, span, active)
-            before, parity = _tile(START, inputs, on), _tile(1.0, inputs, on) * weight
-            for j in range(degree):
-                x = tl.load(posterior + _bits(edges, at + j, on), on, 0.0)
-                x -= tl.load(messages + own + at + j, on, 0.0)
-                tl.store(noted + at + j, x, on)
-                tl.store(befores + own + at + j, before, on)
-                before, parity = _join(before, _doubt(x, MIN_SUM), MIN_SUM), _signed(parity, x)
-            tl.debug_barrier()
-            after = _tile(START, inputs, on)
-            for back in range(degree):
-                edge = at + degree - 1 - back
-                x = tl.load(noted + edge, on, 0.0)
-                others = _join(tl.load(befores + own + edge, on, 0.5), after, MIN_SUM)
-                after = _join(_doubt(x, MIN_SUM), after, MIN_SUM)
-                new = _signed(parity, x) * (others if MIN_SUM else tl.log((1 - others) / others))
-                tl.store(messages + own + edge, new, on)
-                tl.store(posterior + _bits(edges, edge, on), x + new, on)
-            tl.debug_barrier()
-        if not REPLAY:
-            taken += active.to(tl.int32)
-            if (tl.max(active.to(tl.int32), 0) > 0) & ((turn == turns - 1) | EARLY_STOP):
-                failed = _unsatisfied(posterior, edges, spans, length, active)
-            tl.debug_barrier()
-    if not REPLAY:
-        tl.store(rounds + rows, taken.to(rounds.dtype.element_ty), live)
-        tl.store(unsatisfied + rows, failed.to(rounds.dtype.element_ty), live)
+    """UNROLLED is the number of slots, and SHARED that of the cells; or either is 0."""
+    thread, word, weight = tl.arange(0, ROWS), tl.program_id(0).to(tl.int64), tl.load(weights)
+    posterior = ptx.shared_array(thread, SHARED) if SHARED else posteriors + word * cells
+    observed, kept = (llr + word * coded, order, copy_starts, size, most), kept + word * slot_count
+    graph = posterior, bits + thread, starts, kept + thread, thread < checks
+    for first in range(0, cells, _RUN * ROWS):
+        places = _places(first, thread)
+        found = _combined(observed, places)
+        for u in tl.static_range(_RUN):
+            ptx.store(posterior, places[u], tl.where(places[u] < size, found[u], _SURE))
+    state = (
+        zeros(tl.zeros([ROWS], weight.dtype), UNROLLED)
+        if UNROLLED
+        else [tl.full([], previous is not None, tl.int1)]
+    )
+    if previous is not None:
+        _gather(kept, previous + word * ones, edges, slot_count, thread)
+        if UNROLLED:
+            state = [ptx.load(kept + thread, slot * ROWS) for slot in indices(UNROLLED)]
+        _sweep(graph, state, rows, weight, DEGREES, _ADD, MIN_SUM)
 
+    turn, failed = turns * 0, turns * 0 + 1
+    while (turn < turns) & (failed > 0):
+        state = _sweep(graph, state, rows, tl.load(weights + turn), DEGREES, _UPDATE, MIN_SUM)[0]
+        turn += 1
+        is_due = turn == turns
+        if EARLY_STOP:  # most rounds fail in the first row already
+            tl.debug_barrier()
+            few = _sweep(
+                graph, state, 1, weight, each(DEGREES)[:1] if UNROLLED else DEGREES, _CHECK, MIN_SUM
+            )[1]
+            is_due |= tl.sum(few, 0) == 0
+        if is_due:
+            tl.debug_barrier()
+            failed = tl.sum(_sweep(graph, state, rows, weight, DEGREES, _CHECK, MIN_SUM)[1], 0)
+    tl.store(rounds + word, turn.to(weight.dtype))
+    tl.store(unsatisfied + word, failed.to(weight.dtype))
 
-@triton.jit
-def _min_sum_adjoint(noted, bars, degree, on):
-    """Turn the answers' gradients `bars` into the inputs'. Return Σ gradient · answer."""
-    least, second = _tile(MIN_SUM_LIMIT, noted, on), _tile(MIN_SUM_LIMIT, noted, on)
-    place, runner_up = tl.full(on.shape, -1, tl.int32), tl.full(on.shape, -1, tl.int32)
-    parity = _tile(1.0, noted, on)
-    for j in range(degree):
-        x = tl.load(noted + j, on, 0.0)
-        size, parity = tl.abs(x), _signed(parity, x)
-        runner_up = tl.where(size < least, place, tl.where(size < second, j, runner_up))
-        second = tl.where(size < least, least, tl.where(size < second, size, second))
-        place, least = tl.where(size < least, j, place), tl.where(size < least, size, least)
-    least_bar, second_bar = _tile(0.0, noted, on), _tile(0.0, noted, on)
-    for j in range(degree):
-        bar = _signed(parity, tl.load(noted + j, on, 0.0)) * tl.load(bars + j, on, 0.0)
-        least_bar += tl.where(place == j, 0.0, bar)
-        second_bar += tl.where(place == j, bar, 0.0)
+    # The messages are summed afresh: the posterior less a huge input would have no digits left.
     tl.debug_barrier()
-    for j in range(degree):
-        bar = tl.where(place == j, least_bar, tl.where(runner_up == j, second_bar, 0.0))
-        tl.store(bars + j, _signed(bar, tl.load(noted + j, on, 0.0)), on)
-    return least_bar * least + second_bar * second
-
-
-@triton.jit
-def _sum_product_adjoint(noted, bars, befores, products, sums, degree, on):
-    before, parity = _tile(LEAST_ERROR, noted, on), _tile(1.0, noted, on)
-    for j in range(degree):
-        x = tl.load(noted + j, on, 0.0)
-        tl.store(befores + j, before, on)
-        before, parity = _join(before, _doubt(x, False), False), _signed(parity, x)
+    for first in range(0, cells, ROWS):
+        ptx.store(posterior, first + thread, tl.zeros([ROWS], weight.dtype))
+    _sweep(graph, state, rows, weight, DEGREES, _ADD, MIN_SUM)
+    for slot in tl.static_range(UNROLLED):
+        ptx.store(kept + thread, slot * ROWS, state[slot])
     tl.debug_barrier()
-    after, total = _tile(LEAST_ERROR, noted, on), _tile(0.0, noted, on)
-    product, owed = _tile(1.0, noted, on), _tile(0.0, noted, on)
-    for back in range(degree):
-        i = degree - 1 - back
-        x, bar = tl.load(noted + i, on, 0.0), tl.load(bars + i, on, 0.0)
-        error, others = _doubt(x, False), _join(tl.load(befores + i, on, 0.5), after, False)
-        after, t = _join(error, after, False), _signed(1 - 2 * error, x)
-        total += bar * _signed(parity, x) * tl.log((1 - others) / others)
-        bar /= others * (1 - others)
-        tl.store(bars + i, bar, on)
-        tl.store(products + i, product, on)
-        tl.store(sums + i, owed, on)
-        product, owed = product * t, owed * t + bar * product
-    tl.debug_barrier()
-    product, owed = _tile(1.0, noted, on), _tile(0.0, noted, on)
-    for j in range(degree):
-        x, bar = tl.load(noted + j, on, 0.0), tl.load(bars + j, on, 0.0)
-        error = _doubt(x, False)
-        both = owed * tl.load(products + j, on, 0.0) + tl.load(sums + j, on, 0.0) * product
-        tl.store(bars + j, error * (1 - error) * both, on)
-        t = _signed(1 - 2 * error, x)
-        product, owed = product * t, owed * t + bar * product
-    return total
-
-
-@triton.jit
-def _backward(
-    count, posterior_bars, messages_bar, weights_bar, inputs, befores, products, sums, rounds,
-    weights, edges, spans, size, ones, length, turns, ROWS: tl.constexpr, MIN_SUM: tl.constexpr,
-):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    posterior_bar, own = posterior_bars + rows[:, None] * size, rows[:, None] * ones
-    taken = tl.load(rounds + rows).to(tl.int32)
-    for step in range(turns):
-        turn = turns - 1 - step
-        active, weight = live & (turn < taken), tl.load(weights + turn)
-        total = tl.zeros([ROWS, SPAN], weight.dtype)
-        for back in range(length * tl.max(active.to(tl.int32), 0)):
-            at, degree, on = _checks(spans, length - 1 - back, active)
-            here = own + at
-            bars, noted = messages_bar + here, inputs + (rows[:, None] * turns + turn) * ones + at
-            for j in range(degree):
-                later = tl.load(posterior_bar + _bits(edges, at + j, on), on, 0.0)
-                tl.store(bars + j, tl.load(bars + j, on, 0.0) + later, on)
-            tl.debug_barrier()
-            if MIN_SUM:
-                total += _min_sum_adjoint(noted, bars, degree, on)
-            else:
-                total += _sum_product_adjoint(
-                    noted, bars, befores + here, products + here, sums + here, degree, on
-                )
-            tl.debug_barrier()
-            for j in range(degree):
-                bit = posterior_bar + _bits(edges, at + j, on)
-                bar = tl.load(bit, on, 0.0) + weight * tl.load(bars + j, on, 0.0)
-                tl.store(bit, bar, on)
-                tl.store(bars + j, -bar, on)
-            tl.debug_barrier()
-        tl.store(weights_bar + rows * turns + turn, tl.sum(total, 1), live)
-
-
-@functools.lru_cache(maxsize=32)
-def _spans(layers: tuple[int, ...], device: torch.device) -> Tensor:
-    """Cut the layers into spans of checks: the first edge, the checks and the degree of each."""
-    spans, at = [], 0
-    for checks, degree in zip(layers[::2], layers[1::2], strict=True):
-        for first in range(0, checks, SPAN.value):
-            spans.append([at + first * degree, min(checks - first, SPAN.value), degree])
-        at += checks * degree
-    return torch.tensor(spans, dtype=torch.int32, device=device)
-
-
-def _graph(weights: Tensor, edges: Tensor, layers: Sequence[int], size: int) -> tuple[Any, ...]:
-    spans = _spans(tuple(layers), edges.device)
-    return weights, edges, spans, size, len(edges), len(spans), len(weights)
+    _gather(messages + word * ones, kept, slots, ones, thread)
+    _read_out(info_llr + word * known, posterior, observed, info, known, thread, False)
+    _read_out(extrinsic + word * coded, posterior, observed, sent, coded, thread, True)
 
 
 def forward(*arguments: Any) -> tuple[Tensor, ...]:
     llr, messages, weights, sent, info, edges, layers, size, min_sum, early_stop = arguments
-    messages = definition.first_messages(messages, edges)
-    posterior = definition.combine(llr, sent, size).index_add_(1, edges, messages)
-    scratch = [torch.empty_like(messages) for _ in range(2)]
-    ends = [llr.new_empty(len(llr)) for _ in range(2)]
-    tensors = posterior, messages, *scratch, *ends, *_graph(weights, edges, layers, size)
-    launch(
-        _forward, len(llr), _TILES, *tensors, MIN_SUM=min_sum, EARLY_STOP=early_stop, REPLAY=False
+    if max(layers[1::2]) > _MOST_DEGREE:
+        return ldpc_rounds.forward(*arguments)
+    plan, (*copies, most) = Plan(*plan_for(edges, tuple(layers), size)), copies_of(sent, size)
+    threads, slots, is_single = plan.threads, sum(plan.degrees), llr.element_size() == 4
+    cells = size + threads + -(size + threads) % (_RUN.value * threads)
+    is_shared = IS_PTX and is_single and 4 * cells <= _SHARED_BYTES
+    is_unrolled = slots * llr.element_size() <= 4 * _MOST_UNROLLED and threads <= 256
+    scratch = [llr.new_empty(len(llr), n) for n in (1 if is_shared else cells, slots * threads)]
+    given = llr, messages if messages.shape[1] else None, weights, sent, info
+    outs, sizes = outputs(*arguments), (size, cells, len(sent), len(info), len(edges), most)
+    values = (
+        *(x if x is None else layout.contiguous(x) for x in given),
+        *copies,
+        *plan[3:],
+        *scratch,
+        *outs,
     )
-    return *definition.read_out(llr, messages, sent, info, edges, size), messages, *ends
+    constants = {
+        "DEGREES": plan.degrees if is_unrolled else tuple(sorted(set(plan.degrees))),
+        "UNROLLED": slots * is_unrolled,
+        "SHARED": cells if is_shared else 0,
+        "MIN_SUM": min_sum,
+        "EARLY_STOP": early_stop,
+    }
+    counts = len(plan.degrees), plan.checks, slots * threads, len(weights)
+    launch.start(
+        _decode,
+        len(llr),
+        Tiling(threads, threads // 32, -(-384 // threads)),
+        (*values, *sizes, *counts),
+        constants,
+    )
+    return outs
 
 
-def _through_rounds(
-    state: tuple[Tensor, ...],
-    bars: tuple[Tensor, ...],
-    rounds: Tensor,
-    weights: Tensor,
-    edges: Tensor,
-    layers: Sequence[int],
-    min_sum: bool,
-) -> None:
-    graph, count = _graph(weights, edges, layers, state[0].shape[1]), len(rounds)
-    inputs = rounds.new_empty(count, len(weights), len(edges))
-    scratch = [torch.empty_like(state[1]) for _ in range(3)]
-    tensors = *state, inputs, scratch[0], rounds, rounds, *graph
-    launch(_forward, count, _TILES, *tensors, MIN_SUM=min_sum, EARLY_STOP=False, REPLAY=True)
-    launch(_backward, count, _TILES, *bars, inputs, *scratch, rounds, *graph, MIN_SUM=min_sum)
-
-
-backward = functools.partial(around_rounds, _through_rounds)
+backward = ldpc_rounds.backward

@@ -1,9 +1,16 @@
-"""Parts shared by the kernels, with their adjoints. See `definitions.metrics`."""
+"""`definitions.metrics` in one thread, with adjoints.
+
+Metrics are in bits, which is what the hardware's exponential and logarithm take. LLRs and all
+gradients are in nats. A `sum` is the largest of some metrics, and their total weight beside it.
+"""
+
+from typing import Any
 
 import triton
 import triton.language as tl
 
-from torchdfe.ops.cuda.numbers import at_most, clip, largest
+from torchdfe.ops.cuda.numbers import LN2, LOG2E, at_most, clip, divide, log2, maximum
+from torchdfe.ops.cuda.threads import having, indices, total, unrolled
 from torchdfe.ops.definitions import metrics as definition
 
 LLR_LIMIT = tl.constexpr(definition.LLR_LIMIT)
@@ -11,128 +18,120 @@ OUTPUT_LIMIT = tl.constexpr(definition.OUTPUT_LIMIT)
 IMPOSSIBLE = tl.constexpr(definition.IMPOSSIBLE)
 
 
-@triton.jit
-def own_rows(count, ROWS: tl.constexpr):
-    """Return this program's rows, and which exist. Spare rows repeat the last one."""
-    rows = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    return tl.minimum(rows, count - 1), rows < count
+@unrolled
+def bit_of(labels: Any, bit: int, bits: int) -> list[int]:
+    """Each constant label's value of one of its `bits`, counted from the top."""
+    return [int(label) >> (bits - 1 - bit) & 1 for label in labels]
 
 
 @triton.jit
-def load_pair(pointer, index):
-    return tl.load(pointer + 2 * index), tl.load(pointer + 2 * index + 1)
+def bit_metrics(llr):
+    """Return each bit's metrics of 0 and of 1."""
+    clipped = [clip(x, LLR_LIMIT) for x in llr]
+    return [(at_most(x * LOG2E, 0.0), at_most(x * -LOG2E, 0.0)) for x in clipped]
 
 
 @triton.jit
-def store_pair(pointer, index, real, imag, mask):
-    tl.store(pointer + 2 * index, real, mask)
-    tl.store(pointer + 2 * index + 1, imag, mask)
+def unclipped(llr_bar, llr):
+    return [tl.where(tl.abs(llr[q]) <= LLR_LIMIT, llr_bar[q], 0.0) for q in indices(len(llr))]
 
 
 @triton.jit
-def load_points(points, Q: tl.constexpr):
-    """Return the labels and both coordinates of the points, each [1, M]."""
-    labels = tl.arange(0, 1 << Q)[None, :]
-    real, imag = load_pair(points, labels)
-    return labels, real, imag
+def with_priors(metrics, LABELS, bits, WITHOUT: tl.constexpr = -1):
+    """Add to each metric those of its label's bits, but for the bit WITHOUT."""
+    others = bits if WITHOUT < 0 else bits[:WITHOUT] + bits[WITHOUT + 1 :]
+    found = metrics
+    if len(others) > 0:
+        table = label_metrics(others)
+        LOW: tl.constexpr = 1 << (len(bits) - 1 - WITHOUT)
+        priors = [table[label // (2 * LOW) * LOW + label % LOW] for label in LABELS]
+        found = [metrics[m] + priors[m] for m in indices(len(metrics))]
+    return found
 
 
 @triton.jit
-def is_one(labels, bit, Q: tl.constexpr):
-    return (labels >> (Q - 1 - bit)) & 1 == 1
+def label_metrics(bits):
+    table = [bits[0][0], bits[0][1]]
+    for q in tl.static_range(1, len(bits)):
+        table = [table[m // 2] + bits[q][m % 2] for m in indices(2 << q)]
+    return table
 
 
 @triton.jit
-def label_metrics(llr, labels, without, Q: tl.constexpr):
-    """Sum the metrics of the Q LLRs at the pointers `llr` [ROWS] over labels, less one bit's."""
-    total = tl.zeros([llr.shape[0], labels.shape[1]], llr.dtype.element_ty)
-    for bit in tl.static_range(Q):
-        value = tl.where(without == bit, 0.0, clip(tl.load(llr + bit), LLR_LIMIT))[:, None]
-        total += at_most(tl.where(is_one(labels, bit, Q), -value, value), 0.0)
-    return total
+def priors_adjoint(metrics_bar, LABELS, Q: tl.constexpr, WITHOUT: tl.constexpr = -1):
+    """Return the gradients of the Q LLRs in `with_priors`."""
+    return [
+        tl.zeros_like(metrics_bar[0])
+        if q == WITHOUT
+        else total(having(metrics_bar, bit_of(LABELS, q, Q), 0))
+        for q in indices(Q)
+    ]
 
 
 @triton.jit
-def label_metrics_adjoint(metrics_bar, llr, labels, without, Q: tl.constexpr):
-    """Return the gradients of the Q LLRs, in the first columns of a tile."""
-    columns = bit_columns(Q)
-    total = tl.zeros([llr.shape[0], columns.shape[1]], metrics_bar.dtype)
-    for bit in tl.static_range(Q):
-        pull = tl.sum(tl.where(is_one(labels, bit, Q), 0.0, metrics_bar), 1)
-        counts = (tl.abs(tl.load(llr + bit)) <= LLR_LIMIT) & (without != bit)
-        total = tl.where((columns == bit) & counts[:, None], pull[:, None], total)
-    return total
+def largest(values):
+    top = values[0]
+    for i in tl.static_range(1, len(values)):
+        top = maximum(top, values[i])
+    return top
 
 
 @triton.jit
-def bit_columns(Q: tl.constexpr):
-    return tl.arange(0, triton.next_power_of_2(Q))[None, :]
+def weight(metric, top, MAX_LOG: tl.constexpr):
+    return (metric == top).to(metric.dtype) if MAX_LOG else tl.exp2(metric - top)
 
 
 @triton.jit
-def store_bits(pointers, values, live, Q: tl.constexpr):
-    columns = bit_columns(Q)
-    tl.store(pointers[:, None] + columns, values, live[:, None] & (columns < Q))
+def sum_of(metrics, MAX_LOG: tl.constexpr):
+    top = largest(metrics)
+    return top, total([weight(x, top, MAX_LOG) for x in metrics])
 
 
 @triton.jit
-def distances(real, imag, precision, point_real, point_imag):
-    power = point_real * point_real + point_imag * point_imag
-    along = real[:, None] * point_real + imag[:, None] * point_imag
-    return (2 * along - power) * precision[:, None]
-
-
-@triton.jit
-def distances_adjoint(metrics_bar, real, imag, precision, point_real, point_imag):
-    """Return the gradients of the symbol's two parts and of the variance."""
-    pull_real, pull_imag = tl.sum(metrics_bar * point_real, 1), tl.sum(metrics_bar * point_imag, 1)
-    power = tl.sum(metrics_bar * (point_real * point_real + point_imag * point_imag), 1)
-    variance_bar = (power - 2 * (pull_real * real + pull_imag * imag)) * precision * precision
-    return 2 * precision * pull_real, 2 * precision * pull_imag, variance_bar
-
-
-@triton.jit
-def log_sum(metrics, AXIS: tl.constexpr, MAX_LOG: tl.constexpr):
-    """Return the log-sum or the maximum along an axis, and its derivative: the shares."""
-    top = largest(metrics, AXIS)
-    gap = metrics - tl.expand_dims(top, AXIS)
-    weights = (gap == 0).to(metrics.dtype) if MAX_LOG else tl.exp(gap)
-    total = tl.sum(weights, AXIS)
-    return top if MAX_LOG else top + tl.log(total), weights / tl.expand_dims(total, AXIS)
-
-
-@triton.jit
-def moments(metrics, point_real, point_imag):
-    """Return the mean's two parts, the variance and the probabilities."""
-    _, probability = log_sum(metrics, 1, False)
-    real, imag = tl.sum(probability * point_real, 1), tl.sum(probability * point_imag, 1)
-    across, up = point_real - real[:, None], point_imag - imag[:, None]
-    return real, imag, tl.sum(probability * (across * across + up * up), 1), probability
-
-
-@triton.jit
-def moments_adjoint(metrics, point_real, point_imag, real_bar, imag_bar, variance_bar):
-    real, imag, variance, probability = moments(metrics, point_real, point_imag)
-    across, up = point_real - real[:, None], point_imag - imag[:, None]
-    excess = across * across + up * up - variance[:, None]
-    return probability * (
-        real_bar[:, None] * across + imag_bar[:, None] * up + variance_bar[:, None] * excess
+def add_sums(first, second, MAX_LOG: tl.constexpr):
+    top = maximum(first[0], second[0])
+    return top, tl.fma(
+        first[1], weight(first[0], top, MAX_LOG), second[1] * weight(second[0], top, MAX_LOG)
     )
 
 
 @triton.jit
-def bit_llr(metrics, ones, MAX_LOG: tl.constexpr):
-    """Return the LLR of the bit that is 1 in the columns `ones`, and its derivative."""
-    top_zero = largest(tl.where(ones, -float("inf"), metrics), 1)
-    top_one = largest(tl.where(ones, metrics, -float("inf")), 1)
-    gap = metrics - tl.where(ones, top_one[:, None], top_zero[:, None])
-    weights = (gap == 0).to(metrics.dtype) if MAX_LOG else tl.exp(gap)
-    sum_zero, sum_one = (
-        tl.sum(tl.where(ones, 0.0, weights), 1),
-        tl.sum(tl.where(ones, weights, 0.0), 1),
+def log_sum(metrics, MAX_LOG: tl.constexpr):
+    if MAX_LOG or len(metrics) == 1:
+        found = largest(metrics)
+    elif len(metrics) == 2:
+        found = largest(metrics) + log2(1 + tl.exp2(tl.abs(metrics[0] - metrics[1]) * -1))
+    else:
+        top, weights = sum_of(metrics, False)
+        found = top + log2(weights)
+    return found
+
+
+@triton.jit
+def bit_sums(metrics, BITS, MAX_LOG: tl.constexpr):
+    """Return the sums of the metrics whose entry of BITS is 0, and is 1."""
+    return [sum_of(having(metrics, BITS, value), MAX_LOG) for value in indices(2)]
+
+
+@triton.jit
+def bit_llr(sums, MAX_LOG: tl.constexpr):
+    gap = sums[0][0] - sums[1][0]
+    return clip(
+        (gap if MAX_LOG else gap + log2(divide(sums[0][1], sums[1][1]))) * LN2, OUTPUT_LIMIT
     )
-    llr = top_zero - top_one
-    if not MAX_LOG:
-        llr += tl.log(sum_zero / sum_one)
-    slope = weights / tl.where(ones, -sum_one[:, None], sum_zero[:, None])
-    return clip(llr, OUTPUT_LIMIT), tl.where(tl.abs(llr)[:, None] <= OUTPUT_LIMIT, slope, 0.0)
+
+
+@triton.jit
+def bit_llr_adjoint(llr_bar, sums, MAX_LOG: tl.constexpr):
+    """Return the gradient of a metric of weight 1, among the zeros and among the ones."""
+    is_free = tl.abs(bit_llr(sums, MAX_LOG)) < tl.full([], OUTPUT_LIMIT, llr_bar.dtype)
+    pull = tl.where(is_free, llr_bar, 0.0)
+    return [divide(pull, sums[0][1]), divide(pull * -1, sums[1][1])]
+
+
+@triton.jit
+def bit_sums_adjoint(pulls, metrics, BITS, sums, MAX_LOG: tl.constexpr):
+    return [
+        pulls[BITS[m]] * weight(metrics[m], sums[BITS[m]][0], MAX_LOG)
+        for m in indices(len(metrics))
+    ]

@@ -1,9 +1,16 @@
-"""Arithmetic for the kernels: bounds that keep a NaN, and numbers that may be complex."""
+"""Arithmetic for all kernels: bounds that keep a NaN, and the hardware's quick functions."""
 
+import math
+
+import torch
 import triton
 import triton.language as tl
+from triton.language.extra import libdevice
 
-_INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
+INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
+#: Whether the kernels become NVIDIA's PTX.
+IS_PTX = tl.constexpr(not (triton.knobs.runtime.interpret or torch.version.hip))
+LOG2E, LN2 = tl.constexpr(1 / math.log(2)), tl.constexpr(math.log(2))
 
 
 @triton.jit
@@ -35,7 +42,7 @@ def clip(value, LIMIT: tl.constexpr):
 @triton.jit
 def largest(values, AXIS: tl.constexpr):
     """`tl.max`, but a NaN stays."""
-    if _INTERPRETED:  # where a reduction of our own would take one element at a time
+    if INTERPRETED:  # where a reduction of our own would take one element at a time
         top = tl.max(values, AXIS) + tl.sum(tl.where(values != values, values, 0.0), AXIS)
     else:
         top = tl.reduce(values, AXIS, maximum)
@@ -43,55 +50,28 @@ def largest(values, AXIS: tl.constexpr):
 
 
 @triton.jit
+def log2(value):
+    """One instruction, where `tl.log2` is a polynomial of some 25."""
+    return libdevice.fast_log2f(value) if IS_PTX and value.dtype == tl.float32 else tl.log2(value)
+
+
+@triton.jit
+def divide(above, below):
+    """A quotient whose divisor is between 2⁻¹²⁶ and 2¹²⁶, or counts as infinite."""
+    is_quick: tl.constexpr = IS_PTX and below.dtype == tl.float32
+    return libdevice.fast_dividef(above, below) if is_quick else above / below
+
+
+@triton.jit
+def reciprocal(value):
+    return divide(tl.full([], 1, value.dtype), value)
+
+
+@triton.jit
 def sigmoid(value):
-    return 1 / (1 + tl.exp(-value))
+    return reciprocal(1 + tl.exp2(value * -LOG2E))
 
 
 @triton.jit
 def tanh(value):
     return 2 * sigmoid(2 * value) - 1
-
-
-@triton.jit
-def pick(values, here):
-    """Return the entries of `values` in the one column where `here` holds."""
-    return tl.sum(tl.where(here, values, 0.0), 1)
-
-
-@triton.jit
-def load(pointer, index, mask, COMPLEX: tl.constexpr):
-    """Return both parts of real or complex numbers, and 0 outside the mask."""
-    if COMPLEX:
-        real = tl.load(pointer + 2 * index, mask, 0.0)
-        imag = tl.load(pointer + 2 * index + 1, mask, 0.0)
-    else:
-        real = tl.load(pointer + index, mask, 0.0)
-        imag = tl.zeros_like(real)
-    return real, imag
-
-
-@triton.jit
-def load_double(pointer, index, mask, COMPLEX: tl.constexpr):
-    real, imag = load(pointer, index, mask, COMPLEX)
-    return real.to(tl.float64), imag.to(tl.float64)
-
-
-@triton.jit
-def store(pointer, index, real, imag, mask, COMPLEX: tl.constexpr):
-    if COMPLEX:
-        tl.store(pointer + 2 * index, real, mask)
-        tl.store(pointer + 2 * index + 1, imag, mask)
-    else:
-        tl.store(pointer + index, real, mask)
-
-
-@triton.jit
-def times(a_real, a_imag, b_real, b_imag):
-    return tl.fma(a_real, b_real, -a_imag * b_imag), tl.fma(a_real, b_imag, a_imag * b_real)
-
-
-@triton.jit
-def inner(a_real, a_imag, b_real, b_imag):
-    """Return Σ a·b along the second axis."""
-    real, imag = times(a_real, a_imag, b_real, b_imag)
-    return tl.sum(real, 1), tl.sum(imag, 1)

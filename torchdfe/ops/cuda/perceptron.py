@@ -1,109 +1,106 @@
-"""Kernels for `definitions.perceptron`. A tile is [ROWS, hidden units]."""
+"""Kernels for `definitions.perceptron`. `layers` holds both weights and biases, flattened."""
 
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import launch, tiling
-from torchdfe.ops.cuda.metrics import own_rows
-from torchdfe.ops.cuda.numbers import at_most, tanh
+from torchdfe.ops import layout
+from torchdfe.ops.cuda.launch import kernel, per_block
+from torchdfe.ops.cuda.numbers import LN2, at_most, log2, tanh
+from torchdfe.ops.cuda.threads import (
+    add_scaled,
+    dot,
+    indices,
+    item,
+    load_run,
+    own_block,
+    scaled,
+    store,
+    store_run,
+    zeros,
+)
 from torchdfe.ops.definitions import perceptron as definition
 
 _FLOOR, _CEILING = tl.constexpr(definition.FLOOR), tl.constexpr(definition.CEILING)
 _SCALE, _SHIFT = tl.constexpr(definition.INPUT_SCALE), tl.constexpr(definition.INPUT_SHIFT)
 _WEIGHT_SCALE = tl.constexpr(definition.WEIGHT_SCALE)
 _BIAS_SCALE = tl.constexpr(definition.BIAS_SCALE)
-_PER_THREAD = 4
 
 
 @triton.jit
-def as_input(statistic):
-    return tl.log(at_most(statistic, _CEILING) + _FLOOR) * _SCALE + _SHIFT
+def _as_inputs(statistics):
+    return [log2(at_most(x, _CEILING) + _FLOOR) * (LN2 * _SCALE) + _SHIFT for x in statistics]
 
 
 @triton.jit
-def by_unit(pointer, stride, UNITS: tl.constexpr):
-    """Load one value for each hidden unit, as a row that zeros fill up to a power of two."""
-    units = tl.arange(0, triton.next_power_of_2(UNITS))[None, :]
-    return tl.load(pointer + units * stride, units < UNITS, 0.0)
+def _unit(inputs, layers, unit, units, OUTPUTS: tl.constexpr):
+    """Return a hidden unit's value, and the weights into it and out of it."""
+    into = [tl.load(layers[0] + unit * len(inputs) + i) for i in indices(len(inputs))]
+    out = [tl.load(layers[2] + o * units + unit) * _WEIGHT_SCALE for o in indices(OUTPUTS)]
+    return tanh(dot(inputs, into) + tl.load(layers[1] + unit)), into, out
 
 
 @triton.jit
-def excitation(statistic, hidden_weight, i, INPUTS: tl.constexpr, UNITS: tl.constexpr):
-    """Return what input i adds to each hidden unit."""
-    return as_input(statistic)[:, None] * by_unit(hidden_weight + i, INPUTS, UNITS)
+def network(statistics, layers, units, OUTPUTS: tl.constexpr):
+    inputs, zero = _as_inputs(statistics), tl.zeros_like(statistics[0])
+    found = [zero + tl.load(layers[3] + o) * _BIAS_SCALE for o in indices(OUTPUTS)]
+    for unit in tl.range(units, loop_unroll_factor=4):
+        hidden, _, weights = _unit(inputs, layers, unit, units, OUTPUTS)
+        found = add_scaled(found, weights, hidden)
+    return found
 
 
-@triton.jit
-def output(hidden, output_weight, output_bias, o, UNITS: tl.constexpr):
-    total = tl.sum(hidden * by_unit(output_weight + o * UNITS, 1, UNITS), 1)
-    return total * _WEIGHT_SCALE + tl.load(output_bias + o) * _BIAS_SCALE
-
-
-@triton.jit
-def _hidden(statistics, count, weight, bias, INPUTS: tl.constexpr, UNITS: tl.constexpr):
-    total = by_unit(bias, 1, UNITS)
-    for i in tl.static_range(INPUTS):
-        total = total + excitation(tl.load(statistics + i * count), weight, i, INPUTS, UNITS)
-    return tanh(total)
-
-
-@triton.jit
+@kernel
 def _forward(
-    count, statistics, hidden_weight, hidden_bias, output_weight, output_bias, out,
-    ROWS: tl.constexpr, INPUTS: tl.constexpr, UNITS: tl.constexpr, OUTPUTS: tl.constexpr,
+    count, statistics, hidden_weight, hidden_bias, output_weight, output_bias, out, units,
+    INPUTS: tl.constexpr, OUTPUTS: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    hidden = _hidden(statistics + rows, count, hidden_weight, hidden_bias, INPUTS, UNITS)
-    for o in range(OUTPUTS):
-        tl.store(out + o * count + rows, output(hidden, output_weight, output_bias, o, UNITS), live)
+    own, layers = own_block(count, ROWS), (hidden_weight, hidden_bias, output_weight, output_bias)
+    store_run(out, own, network(load_run(statistics, own, INPUTS), layers, units, OUTPUTS))
 
 
-@triton.jit
+@kernel
 def _backward(
-    count, out_bar, statistics, hidden_weight, hidden_bias, output_weight, statistics_bar,
-    hidden_weight_bar, hidden_bias_bar, output_weight_bar, output_bias_bar,
-    ROWS: tl.constexpr, INPUTS: tl.constexpr, UNITS: tl.constexpr, OUTPUTS: tl.constexpr,
+    count, statistics, hidden_weight, hidden_bias, output_weight, output_bias,
+    out_bar, statistics_bar, units_bar, units,
+    INPUTS: tl.constexpr, OUTPUTS: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    """The layers' gradients are those of each block."""
-    rows, live = own_rows(count, ROWS)
-    hidden = _hidden(statistics + rows, count, hidden_weight, hidden_bias, INPUTS, UNITS)
-    units, total_bar = tl.arange(0, hidden.shape[1])[None, :], tl.zeros_like(hidden)
-    inside = live[:, None] & (units < UNITS)
-    for o in range(OUTPUTS):
-        pull = tl.load(out_bar + o * count + rows)
-        tl.store(output_bias_bar + rows * OUTPUTS + o, pull * _BIAS_SCALE, live)
-        at = (rows[:, None] * OUTPUTS + o) * UNITS + units
-        tl.store(output_weight_bar + at, pull[:, None] * _WEIGHT_SCALE * hidden, inside)
-        total_bar += pull[:, None] * _WEIGHT_SCALE * by_unit(output_weight + o * UNITS, 1, UNITS)
-    total_bar *= 1 - hidden * hidden
-    own = rows[:, None] * UNITS + units
-    tl.store(hidden_bias_bar + own, total_bar, inside)
-    for i in range(INPUTS):
-        raw = tl.load(statistics + i * count + rows)
-        tl.store(hidden_weight_bar + own * INPUTS + i, total_bar * as_input(raw)[:, None], inside)
-        slope = tl.sum(total_bar * by_unit(hidden_weight + i, INPUTS, UNITS), 1) * _SCALE
-        slope = tl.where(raw > _CEILING, 0.0, slope / (raw + _FLOOR))
-        tl.store(statistics_bar + i * count + rows, slope, live)
+    """`units_bar` gets each block's gradients of each unit's weights in, bias, and weights out."""
+    own, layers = own_block(count, ROWS), (hidden_weight, hidden_bias, output_weight, output_bias)
+    raw, pulls = load_run(statistics, own, INPUTS), load_run(out_bar, own, OUTPUTS)
+    inputs, inputs_bar = _as_inputs(raw), zeros(raw[0], INPUTS)
+    for unit in range(units):
+        hidden, into, out = _unit(inputs, layers, unit, units, OUTPUTS)
+        bar = dot(pulls, out) * (1 - hidden * hidden)
+        bars = scaled(inputs, bar) + [bar] + scaled(pulls, hidden * _WEIGHT_SCALE)
+        store_run(units_bar, item(own, unit * len(bars)), bars)
+        inputs_bar = add_scaled(inputs_bar, into, bar)
+    for i in tl.static_range(INPUTS):
+        slope = inputs_bar[i] * _SCALE / (raw[i] + _FLOOR)
+        store(statistics_bar, item(own, i), tl.where(raw[i] > _CEILING, 0.0, slope))
 
 
 def _run(kernel: Any, statistics: Tensor, layers: tuple[Tensor, ...], *tensors: Tensor) -> None:
     (inputs, blocks), (results, units) = statistics.shape, layers[2].shape
-    tiles = tiling(triton.next_power_of_2(units), statistics.dtype, _PER_THREAD)
-    launch(kernel, blocks, tiles, *tensors, INPUTS=inputs, UNITS=units, OUTPUTS=results)
+    flat = [x.flatten() for x in (statistics, *layers)]
+    per_block(kernel, blocks, *flat, *tensors, units, INPUTS=inputs, OUTPUTS=results)
 
 
 def forward(statistics: Tensor, *layers: Tensor) -> Tensor:
     out = definition.outputs(statistics, *layers)
-    _run(_forward, statistics, layers, statistics, *layers, out)
+    _run(_forward, statistics, layers, out.T)
     return out
 
 
 def backward(gradients: list[Tensor], _: Any, statistics: Tensor, *layers: Tensor) -> list[Tensor]:
-    out = torch.empty_like(statistics)
-    parts = [layer.new_empty(statistics.shape[1], *layer.shape) for layer in layers]
-    _run(_backward, statistics, layers, *gradients, statistics, *layers[:3], out, *parts)
-    return [out, *(part.sum(0) for part in parts)]
+    (inputs, blocks), (results, units) = statistics.shape, layers[2].shape
+    out, parts = (
+        statistics.new_empty(inputs, blocks),
+        layout.empty(statistics, blocks, units, inputs + 1 + results),
+    )
+    _run(_backward, statistics, layers, gradients[0].T, out.T, parts)
+    into, bias, onward = parts.sum(0).split([inputs, 1, results], 1)
+    layers_bar = [x.clone() for x in (into, bias[:, 0], onward.T)]
+    return [out, *layers_bar, gradients[0].sum(1) * definition.BIAS_SCALE]

@@ -6,13 +6,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import launch
-from torchdfe.ops.cuda.metrics import own_rows
-from torchdfe.ops.cuda.numbers import at_least, at_most, minimum, sigmoid, tanh
-from torchdfe.ops.cuda.perceptron import by_unit, excitation, output
-from torchdfe.ops.cuda.schur import factor, tiles_for
+from torchdfe.ops.cuda.filters import design, precision_of
+from torchdfe.ops.cuda.launch import kernel
+from torchdfe.ops.cuda.numbers import LN2, at_least, at_most, log2, minimum, sigmoid
+from torchdfe.ops.cuda.perceptron import network
+from torchdfe.ops.cuda.threads import load, own_block, store
 from torchdfe.ops.definitions import prediction as definition
-from torchdfe.ops.definitions.filters import in_samples
 
 _LOG_LOW, _LOG_HIGH = tl.constexpr(definition.LOG_LOW), tl.constexpr(definition.LOG_HIGH)
 _MAX_SHARE, _MARGIN = tl.constexpr(definition.MAX_SHARE), tl.constexpr(definition.MARGIN)
@@ -21,10 +20,10 @@ _HEADROOM, _LEAST = tl.constexpr(definition.HEADROOM), tl.constexpr(definition.L
 
 
 @triton.jit
-def _cell(coordinate, COUNT: tl.constexpr):
-    place = at_most(at_least(coordinate, 0.0), 1.0) * (COUNT - 1)
+def _cell(coordinate, count):
+    place = at_most(at_least(coordinate, 0.0), 1.0) * (count - 1)
     # A NaN stays inside the table.
-    index = tl.minimum(tl.where(place == place, place, 0.0).to(tl.int32), COUNT - 2)
+    index = tl.minimum(tl.where(place == place, place, 0.0).to(tl.int32), count - 2)
     return index, place - index.to(place.dtype)
 
 
@@ -34,57 +33,51 @@ def _between(at, share):
 
 
 @triton.jit
-def _look_up(table, ve, va, HEIGHT: tl.constexpr, WIDTH: tl.constexpr):
-    i, down = _cell((tl.log(ve) - _LOG_LOW) / (_LOG_HIGH - _LOG_LOW), HEIGHT)
-    j, across = _cell(tl.sqrt(va + _TINY), WIDTH)
-    upper = _between(table + i * WIDTH + j, across)
-    return upper + down * (_between(table + (i + 1) * WIDTH + j, across) - upper)
+def _look_up(table, ve, va, height, width):
+    i, down = _cell((log2(ve) * LN2 - _LOG_LOW) / (_LOG_HIGH - _LOG_LOW), height)
+    j, across = _cell(tl.sqrt(va + _TINY), width)
+    upper = _between(table + i * width + j, across)
+    return upper + down * (_between(table + (i + 1) * width + j, across) - upper)
 
 
-@triton.jit(do_not_specialize=["case"])
+@kernel
 def _forward(
     count, taps, noise_var, prior_var, relative_noise, future_var,
-    model, hidden_bias, output_weight, output_bias, case, out, length, before, size, stride, steps,
-    ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, STRIDE: tl.constexpr,
-    EP: tl.constexpr, HEIGHT: tl.constexpr, WIDTH: tl.constexpr,
+    model, hidden_bias, output_weight, output_bias, case, out, height, width, steps,
+    length, before, size, stride, EP: tl.constexpr,
+    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, LANES: tl.constexpr,
+    ROWS: tl.constexpr,
 ):  # fmt: skip
-    """`model` is [HEIGHT, WIDTH]: the table, or the weights from the inputs to the hidden units."""
-    rows, live = own_rows(count, ROWS)
-    twice: tl.constexpr = 1 if COMPLEX else 2
-    shape, noise = (length, before, size, stride), tl.load(noise_var + rows)
-    va, future = tl.load(prior_var + rows), tl.load(future_var + rows)
-    ratio = tl.load(relative_noise + rows)
-    vc = tl.where(va > _WEAK_PRIORS, at_most(tl.sqrt(ratio), 1.0), 0.0)
-    if hidden_bias is not None:
-        known = va, at_least(-va + _HEADROOM, _LEAST), ratio, future
-        steady = by_unit(hidden_bias + case * HEIGHT, 1, HEIGHT)
-        for i in tl.static_range(4):
-            steady = steady + excitation(known[i], model, 1 + i, WIDTH, HEIGHT)
+    """`model` is [height, width]: the table, or the weights from the inputs to the hidden units."""
+    TWICE: tl.constexpr = 2 // PARTS
+    own, shape = own_block(count, ROWS), (length, before, size, stride)
+    noise, va, relative, future = [
+        load(x, own) for x in (noise_var, prior_var, relative_noise, future_var)
+    ]
+    vc = tl.where(va > _WEAK_PRIORS, at_most(tl.sqrt(relative), 1.0), 0.0)
     for _ in range(steps):
-        xi = factor(
-            taps, rows, (noise, vc * twice, future * twice), shape, None, RING, COMPLEX, STRIDE
-        )
-        ve = (1 / xi).to(va.dtype)
+        variances = noise, vc * TWICE, future * TWICE
+        ve = 1 / precision_of(taps, own, variances, shape, N, PARTS, STRIDE, LANES).to(va.dtype)
         if hidden_bias is None:
-            share = _look_up(model, ve, va, HEIGHT, WIDTH)
+            share = _look_up(model, ve, va, height, width)
         else:
-            hidden = tanh(steady + excitation(ve, model, 0, WIDTH, HEIGHT))
-            logit = output(hidden, output_weight, output_bias + case, 0, HEIGHT)
-            share = sigmoid(logit) * _MAX_SHARE
+            statistics = [ve, va, at_least(-va + _HEADROOM, _LEAST), relative, future]
+            layers = model, hidden_bias + case * height, output_weight, output_bias + case
+            share = sigmoid(network(statistics, layers, height, 1)[0]) * _MAX_SHARE
         ratio = at_most(share * va / (share * va + ve), 1 - _MARGIN)
         vc = ve * ratio
         if EP:
-            vc /= at_least(1 - ratio * twice, _MARGIN)
-            if not COMPLEX:
+            vc /= at_least(1 - ratio * TWICE, _MARGIN)
+            if PARTS == 1:
                 vc = minimum(vc, va * _MAX_SHARE)
-    tl.store(out + rows, vc, live)
+    store(out, own, vc)
 
 
 def forward(*arguments: Any) -> Tensor:
-    taps, model, (*window, steps, ep) = arguments[0], arguments[5], arguments[10:]
-    out, (tiles, constants) = definition.outputs(*arguments), tiles_for(taps, window[2])
-    launch(
-        _forward, len(out), tiles, *arguments[:10], out, *in_samples(taps, *window), steps,
-        EP=ep, HEIGHT=model.shape[0], WIDTH=model.shape[1], **constants,
-    )  # fmt: skip
+    taps, model, (case, *window, steps, ep) = arguments[0], arguments[5], arguments[9:]
+    out, tensors = (
+        definition.outputs(*arguments),
+        [x if x is None else x.flatten() for x in arguments[1:9]],
+    )
+    design(_forward, taps, window, *tensors, case, out, *model.shape, steps, EP=ep)
     return out

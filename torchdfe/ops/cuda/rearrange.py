@@ -1,55 +1,52 @@
-"""Kernels for `definitions.rearrange`. A row is one output."""
+"""Kernels for `definitions.rearrange`. With the blocks last, that is a choice of rows."""
 
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import FLAT, launch
-from torchdfe.ops.cuda.metrics import own_rows
+from torchdfe.ops import layout
+from torchdfe.ops.cuda.launch import kernel, per_run
 from torchdfe.ops.cuda.numbers import clip
-from torchdfe.ops.definitions.rearrange import outputs
+from torchdfe.ops.cuda.threads import indices, item, load, own_run, store
+
+_RUN = tl.constexpr(8)
 
 
-@triton.jit
-def _sources(rows, index, size, length):
-    place = tl.load(index + rows % length)
-    return rows // length * size + place, place < size
-
-
-@triton.jit
-def _forward(
-    count, values, index, out, size, length,
-    ROWS: tl.constexpr, FILL: tl.constexpr, LIMIT: tl.constexpr,
+@kernel
+def _move(
+    count, shift, values, index, out, values_bar, size, length,
+    FILL: tl.constexpr, LIMIT: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    at, inside = _sources(rows, index, size, length)
-    value = clip(tl.load(values + at, inside, 0.0), LIMIT)
-    tl.store(out + rows, tl.where(inside, value, tl.full([], FILL, value.dtype)), live)
+    """Given `values_bar`, this is the adjoint, and `out` holds the gradient."""
+    own, run = own_run(count, shift, ROWS)
+    first, rest = item(own, run * _RUN), (length - run * _RUN).to(tl.int32)
+    targets = [item(first, u, u < rest) for u in indices(_RUN)]
+    rows = [tl.load(index + run * _RUN + u, u < rest, size).to(tl.int32) for u in indices(_RUN)]
+    sources = [item(own, row, row < size) for row in rows]
+    found = [load(values, source) for source in sources]
+    for u in tl.static_range(_RUN):
+        if values_bar is None:
+            fill = tl.full([], FILL, found[u].dtype)
+            store(out, targets[u], tl.where(sources[u][2], clip(found[u], LIMIT), fill))
+        else:
+            store(values_bar, item(sources[u], 0, tl.abs(found[u]) <= LIMIT), load(out, targets[u]))
 
 
-@triton.jit
-def _backward(
-    count, out_bar, values, index, values_bar, size, length, ROWS: tl.constexpr, LIMIT: tl.constexpr
-):
-    rows, live = own_rows(count, ROWS)
-    at, inside = _sources(rows, index, size, length)
-    value = tl.load(values + at, inside, 0.0)
-    tl.store(values_bar + at, tl.load(out_bar + rows), live & inside & (tl.abs(value) <= LIMIT))
+def _run(out: Tensor, values_bar: Tensor | None, *arguments: Any) -> None:
+    values, index, fill, limit = arguments
+    runs, sizes = triton.cdiv(len(index), _RUN.value), (values.shape[1], len(index))
+    per_run(_move, len(out), runs, values, index, out, values_bar, *sizes, FILL=fill, LIMIT=limit)
 
 
-def forward(values: Tensor, index: Tensor, fill: float, limit: float) -> Tensor:
-    out, sizes = outputs(values, index), (values.shape[1], len(index))
-    launch(_forward, out.numel(), FLAT, values, index, out, *sizes, FILL=fill, LIMIT=limit)
+def forward(values: Tensor, index: Tensor, *bounds: float) -> Tensor:
+    out = layout.empty(values, len(values), len(index))
+    _run(out, None, values, index, *bounds)
     return out
 
 
-def backward(
-    gradients: list[Tensor], _: Any, values: Tensor, index: Tensor, _fill: float, limit: float
-) -> list[Tensor]:
-    out, sizes = torch.zeros_like(values), (values.shape[1], len(index))
-    tensors = gradients[0], values, index, out
-    launch(_backward, gradients[0].numel(), FLAT, *tensors, *sizes, LIMIT=limit)
+def backward(gradients: list[Tensor], _: Any, values: Tensor, *others: Any) -> list[Tensor]:
+    out = layout.empty(values).zero_()
+    _run(gradients[0], out, values, *others)
     return [out]

@@ -8,18 +8,17 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import Tiling, launch
+from torchdfe.ops.cuda import launch
+from torchdfe.ops.cuda.launch import Tiling
 
-_SIDE = tl.constexpr(32)
+_SIDE = 64
 
 
-@triton.jit(do_not_specialize=["count", "blocks", "size"])
-def _copy(
-    count, values, out, blocks, size, from_block, from_item, to_block, to_item, ROWS: tl.constexpr
-):
-    tile, across = tl.program_id(0) * ROWS + tl.arange(0, ROWS)[:, None, None], tl.cdiv(size, _SIDE)
-    b = (tile // across).to(tl.int64) * _SIDE + tl.arange(0, _SIDE)[None, :, None]
-    i = (tile % across).to(tl.int64) * _SIDE + tl.arange(0, _SIDE)[None, None, :]
+@triton.jit(do_not_specialize=["blocks", "size"])
+def _copy(values, out, blocks, size, from_block, from_item, to_block, to_item, ROWS: tl.constexpr):
+    tile, across, side = tl.program_id(0), tl.cdiv(size, ROWS), tl.arange(0, ROWS)
+    b = (tile // across).to(tl.int64) * ROWS + side[:, None]
+    i = (tile % across).to(tl.int64) * ROWS + side[None, :]
     inside = (b < blocks) & (i < size)
     found = tl.load(values + b * from_block + i * from_item, inside)
     tl.store(out + b * to_block + i * to_item, found, inside)
@@ -28,8 +27,7 @@ def _copy(
 def copy(out: Tensor, values: Tensor) -> Tensor:
     word = torch.int32 if out.element_size() == 4 else torch.int64
     source, target = (x.detach().flatten(1).view(word) for x in (values, out))
-    (blocks, size), side = source.shape, _SIDE.value
-    count = triton.cdiv(blocks, side) * triton.cdiv(size, side)
-    strides = *source.stride(), *target.stride()
-    launch(_copy, count, Tiling(1, 4), source, target, blocks, size, *strides)
+    programs = triton.cdiv(len(source), _SIDE) * triton.cdiv(source.shape[1], _SIDE)
+    arguments = source, target, *source.shape, *source.stride(), *target.stride()
+    launch.start(_copy, programs, Tiling(_SIDE, 8, 0), arguments, {})
     return out

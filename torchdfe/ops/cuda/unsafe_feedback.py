@@ -1,41 +1,38 @@
 """The kernel for `definitions.unsafe_feedback`."""
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.launch import launch
-from torchdfe.ops.cuda.metrics import own_rows
+from torchdfe.ops.cuda.filters import design, precision_of
+from torchdfe.ops.cuda.launch import kernel
 from torchdfe.ops.cuda.numbers import at_most
-from torchdfe.ops.cuda.schur import factor, tiles_for
+from torchdfe.ops.cuda.threads import load, own_block, store
 from torchdfe.ops.definitions import unsafe_feedback as definition
-from torchdfe.ops.definitions.filters import in_samples
 
 _FLOORED_VAR, _WEIGHT = tl.constexpr(definition.FLOORED_VAR), tl.constexpr(definition.MARGIN_WEIGHT)
 _LEAST, _SAFE = tl.constexpr(definition.LEAST_MARGIN), tl.constexpr(definition.SAFE_MARGIN)
 _AMPLE = tl.constexpr(definition.AMPLE_MARGIN)
 
 
-@triton.jit
+@kernel
 def _forward(
     count, taps, noise_var, spacing, out, length, before, size, stride,
-    ROWS: tl.constexpr, RING: tl.constexpr, COMPLEX: tl.constexpr, STRIDE: tl.constexpr,
+    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, LANES: tl.constexpr,
+    ROWS: tl.constexpr,
 ):  # fmt: skip
-    rows, live = own_rows(count, ROWS)
-    shape, noise = (length, before, size, stride), tl.load(noise_var + rows)
-    va = tl.full([ROWS], 1 if COMPLEX else 2, noise.dtype)
+    own, shape = own_block(count, ROWS), (length, before, size, stride)
+    noise = load(noise_var, own)
+    va = tl.full([ROWS], 2 // PARTS, noise.dtype)
     perfect, floored = tl.zeros_like(noise), tl.zeros_like(noise)
     for trial in range(2):
-        xi = factor(
-            taps, rows, (noise, va * trial * _FLOORED_VAR, va), shape, None, RING, COMPLEX, STRIDE
-        )
+        variances = noise, va * trial * _FLOORED_VAR, va
+        xi = precision_of(taps, own, variances, shape, N, PARTS, STRIDE, LANES)
         perfect, floored = floored, tl.load(spacing) / 4 * xi.to(noise.dtype)
     safe = (perfect > at_most(floored * _WEIGHT + _LEAST, _SAFE)) & (floored < _AMPLE)
-    tl.store(out + rows, tl.where(safe, 0.0, 1.0), live)
+    store(out, own, tl.where(safe, 0.0, 1.0))
 
 
 def forward(taps: Tensor, noise_var: Tensor, spacing: Tensor, *window: int) -> Tensor:
-    out, (tiles, constants) = definition.outputs(taps, noise_var), tiles_for(taps, window[2])
-    tensors = taps, noise_var, spacing, out
-    launch(_forward, len(out), tiles, *tensors, *in_samples(taps, *window), **constants)
+    out = definition.outputs(taps, noise_var)
+    design(_forward, taps, window, noise_var, spacing, out)
     return out

@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from torchdfe import ops
-from torchdfe.ops import eager
 
 
 def cancel(
@@ -21,7 +20,7 @@ def cancel(
     """
     size = means.shape[1]
     filtered = ops.correlate(samples, forward, before, size)
-    return eager.subtract(filtered, ops.correlate(means, taps[:, first:], own - first, size))
+    return filtered - ops.correlate(means, taps[:, first:], own - first, size)
 
 
 def outputs(samples: Tensor, forward: Tensor, means: Tensor, *_: object) -> Tensor:

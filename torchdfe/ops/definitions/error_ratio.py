@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdfe.ops.definitions.mean_square import mean_square
+from torchdfe.arithmetic import mean_square
 
 MAX_DISTANCE = 1e6  # so that its square is finite
 MAX_ERROR_RATIO = 10.0

@@ -47,7 +47,7 @@ def ldpc(
     rounds that each word took [B], and the number of checks that it fails [B].
     """
     messages = first_messages(messages, edges)
-    posterior = combine(llr, sent, size).index_add(1, edges, messages)
+    posterior = added(combine(llr, sent, size), edges, messages)
     rounds, failed = llr.new_zeros(len(llr)), llr.new_ones(len(llr))
     for weight in weights:
         resting, answers = (failed == 0) & early_stop, []
@@ -100,9 +100,16 @@ def _unsatisfied(posterior: Tensor, edges: Tensor, layers: Sequence[int]) -> Ten
     )
 
 
+def added(totals: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """`totals.index_add(1, …)`. On a GPU that adds in any order, and `index_put` sorts first."""
+    if totals.is_cpu:
+        return totals.index_add(1, places, values)
+    return totals.T.index_put((places,), values.T, accumulate=True).T.contiguous()
+
+
 def combine(llr: Tensor, sent: Tensor, size: int) -> Tensor:
     """Add up the observations of each bit. One that is punctured has none."""
-    return llr.new_zeros(len(llr), size).index_add(1, sent, llr.clamp(-LLR_LIMIT, LLR_LIMIT))
+    return added(llr.new_zeros(len(llr), size), sent, llr.clamp(-LLR_LIMIT, LLR_LIMIT))
 
 
 def read_out(
@@ -110,7 +117,7 @@ def read_out(
 ) -> tuple[Tensor, Tensor]:
     """Sum the messages afresh: the posterior less a huge input would have no digits left."""
     channel = combine(llr, sent, size)
-    heard = torch.zeros_like(channel).index_add(1, edges, messages)
+    heard = added(torch.zeros_like(channel), edges, messages)
     copies = channel[:, sent] - llr.clamp(-LLR_LIMIT, LLR_LIMIT)
     found = (channel + heard)[:, info], heard[:, sent] + copies
     return found[0].clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT), found[1].clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT)

@@ -1,7 +1,6 @@
-"""Factors a Hermitian band matrix as UᴴDU while it is being summed from outer products.
+"""The factorization of `cuda.band`, with the corner in a tile [ROWS, RING, RING] of doubles.
 
-Only the corner that is next to be eliminated exists: a tile [ROWS, RING, RING] of doubles in
-registers. It is a ring in both directions, so that nothing moves: index j has slot j % RING.
+It is a ring in both directions, so that nothing moves: index j has slot j % RING.
 """
 
 from typing import Any
@@ -11,8 +10,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchdfe.ops.cuda.lanes.tiles import times
 from torchdfe.ops.cuda.launch import Tiling, tiling
-from torchdfe.ops.cuda.numbers import times
 
 _PER_THREAD = 8
 

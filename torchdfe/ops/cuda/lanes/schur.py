@@ -6,7 +6,6 @@ A `shape` holds the taps' number, N_p and the window, all in samples, and the st
 """
 
 # Triton builds tuples by adding them.
-# ruff: noqa: RUF005
 # mypy: disable-error-code="assignment, var-annotated"
 
 from typing import Any
@@ -16,9 +15,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchdfe.ops.cuda.banded import pass_on
+from torchdfe.ops.cuda.lanes.banded import pass_on
+from torchdfe.ops.cuda.lanes.tiles import load_double, pick, store, times
 from torchdfe.ops.cuda.launch import Tiling, tiling
-from torchdfe.ops.cuda.numbers import load_double, maximum, pick, store, times
+from torchdfe.ops.cuda.numbers import maximum
 
 _PER_THREAD = 8
 

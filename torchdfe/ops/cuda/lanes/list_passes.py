@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from torchdfe.ops.cuda.list_trellis import (
+from torchdfe.ops.cuda.lanes.list_trellis import (
     ALPHA,
     BETA,
     CHOSEN,
@@ -22,7 +22,7 @@ from torchdfe.ops.cuda.list_trellis import (
     successors,
     total_of,
 )
-from torchdfe.ops.cuda.metrics import (
+from torchdfe.ops.cuda.lanes.metrics import (
     bit_llr,
     is_one,
     label_metrics,
@@ -31,7 +31,8 @@ from torchdfe.ops.cuda.metrics import (
     own_rows,
     store_bits,
 )
-from torchdfe.ops.cuda.numbers import at_most, clip, load, store, times
+from torchdfe.ops.cuda.lanes.tiles import load, store, times
+from torchdfe.ops.cuda.numbers import at_most, clip
 
 
 @triton.jit

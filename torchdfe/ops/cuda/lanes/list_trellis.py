@@ -7,8 +7,9 @@ trellis is two arrays, of floats and of indices. For each step they have planes 
 import triton
 import triton.language as tl
 
-from torchdfe.ops.cuda.metrics import IMPOSSIBLE, label_metrics, log_sum, own_rows
-from torchdfe.ops.cuda.numbers import inner, load, maximum
+from torchdfe.ops.cuda.lanes.metrics import IMPOSSIBLE, label_metrics, log_sum, own_rows
+from torchdfe.ops.cuda.lanes.tiles import inner, load
+from torchdfe.ops.cuda.numbers import maximum
 
 # Floats: α, both parts of e, the weights and the β of the survivors that leave the step.
 ALPHA, REAL, IMAG, SCORE, BETA, FLOATS = map(tl.constexpr, range(6))
