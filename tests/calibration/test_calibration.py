@@ -116,3 +116,19 @@ def test_bad_files(write, message, tmp_path):
     write(tmp_path / "c.safetensors", SHIPPED / "proakis-c-8psk-r12.safetensors")
     with pytest.raises(td.InputError, match=message):
         td.Calibration.load(tmp_path / "c.safetensors")
+
+
+@pytest.mark.parametrize("kind", ["calibration", "canceller"])
+@pytest.mark.parametrize("place", ["weights", "description"])
+def test_a_changed_byte_is_noticed(kind, place, tmp_path):
+    model = (
+        td.Calibration("qpsk", fit=False) if kind == "calibration" else td.NeuralCanceller("qpsk")
+    )
+    model.trained_for = {"steps": 1234}
+    model.save(path := tmp_path / "weights.safetensors")
+    assert type(model).load(path).trained_for == {"steps": 1234}
+    good = path.read_bytes()
+    changed = good[:-8] + bytes([good[-8] ^ 1]) + good[-7:]
+    path.write_bytes(changed if place == "weights" else good.replace(b": 1234", b": 1235"))
+    with pytest.raises(td.InputError, match="damaged: its checksum"):
+        type(model).load(path)

@@ -1,5 +1,6 @@
 """Files of learned weights: safetensors, with a versioned description in the metadata."""
 
+import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -9,12 +10,22 @@ from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError, printable
 
 _MAX_BYTES = 64 << 20
+
+
+def checksum(weights: dict[str, Tensor], description: str) -> str:
+    """Return the SHA-256 of a file's tensors, with their names and shapes, and its description."""
+    sha = hashlib.sha256(description.encode(errors="replace"))
+    for name, value in sorted(weights.items()):
+        sha.update(json.dumps([name, *value.shape]).encode())
+        sha.update(value.flatten().repeat(1).view(torch.uint8).numpy().tobytes())
+    return sha.hexdigest()
 
 
 class Stored(NamedTuple):
@@ -39,6 +50,7 @@ class WeightsFile(NamedTuple):
             "version": str(self.version),
             "description": json.dumps(description),
         }
+        metadata["sha256"] = checksum(tensors, metadata["description"])
         with atomic_path(path) as scratch:
             scratch.write_bytes(safetensors.torch.save(tensors, metadata))
 
@@ -56,6 +68,9 @@ class WeightsFile(NamedTuple):
                 f"{path} is cut short, or is not a {self.kind} in safetensors format ({error})"
             ) from None
         self._check_finite(weights, path)
+        # Files from before the checksum have none.
+        if metadata.get("sha256") not in (None, checksum(weights, metadata["description"])):
+            raise InputError(f"the {self.kind} {path} is damaged: its checksum does not match")
         return Stored(weights, description, int(metadata["version"]))
 
     @contextmanager
