@@ -40,19 +40,17 @@ def fading_gains(
     share, reach = SPECTRA[spectrum]
     width = doppler * step * period  # in bins
     edge = math.ceil(reach * width)
-    bins = torch.arange(-edge, edge + 1, dtype=torch.float64)
+    bins = torch.arange(-edge, edge + 1, dtype=torch.float64, device=like.device)
     powers = share((bins + 0.5) / width) - share((bins - 0.5) / width)
     powers = powers / powers.sum()
     shaped = like.new_zeros(count, period)
-    shaped[:, bins.long().to(like.device)] = powers.sqrt().to(like) * torch.randn(
-        count, len(bins), **draw
-    )
+    shaped[:, bins.long()] = powers.sqrt().to(like) * torch.randn(count, len(bins), **draw)
     coarse = torch.fft.ifft(shaped, norm="forward")[:, :knots]
 
     # A straight line between knots loses a little power, which is known and is put back.
     time = torch.arange(times, device=like.device)
     knot, ahead = time // step, (time % step).to(like.real.dtype) / step
-    likeness = float((powers * (2 * math.pi / period * bins).cos()).sum())
-    scale = (1 - 2 * (1 - likeness) * ahead * (1 - ahead)).rsqrt()
+    likeness = (powers * (2 * math.pi / period * bins).cos()).sum()
+    scale = (1 - (2 * (1 - likeness)).to(ahead) * ahead * (1 - ahead)).rsqrt()
     before, after = (coarse.index_select(1, knot + i) for i in (0, 1))
     return before * (scale * (1 - ahead)) + after * (scale * ahead)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdfe.arithmetic import squared
-from torchdfe.checks import check_finite, check_module, shape, value_checks
+from torchdfe.checks import check_finite, check_module, readable, shape, value_checks
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_number
 from torchdfe.link.frame import Frame
@@ -52,7 +52,7 @@ class Transmitter(nn.Module):
             probe = frame.place(frame.constellation(self.probe_bits.value())).to(symbols.dtype)
         received, energy = self._amplify(probe)
         scale = (squared(probe).sum() / energy).sqrt()
-        if not scale.is_meta and not 0 < scale < math.inf:
+        if readable(scale) and not 0 < scale < math.inf:
             raise InputError(
                 "the amplifier's output is all zero, or contains NaN or infinite values"
             )
