@@ -6,6 +6,8 @@ import torch
 
 import torchdfe as td
 from tests.helpers import seeded
+from torchdfe.build.channels import build_link
+from torchdfe.settings.groups import LinkSettings
 
 
 def test_probes_stand_around_the_blocks_and_nothing_else_is_added():
@@ -58,3 +60,14 @@ def test_every_part_is_undone(termination):
 def test_bad_input(options, message):
     with pytest.raises(td.InputError, match=message):
         td.Frame("bpsk", **options)
+
+
+@pytest.mark.parametrize("doppler", [0, 1e-3, 3e-3, 1e-2])
+def test_default_probes_are_less_than_half_a_period_of_the_doppler_apart(doppler):
+    flags = {"channel": "rayleigh:5", "doppler": doppler, "csi": "estimated", "codeword_blocks": 2}
+    frame = build_link(LinkSettings(**flags)).frame
+    starts = (frame.pilots.known.value() != 0).nonzero().view(-1, 31)[:, 0]
+    assert (starts.diff() * doppler < 0.5).all()
+    assert (starts[0], starts[-1] + 31, frame.data_size) == (0, frame.size, 512)
+    assert (len(starts) == 3) == (doppler <= 1e-3)
+    assert build_link(LinkSettings(**flags, pilots=31)).frame.size == 512 + 3 * 31

@@ -25,9 +25,8 @@ def test_matches_the_reference_implementation(modulation, rate, shared):
     code, rate = (None, None) if rate == "none" else ("7,5", rate)
     link = make_link(modulation, code, "proakis-c", 256, rate=rate)
     sent = link(1024, float(rows[0]["esn0_db"]), seeded())
-    receivers = build_receivers([row["receiver"] for row in rows], link.frame, ReceiverSettings())
-    for receiver in receivers.values():
-        receiver.best_pass = False
+    paper = ReceiverSettings(beta=(0.2 if code else 0.0,), best_pass=False)
+    receivers = build_receivers([row["receiver"] for row in rows], link.frame, paper)
     rates = {name: block_error_rates(receive(one, sent), sent) for name, one in receivers.items()}
     for row in rows:
         own, share = (
@@ -48,7 +47,7 @@ def test_the_papers_receiver_has_no_early_floor_at_rate_5_6():
     link = make_link("8psk", "7,5", "proakis-c", 256, rate="5/6")
     sent = link(8192, 25.3, seeded())
     with torch.no_grad():
-        equalizer = td.IVDFE(link.frame.constellation)
+        equalizer = td.IVDFE(link.frame.constellation, beta=0.2)
         received = receive(td.TurboReceiver(link.frame, equalizer, best_pass=False), sent)
     assert (received.bits != sent.bits).float().mean().item() == pytest.approx(1e-3, rel=0.35)
 

@@ -28,10 +28,10 @@ def test_an_overconfident_equalizer_gains_from_iterations_only_with_the_clipping
 
 
 def test_only_a_short_list_has_its_priors_scaled_and_it_gains():
-    assert td.ListDFE("qpsk", 16)(torch.ones(9), torch.ones(3), 0.1).prior_scale == 1
+    assert td.ListDFE("qpsk", 16)(torch.ones(9), torch.ones(3), 0.1).ldpc_scale == 1
     code, equalizer = td.LDPCCode.nr(512, 1024), td.ListDFE("16qam")
     scaled = errors(code, equalizer, 14.8, 96, early_stop=True)
-    equalizer.register_forward_hook(lambda _, __, found: found._replace(prior_scale=None))
+    equalizer.register_forward_hook(lambda _, __, found: found._replace(ldpc_scale=None))
     assert scaled[:, 1:].mean() < errors(code, equalizer, 14.8, 96, early_stop=True)[:, 1:].mean()
 
 
@@ -55,3 +55,17 @@ def test_early_stopping_follows_the_syndrome():
 def test_the_record_for_16qam(make, ebn0_db, shared):
     code = td.LDPCCode(shared / "codes/ep4idd_n4096_k2048.alist")
     assert errors(code, make(), ebn0_db, 384, early_stop=True)[:, -1].mean() < 1e-3
+
+
+@torch.no_grad()
+def test_the_list_keeps_up_with_fd_ep_on_a_mild_channel(shared):
+    frame = td.Frame("16qam", td.LDPCCode(shared / "codes/wifi_n1944_k972.qc"), block_size=486)
+    link = td.Link(frame, td.Channel(td.read_taps(shared / "channels/uwb_hardest.csv")))
+    sent = link(384, 7.25, seeded())
+    listed, linear = (
+        (receive(td.TurboReceiver(frame, kind("16qam"), early_stop=True), sent).bits != sent.bits)
+        .any(1)
+        .sum()
+        for kind in (td.ListDFE, td.FDEqualizer)
+    )
+    assert 0 < listed < 2 * linear

@@ -1,6 +1,7 @@
 """Builds the channel that the settings of a link describe."""
 
 import logging
+import math
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -25,6 +26,8 @@ from torchdfe.settings.waveforms import refuse_changed
 FADING = ("doppler", "doppler_spectrum", "rician_k", "samples_per_symbol")
 # An estimator listens for a whole number of these, so the true length stays unknown to it.
 _WINDOW = 16
+# Probes must be less than half a period of the Doppler apart. Data get at least so many symbols.
+_PROBE_PERIOD, _LEAST_DATA = 0.45, 8
 _AMPLIFIERS = {"saleh": SalehAmplifier, "rapp": RappAmplifier}
 
 log = logging.getLogger("torchdfe")
@@ -33,7 +36,7 @@ log = logging.getLogger("torchdfe")
 def build_link(settings: LinkSettings) -> Link:
     channel = build_any_channel(settings)
     length = listening_length(settings, channel.length)
-    frame = build_link_frame(settings, length)
+    frame = build_link_frame(settings, length, getattr(channel, "doppler", 0.0))
     return Link(frame, channel, length=length, **build_impairments(settings))
 
 
@@ -54,12 +57,21 @@ def listening_length(settings: LinkSettings, taps: int) -> int:
     return settings.channel_length or (whole if settings.csi == "estimated" else taps)
 
 
-def build_link_frame(settings: LinkSettings, length: int) -> Frame:
-    pilots = settings.pilots
-    if pilots is None and settings.csi == "estimated":
-        pilots = max(2 * length - 1, 8)
-    layout = {"blocks": settings.codeword_blocks, "pilots": pilots, "scrambler": settings.scrambler}
-    return build_frame(settings, settings.termination, None, **layout)
+def build_link_frame(settings: LinkSettings, length: int, doppler: float = 0.0) -> Frame:
+    def build(**pilots: Any) -> Frame:
+        layout = {"blocks": settings.codeword_blocks, "scrambler": settings.scrambler}
+        return build_frame(settings, settings.termination, None, **layout, **pilots)
+
+    if settings.pilots is not None or settings.csi != "estimated":
+        return build(pilots=settings.pilots)
+    frame = build(pilots=(probe := max(2 * length - 1, 8)))
+    period, data = frame.prefixed_size // frame.blocks, frame.prefixed_size
+    if doppler * (period + probe) <= _PROBE_PERIOD:
+        return frame
+    gaps = frame.blocks * math.ceil(period / max(_PROBE_PERIOD / doppler - probe, _LEAST_DATA))
+    log.info("For this Doppler, %d pilots follow every %.0f symbols", probe, data / gaps)
+    starts = [gap * probe + gap * data // gaps for gap in range(gaps + 1)]
+    return build(pilot_positions=[start + place for start in starts for place in range(probe)])
 
 
 def build_any_channel(settings: LinkSettings) -> Channel | ChangingChannel:

@@ -33,6 +33,8 @@ class ListScales(nn.Module):
 class LearnedListTuning(ListTuning):
     """Multiplies the settings of `ListTuning` by learned factors, which start at 1."""
 
+    ldpc_gain = 0.12  # it has learned to temper less
+
     @staticmethod
     def add_weights(calibration: Any, *_: Any) -> None:
         calibration.list_scales = ListScales(calibration.iterations)

@@ -18,6 +18,9 @@ from torchdfe.prediction.perceptron import Perceptron
 from torchdfe.prediction.predictor import BlockStatistics
 
 _HIDDEN = 16
+# Once the decoder is sure, an echo only brings back the errors that it has corrected. So it fades
+# where the priors' mean square is above this.
+_UNSURE = 30.0
 
 
 class Scales(nn.Module):
@@ -98,7 +101,7 @@ class LearnedTuning(tuning.Tuning):
         inputs = [noise_var, power / 100, last.equalized_var, last.prior_var]
         case = self.modulation, iteration - 1
         scale, echo = scales.priors(inputs, case)
-        scale, echo = as_factor(scale), as_echo(echo)
+        scale, echo = as_factor(scale), as_echo(echo) * _UNSURE / power.clamp(min=_UNSURE)
         note(self.record, iteration, decoder_scale=scale, echo=echo)
         # The equalizer forgets all between turbo iterations, so an echo of its last output helps
         # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
@@ -149,5 +152,5 @@ def _index(calibration: Weights, constellation: Constellation) -> int:
     names = ", ".join(served["name"] for served in calibration.modulations)
     raise InputError(
         f"the calibration was trained for the modulation {names}, not for this "
-        f"{sent.name}; use the calibration 'general', or train one"
+        f"{sent.name}; use one that lists it, as 'general' does for most, or train one"
     )

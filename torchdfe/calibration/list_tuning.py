@@ -61,6 +61,17 @@ class OutputSettings(NamedTuple):
 class ListTuning(nn.Module):
     """Constants that fade as the list grows. A calibration overrides this."""
 
+    ldpc_gain = 0.18
+
+    def ldpc_scale(self, statistics: ListStatistics) -> float:
+        """Return the factor on the LLRs that a sum-product decoder exchanges.
+
+        The list's are tempered, so belief propagation answers too timidly; but with fewer
+        survivors than points they are still too sure.
+        """
+        ratio = statistics.points_a_survivor
+        return 0.85 if ratio > 1 else 1 + self.ldpc_gain * ratio**0.5
+
     def search(self, statistics: ListStatistics) -> SearchSettings:
         values = 1.0, ECHO, LOOK_AHEAD, math.log(PRUNED) * _need(statistics)
         return SearchSettings(*statistics.for_each_block(*values))

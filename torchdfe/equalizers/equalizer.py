@@ -30,7 +30,8 @@ class Detection(NamedTuple):
     feedback_var: Tensor | None = None  #: vc, as the filters assumed it, [...]
     prior_var: Tensor | None = None  #: va, [...]
     prior_llr: Tensor | None = None  #: the priors that went in, [..., K·Q]
-    prior_scale: Tensor | None = None  #: a factor that it asks for on sum-product's LLRs, [...]
+    #: A factor that it asks for on a sum-product decoder's LLRs; above 1, also on its own, [...].
+    ldpc_scale: Tensor | None = None
     state: Any = None  #: work that depends only on the channel, for the next pass
 
 

@@ -20,6 +20,11 @@ from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
 
+# Perfect feedback risks a burst, but leaves the least interference. A block takes that risk at a
+# third of the safe margin if it has no code, or if va is still above this share of d² in a late
+# pass. The best pass keeps what it had. Set by trial, from QPSK to 256-QAM.
+_LENIENCY, _STUCK, _LATE = 3.0, 0.1, 3
+
 
 class IVDFE(MMSEEqualizer):
     """The iteration-variant decision feedback equalizer of Şahin et al.
@@ -38,7 +43,8 @@ class IVDFE(MMSEEqualizer):
             calibration's, or that table.
         prediction_steps: The number of fixed-point steps.
         self_iterations: Further runs, in alternating directions, that cancel future symbols
-            with the last run's EP feedback. By default the calibration's number, or 0.
+            with the last run's EP feedback. By default the calibration's number, or 0; but 1 for
+            256-QAM on taps that change.
         calibration: Learned settings, for EP feedback.
         window_before: N_p, by default L+1, and more for dense points unless `beta` is given.
         window_after: N_d, by default 2L, and likewise.
@@ -86,11 +92,13 @@ class IVDFE(MMSEEqualizer):
         adapts = beta is None or calibration is not None
         widening = window_widening(float(constellation.spacing())) if adapts else 1
         self.window = Window(window_before, window_after, widening)
+        # Filters assume constant taps across their window, which the densest points notice.
+        self._mends_drift = widening > 2 and self_iterations is None and self.feedback == "ep"
         self.predictor = SymbolPredictor(constellation) if predictor is None else predictor
 
     def prepare(self, blocks: Blocks) -> list[FilterDesign]:
         """Return the design of each direction in which the runs go."""
-        directions = [blocks, blocks.backwards()] if self.self_iterations else [blocks]
+        directions = [blocks, blocks.backwards()] if self._further_runs(blocks) else [blocks]
         return list(map(super().prepare, directions))
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
@@ -98,13 +106,13 @@ class IVDFE(MMSEEqualizer):
         tuning, points = self.tuning, self.constellation.points_like(blocks.samples)
         noise_var, is_ep = blocks.noise_var / blocks.energy, self.feedback == "ep"
         priors = tuning.priors(given.prior_llr, noise_var, given.iteration, given.last)
-        beta = self._beta(given, noise_var)
+        beta, further = self._beta(given, noise_var), self._further_runs(blocks)
 
         # 1. Soft-map the priors: the means of the future symbols, and their variance va.
         future, va = self.soft_map(priors.equalizer)
         future_var, earlier = va, None
-        llrs = [priors.equalizer] + ([priors.equalizer.flip(1)] if self.self_iterations else [])
-        for step in range(self.self_iterations + 1):
+        llrs = [priors.equalizer] + ([priors.equalizer.flip(1)] if further else [])
+        for step in range(further + 1):
             design, prior_llr = given.prepared[step % 2].given(future_var), llrs[step % 2]
             known = BlockStatistics(va, prior_llr, noise_var, future_var, given.iteration, step)
 
@@ -114,7 +122,7 @@ class IVDFE(MMSEEqualizer):
             # 3. Floor it at β·va. By default it is 0 where wrong decisions are rare.
             vc = torch.maximum(predicted, beta * future_var)
             if self.beta is None:
-                unsafe = design.unsafe(self.constellation.spacing())
+                unsafe = self._unsafe(design, given, va)
                 predicted, vc = unsafe * predicted, unsafe * vc
 
             # 4. Design the filters f and g, whose output has the variance ve.
@@ -131,15 +139,29 @@ class IVDFE(MMSEEqualizer):
             blend = tuning.blend(known, run)
             if earlier is not None:
                 run = run._replace(symbols=mix(run.symbols, earlier.flip(1), blend.memory))
-            if step < self.self_iterations:
+            if step < further:
                 earlier = run.symbols
                 future, future_var = turn_round(run, blend, future, future_var)
-        run = reversed_run(run) if self.self_iterations % 2 else run
+        run = reversed_run(run) if further % 2 else run
 
         # 6. Demap xe into extrinsic LLRs.
         llr = self.demap(run.symbols, scale(run.symbol_var, blend.demap_var), priors.demapper)
         llr = scale(llr, blend.llr_scale)
         return Detection(llr, run.symbols, run.equalized_var, run.feedback, run.feedback_var, va)
+
+    def _further_runs(self, blocks: Blocks) -> int:
+        changes = not blocks.is_plain and blocks.taps.shape[2] > 1
+        return self.self_iterations or int(changes and self._mends_drift)
+
+    def _unsafe(self, design: FilterDesign, given: PassInput, va: Tensor) -> Tensor:
+        """Return 0 [B] for the blocks whose filters are to take the feedback as perfect, else 1."""
+        spacing = self.constellation.spacing()
+        if not given.coded:
+            return design.unsafe(spacing, _LENIENCY)
+        unsafe = design.unsafe(spacing)
+        if given.iteration < _LATE:
+            return unsafe
+        return (unsafe * design.unsafe(spacing, _LENIENCY)).where(va > _STUCK * spacing, unsafe)
 
     def view(self) -> tuple[Window, complex | None]:
         if self.tuning.for_paper_receiver:

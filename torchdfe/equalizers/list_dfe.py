@@ -98,8 +98,8 @@ class ListDFE(BlockEqualizer):
             llr = with_echo(llr, given.previous.llr, *output, _PRUNED_LIMIT)[1]
         else:
             llr = llr * output.llr_scale[:, None]
-        asked = prior_var.new_full(prior_var.shape, _prior_scale(statistics.points_a_survivor))
-        return Detection(llr, found.symbols, found.variance, prior_var=prior_var, prior_scale=asked)
+        asked = prior_var.new_full(prior_var.shape, self.tuning.ldpc_scale(statistics))
+        return Detection(llr, found.symbols, found.variance, prior_var=prior_var, ldpc_scale=asked)
 
     def branches(self, length: int, size: int) -> int:
         """Return the size of the search for L taps and K symbols, or refuse them."""
@@ -143,15 +143,6 @@ class ListDFE(BlockEqualizer):
 
     def extra_repr(self) -> str:
         return f"survivors={self.survivors}"
-
-
-def _prior_scale(points_a_survivor: float) -> float:
-    """Return the factor for a sum-product decoder's LLRs, as set by trial.
-
-    The list's LLRs are tempered, so belief propagation answers too timidly; but with fewer
-    survivors than points they are still too sure.
-    """
-    return 0.85 if points_a_survivor > 1 else 1 + 0.25 * points_a_survivor**0.5
 
 
 def _received(blocks: Blocks) -> Received:

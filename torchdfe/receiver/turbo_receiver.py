@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchdfe.arithmetic import scale
 from torchdfe.checks import check_module, value_checks
 from torchdfe.decoders.bcjr import Decoded
 from torchdfe.decoders.codewords_decoder import default_decoder
@@ -167,9 +168,12 @@ class TurboReceiver(nn.Module):
             symbols = soft_symbols(frame, frames, prior, last, cautious=False)
             frames, cancelled = cancel(self.canceller, frames, symbols, iteration, last)
 
-        detection, segments = framing.equalize(frames, _as_asked(prior, last), iteration, last)
+        if (factor := _ldpc_scale(last)) is not None and prior is not None:
+            prior = (factor * prior).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
+        detection, segments = framing.equalize(frames, prior, iteration, last)
 
-        llr = detection.llr if self.llr_scale == 1 else self.llr_scale * detection.llr
+        llr = scale(detection.llr, self.llr_scale)
+        llr = llr if factor is None else llr * factor.clamp(min=1)
         if (decoder := self.decoder) is None:
             decoded = Decoded(frame.to_bits(llr), torch.zeros_like(llr))
         else:
@@ -192,13 +196,11 @@ class TurboReceiver(nn.Module):
         return layout.like(prior, frames.samples)
 
 
-def _as_asked(prior: Any, last: Pass | None) -> Tensor | None:
-    """Scale a sum-product decoder's LLRs, for an equalizer that asks."""
-    factor = getattr(last and last.detection, "prior_scale", None)
+def _ldpc_scale(last: Pass | None) -> Tensor | None:
+    """Return the factor [B, 1] that the equalizer asks for, if the decoder is sum-product."""
+    factor = getattr(last and last.detection, "ldpc_scale", None)
     applies = getattr(last and last.decoded, "sum_product", None)
-    if factor is None or applies is None:
-        return prior
-    return (prior * factor.where(applies, 1)[:, None]).clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
+    return None if factor is None or applies is None else factor.where(applies, 1)[:, None]
 
 
 def arguments(receiver: nn.Module, sent: Transmission) -> tuple[Any, ...]:

@@ -47,6 +47,11 @@ class Case(NamedTuple):
     varies: bool = False  #: whether the taps may change within a block, or have several branches
     is_estimated: bool = False
     options: Mapping[str, Any] = {}
+    is_ldpc: bool = False
+
+
+def _has_new_defaults(case: Case) -> bool:
+    return not case.options.get("beta") or bool(case.options.get("calibration"))
 
 
 _STATIC = [name for name, kind in EQUALIZERS.items() if "stretch" in kind.options]
@@ -59,6 +64,8 @@ CHANGES: list[tuple[Collection[str], Callable[[Case], Any]]] = [
     (EQUALIZERS, lambda case: case.is_estimated),  # the tracker
     (["list-dfe"], lambda case: (case.options.get("survivors") or 0) > 12),  # their tempering
     (["fd-ep"], lambda _: True),  # measured variances, and the limit on its LLRs
+    (["iv-dfe-ep", "iv-dfe-app"], _has_new_defaults),  # perfect feedback sooner, and a fading echo
+    (["list-dfe"], lambda case: case.is_ldpc),  # the factor on its own LLRs
 ]
 
 

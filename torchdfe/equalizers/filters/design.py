@@ -70,7 +70,7 @@ class FilterDesign:
         self.before, self.after = window.sides(taps.shape[-1])
         #: The window and the stride, as the operations take them.
         self.shape = self.before, self.after, self.observations
-        self._unsafe: Tensor | None = None
+        self._unsafe: dict[float, Tensor] = {}
 
     def given(self, unknown_var: Tensor) -> "FilterDesign":
         """Return the design for symbols of the variance [B]. Fixed taps need none of their own."""
@@ -98,13 +98,16 @@ class FilterDesign:
 
         return iterate(receiver, demapper, first_guess(va, noise_var), va, steps, ep, is_real)
 
-    def unsafe(self, spacing: float | Tensor) -> Tensor:
-        """Return 0 [B] where wrong decisions among points of this spacing are rare, and else 1."""
-        if self._unsafe is None:
+    def unsafe(self, spacing: float | Tensor, leniency: float = 1) -> Tensor:
+        """Return 0 [B] where wrong decisions among points of this spacing are rare, and else 1.
+
+        The margins count `leniency` times.
+        """
+        if leniency not in self._unsafe:
             taps, noise_var = self.taps.detach(), self.noise_var.detach()
-            least = as_tensor("spacing", spacing, noise_var)
-            self._unsafe = ops.unsafe_feedback(taps, noise_var, least, *self.shape)
-        return self._unsafe
+            least = as_tensor("spacing", leniency * spacing, noise_var)
+            self._unsafe[leniency] = ops.unsafe_feedback(taps, noise_var, least, *self.shape)
+        return self._unsafe[leniency]
 
     def filters(self, causal_var: Tensor, anticausal_var: Tensor) -> StaticFilters:
         """Return the filters for the variances vc and va, each [B]."""

@@ -74,9 +74,9 @@ class StretchedDesign(FilterDesign):
 
         return self._shared(rule, *known)
 
-    def unsafe(self, spacing: float | Tensor) -> Tensor:
+    def unsafe(self, spacing: float | Tensor, leniency: float = 1) -> Tensor:
         # A stretch is fed by the one before, so its past is safe only if all of them are.
-        return self._shared(lambda some: some.unsafe(spacing)).amax(0)
+        return self._shared(lambda some: some.unsafe(spacing, leniency)).amax(0)
 
     def _shared(self, rule: Callable[..., Tensor], *known: Tensor) -> Tensor:
         """Apply a rule for fixed taps to the stretches, and to what is `known` of each."""

@@ -2,6 +2,7 @@ kind: ber-by-iteration
 title: Convergence, 8-PSK, Proakis C
 settings:
   best_pass: false
+  beta: 0.2
   iterations: 10
   target_errors: 0
   quick: {max_blocks: 8192}
