@@ -214,3 +214,23 @@ def test_a_period_of_bits_may_end_within_a_symbol_or_be_cut_there():
         made = simulate(labels=sent.reshape(-1, 2) @ [2, 1], repeats=4000 / len(sent) * 2)
         score, _, test = scored(made.samples, bits, "4pam", 2)
         assert (score.bit_errors, test.alignment.period) == (0, len(sent) // 2)
+
+
+def test_shaping_reaches_every_equalizer_behind_a_dispersive_channel():
+    points, rng = points_of("16qam"), np.random.default_rng(0)
+    shares = np.exp(-1.5 * np.abs(points) ** 2)
+    made = simulate("16qam", labels=rng.choice(16, 8000, p=shares / shares.sum()), esn0_db=12)
+    score, fit, test = scored(made.samples, made.symbols, "16qam", 2)
+    # With LLRs that hold the prior, each bit is as often wrong as they expect.
+    assert (-score.llr.abs()).sigmoid().mean() == pytest.approx(score.ber, rel=0.1)
+    assert fit.baseline.score(test).gmi < score.gmi < 3.6
+    assert fit.score(test, td.FDEqualizer("16qam")).gmi == pytest.approx(score.gmi, abs=0.1)
+
+
+def test_a_decoder_takes_erased_symbols_as_erasures():
+    made = simulate("qpsk", 5000, per_symbol=1, taps=(1.0, 0.3j), esn0_db=25)
+    made.samples[2600::500] = np.nan
+    frame = td.Frame("qpsk", td.ConvolutionalCode("133,171"))
+    receiver = td.TurboReceiver(frame, td.ListDFE("qpsk"), iterations=1)
+    score = scored(made.samples, made.symbols, "qpsk", 1, receiver)[0]
+    assert (score.bit_errors, score.bits) == (0, 9 * frame.info_bits)

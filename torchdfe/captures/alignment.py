@@ -169,9 +169,8 @@ def _taken(source: Resampler, match: _Match, followed: Followed) -> Aligned:
     for side in (slice(None), slice(None, None, -1)):
         inner, edge = samples[CONTEXT:-CONTEXT][side][: 3 * BLOCK], labels[side][: 3 * BLOCK]
         intact[side][: _astray(inner - offset, points[edge], taps[side])] = False
-    erased = (
-        np.unique(time.inverse(source.erased).round().astype(int)) - at // rate + len(taps) // 2
-    )
+    erased = np.unique(time.inverse(source.erased).round().astype(int))
+    erased += len(taps) // 2 - at // rate  # the symbols that peak there
     for first, last in [*followed.slips, *zip(erased - _SPOILT, erased + _SPOILT + 1, strict=True)]:
         intact[max(first - start, 0) : max(last - start, 0)] = False
     samples /= turn if source.is_complex else turn.real

@@ -155,13 +155,10 @@ class Capture:
         return part
 
     def stretches(self, first: int = 0, last: int = 0) -> list["Capture"]:
-        """Cut the part at slips and long gaps. Leave out the `first` symbols after each, and the
-        `last` before it."""
+        """Cut at slips and long gaps, without the `first` symbols after and the `last` before."""
         breaks = [x for x in runs(~self.intact) if x[1] - x[0] > _LONG_GAP]
-        starts, stops = (
-            [0, *(x[1] + first for x in breaks)],
-            [*(x[0] - last for x in breaks), len(self)],
-        )
+        starts = [0, *(stop + first for _, stop in breaks)]
+        stops = [*(start - last for start, _ in breaks), len(self)]
         return [self.part(*x) for x in zip(starts, stops, strict=True) if x[0] < x[1]]
 
     def inner(self, first: int, last: int) -> "Capture":
@@ -287,9 +284,8 @@ def _report(aligned: Aligned, source: Resampler) -> None:
             "only the samples from %s to %s follow the sent symbols; the others are left out",
             *(f"{math.floor(max(float(track.time(x)), 0)):,}" for x in (start, stop)),
         )
-    for (before, after), shift in zip(
-        aligned.followed.slips, np.diff(track.time.shifts)[::2], strict=True
-    ):
+    shifts = np.diff(track.time.shifts)[::2]
+    for (before, after), shift in zip(aligned.followed.slips, shifts, strict=True):
         log.warning(
             "a slip: %.4g samples were %s between samples %s and %s; aligned again from there",
             *(abs(shift), "dropped" if shift < 0 else "inserted"),

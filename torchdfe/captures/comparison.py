@@ -121,15 +121,8 @@ class Comparison:
         style.save(plots.symbols_figure(outlines, is_real), folder / "symbols.png")
         style.save(plots.errors_figure(outlines), folder / "errors.png")
         lines = [
-            [
-                name,
-                f"{bits:,}",
-                f"{errors:,}",
-                f"{ber:.2e}",
-                f"{low:.1e} to {high:.1e}",
-                f"{gmi:.4f}",
-            ]
-            for name, bits, errors, ber, low, high, gmi, _ in rows
+            [name, f"{n:,}", f"{errors:,}", f"{ber:.2e}", f"{low:.1e} to {high:.1e}", f"{gmi:.4f}"]
+            for name, n, errors, ber, low, high, gmi, _ in rows
         ]
         header = ["receiver", "bits", "errors", "BER", "95 % interval", "GMI"]
         print_table(f"Tested from symbol {tested:,} on", header, lines)
@@ -162,10 +155,9 @@ class Comparison:
         linear, final = (self._receivers(x.constellation) for x in (fit.linear, fit))
         first = next(iter(linear.values()))
         slicer = ListDFE(first.frame.constellation)  # on one tap, it is the exact demapper
-        loop: Any = {"iterations": first.iterations, "early_stop": first.early_stop}
-        listed = [
-            (BASELINE, fit.baseline, TurboReceiver(first.frame, slicer, first.decoder, **loop))
-        ]
+        loop = {name: getattr(first, name) for name in ("iterations", "early_stop", "best_pass")}
+        plain = TurboReceiver(first.frame, slicer, first.decoder, **loop)
+        listed = [(BASELINE, fit.baseline, plain)]
         is_long = len(fit.taps) > map_taps(fit.constellation)
         for name, receiver in final.items():
             if is_long and isinstance(receiver.equalizer, MAPEqualizer):

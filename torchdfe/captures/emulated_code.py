@@ -56,9 +56,8 @@ class EmulatedCode(nn.Module):
         word = None
         if checks is None:
             word = (llr < 0).to(torch.uint8)  # the margins have only the equalizer's decisions
-            word[:, self.margin : -self.margin] = self.frame.encode(inner.info_llr < 0) ^ (
-                signs < 0
-            )
+            scrambled = self.frame.encode(inner.info_llr < 0) ^ (signs < 0)
+            word[:, self.margin : -self.margin] = scrambled
         return Descrambled(
             inner.info_llr, news, converged, checks, rule, word, signs, intact, inner
         )

@@ -18,9 +18,9 @@ from torchdfe.captures.loader import KnownBlocks
 from torchdfe.captures.model import Model
 from torchdfe.captures.phase_noise import PhaseSearch, with_known_symbols
 from torchdfe.captures.regression import MOST_SYMBOLS, Regression
-from torchdfe.captures.scoring import Score, best_scale, receive, score_coded, score_uncoded
+from torchdfe.captures.scoring import Score, best_scale, counted_llr, score_coded, score_uncoded
 from torchdfe.captures.sent_symbols import points_of
-from torchdfe.captures.shaping import Shaping, reweighted
+from torchdfe.captures.shaping import Shaping
 from torchdfe.checks import check_module
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.equalizers.map_equalizer import MAPEqualizer
@@ -51,16 +51,10 @@ class CaptureFit:
         _check_capture("training", training)
         max_taps = check_count("max_taps", max_taps, 1, MAX_TAPS)
         training = training.inner(_LEAST_GUARD, _LEAST_GUARD)
-        if (
-            training.counted.sum() < MIN_TRAINING // 2
-            or len(training) < MIN_TRAINING - _LEAST_GUARD
-        ):
+        if min(len(training) + _LEAST_GUARD, 2 * training.counted.sum()) < MIN_TRAINING:
             raise InputError(f"a fit needs at least {MIN_TRAINING} training symbols")
-        shaping, validation = (
-            Shaping.of(training),
-            max(training.stretches(), key=lambda x: x.counted.sum()),
-        )
-        validation = _last(validation, _VALIDATION)
+        shaping, longest = Shaping.of(training), max(training.stretches(), key=lambda x: x.distinct)
+        validation = _last(longest, _VALIDATION).alone()
         recent, search = _last(training, MOST_SYMBOLS), None
         if steadied := with_known_symbols(recent):
             regression = Regression(steadied, shaping)
@@ -73,12 +67,10 @@ class CaptureFit:
         short = full if len(full.target) <= most else regression.front_end(most)
         front_ends = nn.ModuleDict({"full": full, "short": short, "baseline": baseline})
         # A block's margins must hold signal, or `fd-ep` goes wrong throughout.
-        reach, margin = (
-            max(int(full.behind), int(baseline.behind), _LEAST_GUARD),
-            Model(full, baseline).margin(),
-        )
+        reach = max(int(full.behind), int(baseline.behind), _LEAST_GUARD)
+        margin = Model(full, baseline).margin()
         guards = reach + margin + len(full.target), max(reach, margin) + _LEAST_GUARD
-        validation = search(baseline, validation.alone()) if search else validation.alone()
+        validation = search(baseline, validation) if search else validation
         self.fitted = Fitted(
             *(front_ends, None, training.response(), validation, guards),
             *(training.seen, shaping.log_ratios, search),
@@ -88,10 +80,7 @@ class CaptureFit:
     @property
     def constellation(self) -> Constellation:
         """The points on which to build an equalizer."""
-        canceller = self.fitted.canceller
-        return (
-            self.fitted.validation.constellation if canceller is None else canceller.constellation
-        )
+        return (self.fitted.canceller or self.fitted.validation).constellation
 
     @property
     def taps(self) -> torch.Tensor:
@@ -141,29 +130,18 @@ class CaptureFit:
         `receiver` is an equalizer, by default the list DFE. A `TurboReceiver` whose frame has a
         code gives the score that the capture would have had with that code.
         """
-        test = self.unseen(test)
+        stretches = self.unseen(test).stretches(*self.fitted.guards)
         receiver = ListDFE(self.constellation) if receiver is None else receiver
         loop = receiver if isinstance(receiver, TurboReceiver) else None
-        equalizer = receiver if loop is None else loop.equalizer
+        equalizer, own = (receiver, 1.0) if loop is None else (loop.equalizer, loop.llr_scale)
         self._check_receiver(equalizer, loop)
-        model, validation, guards = (
-            self.model(equalizer),
-            self.fitted.validation,
-            self.fitted.guards,
-        )
-        validation = validation.inner(*(min(x, len(validation) // 4) for x in guards))
-        # A canceller has learned the prior with all else.
-        prior = np.zeros(0) if self.is_learned else self.fitted.log_ratios
-        counted = torch.from_numpy(validation.counted)
-        llr = reweighted(receive(model, validation, equalizer).llr[counted], prior)
-        scale, own = (
-            best_scale(llr, validation.bits[counted]),
-            1.0 if loop is None else loop.llr_scale,
-        )
+        model, validation = self.model(equalizer), self.fitted.validation
+        validation = validation.inner(*(min(x, len(validation) // 4) for x in self.fitted.guards))
+        scale = best_scale(*counted_llr(model, [validation], equalizer)[:2])
         if loop is None or loop.decoder is None:
-            return score_uncoded(model, test, guards, equalizer, own * scale, prior)
+            return score_uncoded(model, stretches, equalizer, own * scale)
         # An equalizer that holds back does so for the decoder's sake.
-        return score_coded(model, test.stretches(*guards), loop, own * min(scale, 1.0))
+        return score_coded(model, stretches, loop, own * min(scale, 1.0))
 
     def loader(
         self, part: Capture, block_size: int = 256, batch_size: int = 16, *, seed: int | None = 0
@@ -174,9 +152,8 @@ class CaptureFit:
         """
         size = check_count("block_size", block_size, 1, MAX_BLOCK_SIZE)
         blocks = KnownBlocks(self.linear.model().front_end, self._usable(part), size)
-        shuffle = (
-            None if seed is None else torch.Generator().manual_seed(check_count("seed", seed, 0))
-        )
+        seed = None if seed is None else check_count("seed", seed, 0)
+        shuffle = None if seed is None else torch.Generator().manual_seed(seed)
         return blocks.loader(check_count("batch_size", batch_size, 1), shuffle)
 
     def to(self, device: torch.device | str) -> "CaptureFit":
@@ -217,12 +194,11 @@ class CaptureFit:
         """Return what is scored of a part: not its ends, nor the places that the fit trained on."""
         test, own, seen = self._usable(test), self.fitted.validation, self.fitted.seen
         if test.pattern.digest == own.pattern.digest:
-            fresh = test.without(seen)
-            if (count := int(test.counted.sum() - fresh.counted.sum())) and fresh.counted.any():
-                log.warning(
-                    "%s symbols do not count: the fit was trained on their places", f"{count:,}"
-                )
-            if fresh.counted.any():
+            if (fresh := test.without(seen)).counted.any():
+                if count := test.counted.sum() - fresh.counted.sum():
+                    log.warning(
+                        "%d symbols do not count: the fit was trained on their places", count
+                    )
                 return fresh
         elif own.pattern.digest or own.labels[:64].tobytes() not in test.labels.tobytes():
             return test  # a fit of version 1 knows only its last symbols
@@ -240,10 +216,12 @@ class CaptureFit:
 
     def model(self, equalizer: nn.Module | None = None) -> Model:
         """Return what stands before an equalizer."""
-        front_ends, canceller, *_ = self.fitted
-        name = "short" if isinstance(equalizer, MAPEqualizer) else "full"
+        front_ends, canceller, *_, log_ratios, _ = self.fitted
+        parts = [] if equalizer is None else equalizer.modules()
+        name = "short" if any(isinstance(x, MAPEqualizer) for x in parts) else "full"
         chosen: Any = front_ends[name if canceller is None else "learned"], front_ends["baseline"]
-        return Model(chosen[0], chosen[1], canceller)
+        # A canceller has learned the prior with all else.
+        return Model(chosen[0], chosen[1], canceller, np.zeros(0) if canceller else log_ratios)
 
     def _with(self, **changes: Any) -> "CaptureFit":
         other = copy.copy(self)

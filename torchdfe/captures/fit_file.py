@@ -101,11 +101,8 @@ def read(source: str | os.PathLike[str]) -> Fitted:
         if taps.shape[1:] != part.stream.shape[1:] or not 0 < len(taps) <= MAX_TAPS:
             raise ValueError("its response does not fit its samples")
         seen = np.unpackbits(tensors["seen"].numpy()).astype(bool)[: part.pattern.size]
-        log_ratios = tensors["log_ratios"].numpy()
-        if len(seen) != part.pattern.size or len(log_ratios) not in (
-            0,
-            len(part.constellation.points),
-        ):
+        log_ratios, count = tensors["log_ratios"].numpy(), len(part.constellation.points)
+        if len(seen) != part.pattern.size or len(log_ratios) not in (0, count):
             raise ValueError("it does not fit its symbols")
         search = description["search"] and PhaseSearch(*description["search"])
     response = Response(taps, offset, 1.0)
@@ -117,11 +114,8 @@ def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _validation(tensors: dict[str, Tensor], description: dict[str, Any]) -> Capture:
-    part, name, found = (
-        Capture.__new__(Capture),
-        description["modulation"],
-        description["alignment"],
-    )
+    part, name = Capture.__new__(Capture), description["modulation"]
+    found = description["alignment"]
     part.constellation = Constellation(name if name in CONSTELLATIONS else tensors["points"])
     part.samples_per_symbol = float(description["samples_per_symbol"])
     part.alignment = Alignment(**found | {"offset": complex(*found["offset"])})

@@ -13,12 +13,13 @@ from torch.nn.functional import softplus
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
+from torchdfe.captures.alignment import CONTEXT
 from torchdfe.captures.capture import Capture
 from torchdfe.captures.fresh_noise import Renoised
 from torchdfe.captures.loader import KnownBlocks
 from torchdfe.captures.model import Model
 from torchdfe.captures.regression import Regression
-from torchdfe.captures.scoring import GROUP, best_scale, receive, uncoded_receiver
+from torchdfe.captures.scoring import GROUP, best_scale, counted_llr, uncoded_receiver
 from torchdfe.captures.shaping import Shaping, entropy
 from torchdfe.checks import value_checks
 from torchdfe.equalizers.list_dfe import ListDFE
@@ -92,7 +93,9 @@ def learn(
 
 
 def check_pattern(training: Capture) -> None:
-    if training.alignment.period and (size := training.pattern.size) < 2 * _LEAST_SYMBOLS:
+    if (size := training.pattern.size) < min(
+        len(training.stream) - 2 * CONTEXT, 2 * _LEAST_SYMBOLS
+    ):
         raise InputError(
             f"a network would learn a pattern of {size:,} symbols by heart; learning needs a "
             f"period of {2 * _LEAST_SYMBOLS:,}, or symbols that do not repeat"
@@ -152,7 +155,6 @@ class _Learner:
 def _losses(model: Model, part: Capture, survivors: int | None = None) -> Tensor:
     """Return the cross-entropy of each group of symbols, in bits a bit."""
     points = part.constellation if model.canceller is None else model.canceller.constellation
-    counted = torch.from_numpy(part.counted)
-    llr, bits = receive(model, part, ListDFE(points, survivors)).llr[counted], part.bits[counted]
+    llr, bits, _ = counted_llr(model, [part], ListDFE(points, survivors))
     losses = softplus(best_scale(llr, bits) * llr * (2.0 * bits - 1)).mean(1) / math.log(2)
     return losses.unfold(0, GROUP // 4, GROUP // 4).mean(1)

@@ -16,11 +16,12 @@ _LEAST_MARGIN, _LONGEST_MARGIN = 24, 256
 
 
 class Model(NamedTuple):
-    """What stands before the equalizer."""
+    """What stands around the equalizer."""
 
     front_end: FrontEnd
     baseline: FrontEnd  #: with a target of one tap
     canceller: NeuralCanceller | None = None
+    log_ratios: np.ndarray = np.zeros(0)  #: of the prior that stands behind it
 
     @property
     def length(self) -> int:
@@ -33,10 +34,8 @@ class Model(NamedTuple):
         An equalizer looks ahead with the filter H*/G*, where |G|² = |H|² + σ². It must not reach
         what is wrong at a block's end.
         """
-        taps, noise_var = (
-            self.front_end.taps.detach().cpu().numpy(),
-            float(self.front_end.noise_var),
-        )
+        taps = self.front_end.taps.detach().cpu().numpy()
+        noise_var = float(self.front_end.noise_var)
         spectrum = np.fft.fft(taps, SPECTRUM)
         power = np.square(np.abs(spectrum))
         left = tail_energy(np.fft.ifft(spectrum / minimum_phase(power + noise_var)))

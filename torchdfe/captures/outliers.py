@@ -26,9 +26,7 @@ def sound_range(recording: Recording, per_symbol: float) -> tuple[complex, float
             centre = complex(np.median(chunk.real), np.median(chunk.imag))
         sizes = np.abs(chunk - (centre if np.iscomplexobj(chunk) else centre.real))
         if len(sizes) >= block or not level:
-            blocks = sizes[: len(sizes) // block * block or None].reshape(
-                -1, min(block, len(sizes))
-            )
+            blocks = np.resize(sizes, (max(len(sizes) // block, 1), block))
             level = max(level, np.quantile(blocks, 0.75, axis=1).max())
         largest.append(np.partition(sizes, -min(_KEPT, len(sizes)))[-_KEPT:].copy())
     sizes = np.sort(np.concatenate(largest)).astype(float)[1:]

@@ -50,12 +50,11 @@ class PhaseSearch(NamedTuple):
         """Return the capture, with all of its samples turned back."""
         count = len(capture.stream) - 2 * CONTEXT
         equalized = _equalized(baseline, capture, -capture.start, count)
-        return _turned(
-            capture, self._phases(equalized, self._table(points_of(capture.constellation)))
-        )
+        table = self._table(points_of(capture.constellation))
+        return _turned(capture, self._phases(equalized, table))
 
-    def _table(self, points: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return log-likelihoods [radius, angle] all round, and the step of the radius."""
+    def _table(self, points: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """Return log-likelihoods [radius, angle], the radii's step and the angles' period."""
         from scipy.special import logsumexp
 
         def is_symmetric(order: int) -> bool:
@@ -69,16 +68,14 @@ class PhaseSearch(NamedTuple):
             gaps = radius * np.exp(2j * np.pi * angles)[:, None] - points
             distances = gaps.real**2 / self.noise_vars[0] + gaps.imag**2 / self.noise_vars[1]
             rows.append(logsumexp(-distances / 2, 1))
-        return np.tile(np.array(rows, np.float32), order), step
+        return np.array(rows, np.float32), step, 2 * np.pi / order
 
-    def _phases(self, equalized: np.ndarray, table: tuple[np.ndarray, float]) -> np.ndarray:
+    def _phases(self, equalized: np.ndarray, table: tuple[np.ndarray, float, float]) -> np.ndarray:
         from scipy.ndimage import uniform_filter1d
 
-        likelihoods, step = table
-        spacing, reach, found = 2 * np.pi / likelihoods.shape[1], 6 * self.window, []
-        rows = np.lib.stride_tricks.sliding_window_view(
-            np.tile(likelihoods[:, :_PHASES], 2), _PHASES, 1
-        )
+        (likelihoods, step, turn), reach, found = table, 6 * self.window, []
+        rows = np.lib.stride_tricks.sliding_window_view(np.tile(likelihoods, 2), _PHASES, 1)
+        spacing = turn / _PHASES
         for start in range(0, len(equalized), _CHUNK):
             values = equalized[max(start - reach, 0) : start + _CHUNK + reach] / self.gain
             radii = np.minimum(np.abs(values) / step, _RADII - 1).astype(int)
@@ -86,7 +83,6 @@ class PhaseSearch(NamedTuple):
             sums = _neighbours(rows[radii, angles], self.window)[min(start, reach) :][:_CHUNK]
             found.append(-spacing * sums.argmax(1))
         # The points look the same after a turn, which the slow tracking tells apart.
-        turn = _PHASES * spacing
         phases = np.unwrap(np.concatenate(found), period=turn)
         phases -= turn * np.rint(uniform_filter1d(phases, 2 * _ANCHOR) / turn)
         return uniform_filter1d(phases, 3)

@@ -25,7 +25,7 @@ class Outline(NamedTuple):
     @classmethod
     def of(cls, score: Score, bits_per_symbol: int) -> "Outline":
         size = max(score.bits // bits_per_symbol // _BINS, 256)
-        errors = group_errors(score.llr, score.sent_bits, size * bits_per_symbol).numpy()
+        errors = group_errors(score.llr, score.sent_bits, size * bits_per_symbol)
         edges = np.minimum(np.arange(len(errors) + 1) * size, score.bits // bits_per_symbol)
         symbols = None if score.symbols is None else score.symbols.numpy()
         return cls(symbols, score.start + edges, errors / np.diff(edges) / bits_per_symbol)

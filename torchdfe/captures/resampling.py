@@ -25,13 +25,8 @@ class Curve(NamedTuple):
     shifts: np.ndarray = np.zeros(1)  #: at those
 
     def __call__(self, symbols: np.ndarray | float) -> np.ndarray:
-        bends = np.interp(symbols, self.knots, self.wander)
-        return (
-            self.origin
-            + self.slope * symbols
-            + bends
-            + np.interp(symbols, self.breaks, self.shifts)
-        )
+        line = self.origin + self.slope * symbols + np.interp(symbols, self.breaks, self.shifts)
+        return line + np.interp(symbols, self.knots, self.wander)
 
     def inverse(self, values: Any) -> Any:
         shifts = np.interp(values, self(self.breaks), self.shifts)

@@ -88,18 +88,14 @@ def receive(model: Model, part: Capture, equalizer: nn.Module) -> Received:
             if some[-1] == count - 1:
                 found[-1] = found[-1].roll(-back, 0)
             labels = ((found < 0) * weights).sum(2).short()
-            llr[some], entries[some] = (
-                found[:, margin:-margin],
-                labels[:, margin - _OVERLAP : margin],
-            )
+            llr[some] = found[:, margin:-margin]
+            entries[some] = labels[:, margin - _OVERLAP : margin]
             decided[EARLIER:].view(count, own)[some] = labels[:, margin:-margin]
             is_stale[some[some < count - 1] + 1] = True
             decided[EARLIER + len(part) :] = -1
             for row, block in enumerate(some[some * own < _SHOWN].tolist()):
-                if symbols is not None:
-                    shown[block] = symbols[
-                        row, margin + back * (block == count - 1) : -margin
-                    ].cpu()
+                first = margin + back * (block == count - 1)
+                shown |= {} if symbols is None else {block: symbols[row, first:-margin].cpu()}
         exits = decided[EARLIER - _OVERLAP :].unfold(0, _OVERLAP, own)[:count]
         is_due = is_stale & ((entries != exits).sum(1) > _OVERLAP // 4)
         is_due[0] = False
@@ -111,33 +107,31 @@ def receive(model: Model, part: Capture, equalizer: nn.Module) -> Received:
     return Received(llr.flatten(0, 1)[: len(part)], decided, symbols)
 
 
-def score_uncoded(
-    model: Model,
-    part: Capture,
-    guards: tuple[int, int],
-    equalizer: nn.Module,
-    scale: float,
-    prior: np.ndarray,
-) -> Score:
-    stretches = part.stretches(*guards)
-    received = [receive(model, x, equalizer) for x in stretches]
-    pieces = [
-        (x.llr, y.bits, torch.from_numpy(y.counted))
-        for x, y in zip(received, stretches, strict=True)
-    ]
-    llr, bits = (_joined([x[at] if x[2].all() else x[at][x[2]] for x in pieces]) for at in (0, 1))
-    llr = reweighted(llr, prior).mul_(scale).clamp_(-_SUREST, _SUREST).flatten()
+def counted_llr(
+    model: Model, parts: list[Capture], equalizer: nn.Module
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return the LLRs and the bits [symbols, Q] that count, and the first equalized symbols."""
+    llrs, _, symbols = zip(*(receive(model, x, equalizer) for x in parts), strict=True)
+    counted = torch.from_numpy(np.concatenate([x.counted for x in parts]))
+    llr, bits = (torch.cat(x) if len(x) > 1 else x[0] for x in (llrs, [x.bits for x in parts]))
+    llr, bits = (llr, bits) if counted.all() else (llr[counted], bits[counted])  # copies are large
+    return reweighted(llr, model.log_ratios), bits, symbols[0]
+
+
+def score_uncoded(model: Model, parts: list[Capture], equalizer: nn.Module, scale: float) -> Score:
+    llr, bits, symbols = counted_llr(model, parts, equalizer)
+    llr = llr.mul_(scale).clamp_(-_SUREST, _SUREST).flatten()
     width, bits = bits.shape[1], bits.flatten()
-    gmi = entropy(part) - width * cross_entropy(llr, bits)
-    if len(part) <= part.pattern.size:
-        counts = _counts(group_errors(llr, bits, GROUP * width).numpy(), len(bits), _BURST)
+    gmi = entropy(*parts) - width * cross_entropy(llr, bits)
+    seen = np.any([x.seen for x in parts], 0)
+    if (repeats := len(bits) / width / seen.sum()) == 1:
+        errors = group_errors(llr, bits, GROUP * width)
     else:  # the repeats of a place go wrong together, so they are one draw
-        places = np.concatenate([x.places[x.counted] for x in stretches])
-        ranks, distinct = np.cumsum(part.seen)[places] - 1, part.distinct
-        wrong = group_errors(llr, bits, width).numpy()
-        errors = np.bincount(ranks // min(GROUP, distinct // 16 + 1), wrong)
-        counts = _counts(errors, len(bits), max(_BURST, len(places) / distinct))
-    return Score(*counts, gmi, llr, bits, stretches[0].start, received[0].symbols)
+        ranks = np.cumsum(seen)[np.concatenate([x.places[x.counted] for x in parts])] - 1
+        size = min(GROUP, seen.sum() // 16 + 1)
+        errors = np.bincount(ranks // size, group_errors(llr, bits, width))
+    counts = _counts(errors, len(bits), max(_BURST, float(repeats)))
+    return Score(*counts, gmi, llr, bits, parts[0].start, symbols)
 
 
 @torch.no_grad()
@@ -176,12 +170,8 @@ def score_coded(
             blocks = model.blocks(part, some * own - margin, own + 2 * margin, decided)
             llrs.append(receiver(*blocks).llr[:, -1].cpu().clone())
     llr, bits = torch.cat(llrs).flatten(), torch.cat(messages).flatten()
-    counts = _counts(group_errors(llr, bits, frame.info_bits).numpy(), len(bits))
+    counts = _counts(group_errors(llr, bits, frame.info_bits), len(bits))
     return Score(*counts, None, llr, bits, parts[0].start, None)
-
-
-def _joined(pieces: list[Tensor]) -> Tensor:
-    return torch.cat(pieces) if len(pieces) > 1 else pieces[0]  # a copy of one may be large
 
 
 def _batches(receiver: TurboReceiver, model: Model, blocks: Tensor) -> Sequence[Tensor]:
@@ -193,10 +183,8 @@ def _batches(receiver: TurboReceiver, model: Model, blocks: Tensor) -> Sequence[
 def cross_entropy(llr: Tensor, bits: Tensor) -> float:
     """Return the mean of log2(1 + exp(-s·llr)), where s = ±1 is the sent bit's sign."""
     pieces = zip(llr.flatten().split(_CHUNK), bits.flatten().split(_CHUNK), strict=True)
-    total = sum(
-        float(softplus(x.clamp(-_SUREST, _SUREST) * (2.0 * b - 1)).sum(dtype=torch.float64))
-        for x, b in pieces
-    )
+    losses = (softplus(x.clamp(-_SUREST, _SUREST) * (2.0 * b - 1)) for x, b in pieces)
+    total = sum(float(x.sum(dtype=torch.float64)) for x in losses)
     return total / max(bits.numel(), 1) / math.log(2)
 
 
@@ -210,10 +198,10 @@ def best_scale(llr: Tensor, bits: Tensor) -> float:
     return math.exp(minimize_scalar(cost, bounds=(-4, 1), options={"xatol": 1e-3}).x)
 
 
-def group_errors(llr: Tensor, bits: Tensor, size: int) -> Tensor:
+def group_errors(llr: Tensor, bits: Tensor, size: int) -> np.ndarray:
     """Count the wrong decisions among each `size` bits."""
     wrong = pad((llr < 0).view(torch.uint8) ^ bits, (0, -len(bits) % size)).view(-1, size)
-    return torch.cat([x.sum(1) for x in wrong.split(max(_CHUNK // size, 1))])
+    return torch.cat([x.sum(1) for x in wrong.split(max(_CHUNK // size, 1))]).numpy()
 
 
 def _counts(

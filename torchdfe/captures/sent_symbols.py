@@ -98,9 +98,7 @@ def _distinct(file: Recording) -> tuple[np.ndarray, np.ndarray]:
             )
     if len(known) < 2:
         raise InputError(f"{file.path} holds no symbols, or always the same one")
-    indices = np.concatenate(
-        [known.searchsorted(keys(x)).astype("i2") for x in file.chunks(_CHUNK)]
-    )
+    indices = np.hstack([known.searchsorted(keys(x)).astype("i2") for x in file.chunks(_CHUNK)])
     if 0 in known:  # zeros that stand only at the ends are padding
         zero = known.searchsorted(0)
         is_symbol = indices != zero

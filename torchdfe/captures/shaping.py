@@ -45,20 +45,21 @@ class Shaping(NamedTuple):
         return cls(mean, 1 / variance - nu, np.log(shares / law) if _departs(counts, law) else none)
 
 
-def label_counts(part: Capture) -> np.ndarray:
-    """Count each label on the part's distinct places."""
-    labels = np.full(part.pattern.size, -1, np.int16)
-    labels[part.places[part.counted]] = part.labels[part.counted]
+def label_counts(*parts: Capture) -> np.ndarray:
+    """Count each label on the parts' distinct places."""
+    labels = np.full(parts[0].pattern.size, -1, np.int16)
+    for part in parts:
+        labels[part.places[part.counted]] = part.labels[part.counted]
     return np.bincount(labels[labels >= 0], minlength=len(part.constellation.points))
 
 
-def entropy(part: Capture) -> float:
+def entropy(*parts: Capture) -> float:
     """Return that of the symbols that count, in bits; Q, unless they are clearly shaped."""
     from scipy.special import entr
 
-    counts = label_counts(part)
+    counts = label_counts(*parts)
     if not _departs(counts, 1 / len(counts)):
-        return part.constellation.bits_per_symbol
+        return parts[0].constellation.bits_per_symbol
     return float(entr(counts / counts.sum()).sum() / np.log(2))
 
 

@@ -87,12 +87,10 @@ class _Template:
         sizes = np.abs(sums) if self.source.is_complex else sums.real
         at = sizes[:, 1:-1].argmax(1) + 1
         before, peak, after = (sizes[rows, at + shift] for shift in (-1, 0, 1))
-        fraction = ((after - before) / np.maximum(4 * peak - 2 * (before + after), 1e-20)).clip(
-            -1, 1
-        )
+        fraction = (after - before) / np.maximum(4 * peak - 2 * (before + after), 1e-20)
         peak = peak * (np.abs(_DELAYS[at]) < _DELAYS[-2])  # at the edge, it lies further out
         middle = start + BLOCK * (rows + 0.5)
-        time = track.time(middle + _DELAYS[at] + fraction / 16)
+        time = track.time(middle + _DELAYS[at] + fraction.clip(-1, 1) / 16)
         carrier = track.carrier(middle) + np.angle(sums[rows, at]) / (2 * np.pi)
         norms = np.linalg.norm(heard, axis=1) * np.linalg.norm(expected, axis=1)
         return _Blocks(middle, time, carrier, np.square(peak.clip(0) / (norms + 1e-20)))
@@ -115,9 +113,8 @@ def follow(
         recent, gone, missed = found.where(slice(None, None, way)), 0, 0
         is_new = True
         while gone < reach and missed < _PATIENCE:
-            ahead = Track(
-                *(_onward(recent.middle, *x) for x in zip(recent[1:3], track, strict=True))
-            )
+            measured = zip(recent[1:3], track, strict=True)
+            ahead = Track(*(_onward(recent.middle, *x) for x in measured))
             if missed > 1 and is_new:  # has the signal slipped too far for a block to show?
                 last, is_new = int(recent.middle[-1]), False
                 place = last + 2 * BLOCK if way > 0 else last - 5 * BLOCK
@@ -150,9 +147,8 @@ def follow(
     slips = _slips(blocks, source.per_symbol)
     start, stop = int(blocks.middle[0]) - BLOCK // 2, int(blocks.middle[-1]) + BLOCK // 2
     lost = int(np.delete(np.diff(blocks.middle) - BLOCK, slips).sum())
-    time = _with_steps(
-        blocks.middle, blocks.time, slips, source.per_symbol, 0.005 * source.per_symbol
-    )
+    rate = source.per_symbol
+    time = _with_steps(blocks.middle, blocks.time, slips, rate, 0.005 * rate)
     carrier = _with_steps(blocks.middle, blocks.carrier, slips, 0.0, 0.001)
     return Followed(Track(time, carrier) if source.is_complex else Track(time), start, stop, lost)
 
@@ -178,14 +174,11 @@ def _with_steps(
     sides = np.split(left, np.add(slips, 1).astype(int))
     steps = [np.median(b[:_SIDE]) - np.median(a[-_SIDE:]) for a, b in itertools.pairwise(sides)]
     # A clock's steps are whole samples, unless the recording was resampled afterwards.
-    shifts = np.cumsum(
-        [0.0, *(round(x) if abs(x - round(x)) < 0.1 * nominal else x for x in steps)]
-    )
+    steps = [round(x) if abs(x - round(x)) < 0.1 * nominal else x for x in steps]
+    shifts = np.cumsum([0.0, *steps])
     steady -= np.repeat(shifts, [len(side) for side in sides])
     breaks = np.ravel([(places[at] + _INSIDE, places[at + 1] - _INSIDE) for at in slips])
-    beside = (
-        [at + side for at in slips for side in (0, 1)] if len(places) > 2 * len(slips) + 2 else []
-    )
+    beside = [*slips, *(at + 1 for at in slips)] * (len(places) > 2 * len(slips) + 2)
     curve = _stiffest(np.delete(places, beside), np.delete(steady, beside), nominal, harmless)
     return curve._replace(breaks=breaks, shifts=shifts.repeat(2)[1:-1]) if slips else curve
 

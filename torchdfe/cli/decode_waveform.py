@@ -1,28 +1,28 @@
 """`torchdfe decode --waveform`."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 from torchdfe.build.devices import choose_device
-from torchdfe.errors import InputError, RunError
+from torchdfe.errors import InputError
 from torchdfe.io.recordings.recording import CHUNK, open_recording
 from torchdfe.modem.bands import MIRRORED, band_to_read
 from torchdfe.modem.front_end import to_baseband
 from torchdfe.modem.serial_tone.demodulator import stream_receiver
-from torchdfe.modem.serial_tone.message_files import FILES, Transcript, write_messages
+from torchdfe.modem.serial_tone.message_files import Transcript, write_messages
 from torchdfe.modem.serial_tone.message_plots import Sketch
 from torchdfe.modem.serial_tone.stream_receiver import MessagePiece, StreamReceiver
 from torchdfe.modem.waveforms import find_waveform
-from torchdfe.ops.backend import use_backend
 from torchdfe.report.progress import progress_bar
 from torchdfe.settings.recording import DecodeSettings
 
 log = logging.getLogger("torchdfe")
 
 
-def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) -> None:
+def run(settings: DecodeSettings, claim: Callable[[Path], Path]) -> tuple[list[str], list[str]]:
+    """Return what was lost, and what is only odd."""
     waveform, mode = find_waveform(settings.waveform or "")
     recording = open_recording(settings.input, settings.sample_format, settings.sample_rate)
     band = band_to_read(recording, waveform, settings.carrier)
@@ -69,29 +69,21 @@ def run(settings: DecodeSettings, claim: Callable[[Path, Iterable[str]], Path]) 
             losses.append(f"{name} was joined late, so its start is missing")
         for gap, lost in one.gaps:
             where = f"bytes {lost[0]} to {lost[-1]} are zeros" if lost else f"see byte {lost.start}"
-            (losses if lost else oddities).append(
-                f"{name} has a gap at {gap.seconds:.1f} s ({gap.cause}); {where}"
-            )
+            fault = f"{name} has a gap at {gap.seconds:.1f} s ({gap.cause}); {where}"
+            (losses if lost else oddities).append(fault)
         if settings.end_mark and not one.ended:
             losses.append(f"{name} has no end mark, so it is written up to its last block's end")
         if one.doubtful:
             losses.append(f"{name}: {one.doubtful} of {one.blocks} blocks probably have wrong bits")
 
-    folder = claim(recording.path, FILES)
-    with progress_bar("decoding") as show, use_backend(settings.backend):
+    folder = claim(recording.path)
+    with progress_bar("decoding") as show:
         write_messages(parts(show), folder, tell)
     log.info("Wrote payload.bin and blocks.csv to %s", folder)
-    for name in (*FILES[4:], "frames.csv"):  # an earlier recording's
-        (folder / name).unlink(missing_ok=True)
     if settings.plot:
-        sketch.draw_channel(folder / FILES[4])
-        if not sketch.draw_constellations(folder / FILES[5]):
+        sketch.draw_channel(folder / "channel.png")
+        if not sketch.draw_constellations(folder):
             log.warning("%s has no equalized symbols to plot", settings.receiver)
     if len(sound) > 1:
         log.warning("payload.bin has %d messages one after another; see blocks.csv", len(sound))
-    for fault in oddities + losses:
-        log.warning("%s", fault)
-    if not any(sound):
-        raise RunError(f"no block is reliable. The bits as decoded are in {folder}")
-    if losses or (oddities and settings.strict):
-        raise RunError(f"the recording is damaged. What was decoded is in {folder}")
+    return losses + ["no block is reliable"] * (not any(sound)), oddities

@@ -49,9 +49,8 @@ def open_values(
         parts = re.fullmatch(r"(.*?)(?:(?:^|:)([0-9]+(?:,[0-9]+)?))?", selector or "")
         variable, selector = parts.groups() if parts else (selector, None)
         usual = SAMPLE_NAMES if what == "samples" else SENT_NAMES
-        array = read_array(
-            path, variable or None, usual, np.inf if suffix == ".npy" else _MAX_VALUES
-        )
+        limit = np.inf if suffix == ".npy" else _MAX_VALUES
+        array = read_array(path, variable or None, usual, limit)
         if isinstance(array, np.memmap) and array.squeeze().ndim == 1:
             return open_recording(str(path))  # which keeps none of it in memory
         path = Path(f"{path}:{variable}") if variable else path
@@ -104,25 +103,25 @@ def _picked(
     picked = [at for at in picked if at not in axes] or picked
     left = picked or [at for at in every if at not in axes]
     if len(left) == bits > 1 and all(np.isin(table.columns[at], (0, 1)).all() for at in left):
-        size = min(len(table.columns[at]) for at in left)
-        rows = np.stack([table.columns[at][:size] for at in left], 1).ravel()
-        return Recording(path, len(rows), lambda start, count: rows[start : start + count])
+        return Recording.of(path, np.stack(_even(table, left), 1).ravel())
     kept = picked or _value_columns(path, table, left, is_complex)
     if len(kept) > 2 or (len(kept) == 2 and any(np.iscomplexobj(table.columns[x]) for x in kept)):
         raise InputError(f"{path}: pick one column, or two real ones as I and Q")
     if len(every) > 1 or table.line:
         shown = " and ".join(_name(table, at) for at in kept) + " as I and Q" * (len(kept) == 2)
-        log.info(
-            "%s: took column %s%s", path, shown, f", from line {table.line}" * bool(table.line)
-        )
-    size = min(len(table.columns[at]) for at in kept)
-    parts = [table.columns[at][:size] for at in kept]
+        log.info("%s: took column %s", path, shown + f", from line {table.line}" * bool(table.line))
+    parts = _even(table, kept)
 
     def read(start: int, count: int) -> np.ndarray:
         real, *imaginary = (part[start : start + count] for part in parts)
         return real + 1j * imaginary[0] if imaginary else real
 
-    return Recording(path, size, read, sample_rate=next(filter(None, rates), table.sample_rate))
+    return Recording(path, len(parts[0]), read, False, next(filter(None, rates), table.sample_rate))
+
+
+def _even(table: Columns, places: list[int]) -> list[np.ndarray]:
+    size = min(len(table.columns[at]) for at in places)
+    return [table.columns[at][:size] for at in places]
 
 
 def _value_columns(path: Path, table: Columns, left: list[int], is_complex: bool) -> list[int]:
@@ -158,9 +157,7 @@ def _is_axis(table: Columns, at: int) -> bool:
     column = table.columns[at].real
     column = column[~np.isnan(column)] if np.isfinite(column).any() else column
     rises = column[-1] > column[0] and (column[1:] >= column[:-1]).mean() > 0.99
-    is_first_time = at == min(table.columns) and bool(
-        {"time", "t", "zeit"} & set(words(table.names[at]))
-    )
+    is_first_time = at == min(table.columns) and {"time", "t", "zeit"} & {*words(table.names[at])}
     return bool(is_first_time or (rises and len(np.unique(column[:: len(column) // 64 + 1])) > 4))
 
 

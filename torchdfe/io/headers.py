@@ -96,10 +96,8 @@ def refuse_lost_rows(tokens: Tokens, above: list[Record], header: Record, start:
         is_short = all(len(x.split()) <= 3 for x in cells) and not re.search("[:=]", text)
         is_wide = len(cells) >= len(kinds) - kinds.count("note") and len(text.strip()) > 1
         may_be_row = is_below and is_short and is_wide and not are_units(cells)
-        is_lost = line == above[-1].line and (
-            may_be_row or _looks_like_data(text, line + 1 == start)
-        )
-        if is_lost or (is_below and _has_value(text)):
+        is_lost = may_be_row or _looks_like_data(text, line + 1 == start)
+        if (is_lost and line == above[-1].line) or (is_below and _has_value(text)):
             raise InputError(
                 f"line {line}: {quote(text)} is neither numbers nor a header; if it is a remark, "
                 "start it with #"

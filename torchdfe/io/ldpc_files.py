@@ -240,6 +240,5 @@ def lift(entries: np.ndarray, lifting: int) -> tuple[np.ndarray, np.ndarray]:
     A circulant is the identity, shifted to the right.
     """
     (rows, columns, shifts), steps = entries.T[..., None], np.arange(lifting)
-    return (rows * lifting + steps).ravel(), (
-        columns * lifting + (steps + shifts) % lifting
-    ).ravel()
+    shifted = columns * lifting + (steps + shifts) % lifting
+    return (rows * lifting + steps).ravel(), shifted.ravel()

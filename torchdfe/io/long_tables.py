@@ -40,14 +40,8 @@ def read_columns(path: Path) -> Columns:
         first = next(pieces, [])
         tokens = tokenize("\n".join(first[:_HEAD]))
         if any(len(_entries(x)) > _WIDE for x in tokens.records[-2:]):
-            return _vectors(
-                tokens.records
-                + split(
-                    bare_lines("\n".join(itertools.chain(first[_HEAD:], *pieces))),
-                    tokens.mark,
-                    _HEAD + 1,
-                )
-            )
+            rest = [*first[_HEAD:], *itertools.chain(*pieces)]
+            return _vectors(tokens.records + _records(rest, tokens.mark, _HEAD + 1))
         records, places = tokens.records, value_places(tokens.records)
         start = _start(records, first_row(tokens, places), places)
         # A column may end early, as that of the sent symbols does beside their samples.
@@ -56,11 +50,8 @@ def read_columns(path: Path) -> Columns:
         names = find_header(tokens, records[:start], records[start + len(early) // 2 :], True).cells
         parts, number, ends = [], records[start].line, dict[int, str]()
         for piece in itertools.chain([first[number - 1 :]], pieces):
-            rows = None if ends else _quickly(piece, tokens.mark, places)
-            if rows is None:
-                rows = _carefully(
-                    split(bare_lines("\n".join(piece)), tokens.mark, number), places, ends
-                )
+            if ends or (rows := _quickly(piece, tokens.mark, places)) is None:
+                rows = _carefully(_records(piece, tokens.mark, number), places, ends)
             parts.append(rows)
             number += len(piece)
     columns = [np.concatenate([x[:, at] for x in parts]) for at in range(len(places))]
@@ -90,6 +81,10 @@ def _pieces(path: Path) -> Iterator[list[str]]:
             yield decode(data).removesuffix("\n").split("\n")
 
 
+def _records(lines: list[str], mark: str, first: int) -> list[Record]:
+    return split(bare_lines("\n".join(lines)), mark, first)
+
+
 def _start(records: list[Record], first: int, places: list[int]) -> int:
     """Return the first whole row below the header, which may hold a few bare numbers."""
     whole = [
@@ -110,12 +105,7 @@ def _quickly(lines: list[str], mark: str, places: list[int]) -> np.ndarray | Non
     try:
         with warnings.catch_warnings(action="ignore"):  # of a piece without data
             rows = np.loadtxt(
-                lines,
-                comments=None,
-                delimiter=None if mark == " " else mark,
-                usecols=places,
-                ndmin=2,
-                quotechar='"',
+                lines, float, None, mark.strip(" ") or None, usecols=places, ndmin=2, quotechar='"'
             )
     except ValueError:
         return None

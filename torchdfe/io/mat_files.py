@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,9 +47,7 @@ def mat_arrays(path: Path, is_enough: Callable[[Stored], bool]) -> Iterator[Iter
     ]
     others = [x for x, _, kind in listed if not _NUMERIC.fullmatch(kind) and kind != "char"]
     nested = (found for name in others for found in _in_value(load(name), name))
-    yield (
-        iter(plain) if any(map(is_enough, plain)) else (x for part in (plain, nested) for x in part)
-    )
+    yield chain(plain, [] if any(map(is_enough, plain)) else nested)
 
 
 def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
@@ -93,12 +92,9 @@ def _in_hdf5(node: Any, name: str, depth: int) -> Iterator[Stored]:
         yield Stored(name, (), None)
     elif isinstance(node, h5py.Group):
         # A link, like external storage below, would read some other file.
-        keys = [
-            x for x in node if x[0] != "#" and isinstance(node.get(x, getlink=True), h5py.HardLink)
-        ]
-        members = (
-            x for key in keys for x in _in_hdf5(node[key], f"{name}.{key}".lstrip("."), depth + 1)
-        )
+        keys = [x for x in node if isinstance(node.get(x, getlink=True), h5py.HardLink)]
+        names = {key: f"{name}.{key}".lstrip(".") for key in keys if not key.startswith("#")}
+        members = (x for key in names for x in _in_hdf5(node[key], names[key], depth + 1))
         if "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
             yield Stored(name, shape, partial(_sparse, list(members), shape), True)

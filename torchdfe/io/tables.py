@@ -30,11 +30,8 @@ class Table(NamedTuple):
     @property
     def is_complex(self) -> bool:
         """Whether any number is written with i or j."""
-        return any(
-            re.search("[ijIJ]", x) and cell_value(x) is not None
-            for row in self.rows
-            for x in row.cells
-        )
+        cells = (x for row in self.rows for x in row.cells if re.search("[ijIJ]", x))
+        return any(cell_value(x) is not None for x in cells)
 
     def column(self, at: int) -> list[str]:
         return [cells[at] if at < len(cells) else "" for _, cells in self.rows]

@@ -24,7 +24,7 @@ from torchdfe.limits import MAX_TEXT_LINES
 
 _CURE = "name the columns in a header, such as re,im or k,h"
 _POLAR = "names magnitudes, phases or values in dB; give real and imaginary parts"
-_GROUPS = r"ch|chan(nel)?|link|reali[sz]ation|snapshot|trial|run|antenna|rx|tx|user|id"
+_GROUPS = r"\b(ch|chan(nel)?|link|reali[sz]ation|snapshot|trial|run|antenna|rx|tx|user|id)\b"
 _DELAYS = r"k|l|lag|delay|tau|t|time|taps?"
 _SPECTRUM = r"(?i)\W*([kmg]?hz|subcarrier|tone)\W*"
 
@@ -101,18 +101,10 @@ def _with_labels(table: Table) -> Table:
     for at, (name, cells) in enumerate(zip(table.names, table.columns(), strict=False)):
         if len(names) > 1 and may_name_labels(name) and are_labels(cells) and not is_named:
             names[at] = "label"
-    labels = [at for at, name in enumerate(names) if role(name) == "label"]
-    rows = [
-        Record(
-            line,
-            [
-                label_digits(x) if at in labels and not is_number(x) else x
-                for at, x in enumerate(cells)
-            ],
-        )
-        for line, cells in table.rows
-    ]
-    return Table(names, rows)
+        if role(names[at]) == "label":
+            for row in (x for x in table.rows if at < len(x.cells) and not is_number(x.cells[at])):
+                row.cells[at] = label_digits(row.cells[at])
+    return Table(names, table.rows)
 
 
 def _picked(table: Table, selector: str, points: bool) -> Table:
@@ -165,7 +157,7 @@ class _Columns:
         kept = self._value_columns()
         order, names = self._order(), [self.names[at] for at in kept]
         values = self.table[order][:, kept]
-        if (self.having("note") and self.width > 1) or (imaginary and self.width > 1):
+        if (self.having("note") or imaginary) and self.width > 1:
             raise self.refusal("does not say which columns hold the values")
         if len(kept) == 1:
             return values[:, 0]
@@ -235,9 +227,7 @@ class _Columns:
             column, parts = self.table[:, at], words(self.names[at])
             if self.roles[at] == "tap" and (column == column.round()).all():
                 self.roles[at] = "index"
-            elif any(re.fullmatch(_GROUPS, x) for x in parts) and 1 < len(set(column)) < len(
-                column
-            ):
+            elif re.search(_GROUPS, " ".join(parts)) and 1 < len(set(column)) < len(column):
                 raise self.refusal("may be that of several channels; put each on a line")
             elif _may_place_taps(column.real):
                 raise self.refusal(f"has a column {quote(self.names[at])} that may hold delays")

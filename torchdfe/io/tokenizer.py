@@ -108,9 +108,8 @@ def _digits(line: str, mark: str, is_value: Callable[[str], object]) -> int:
     if mark == " ":  # spaces also stand within notes, whose numbers do not count
         if any(re.search("[,;]", x) and not is_value(x) for x in cells):
             return 0
-        cells = [
-            *itertools.takewhile(is_value, itertools.dropwhile(lambda x: not is_value(x), cells))
-        ]
+        runs = itertools.groupby(cells, lambda cell: bool(is_value(cell)))
+        cells = next((list(run) for are_values, run in runs if are_values), [])
     return sum(len(re.findall("[0-9]", cell)) for cell in cells if is_value(cell))
 
 

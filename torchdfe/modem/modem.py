@@ -38,31 +38,9 @@ class Message(NamedTuple):
     payload: bytes
     ended: bool  #: whether the end mark was found; if not, the payload runs to the last block's end
     blocks: list[BlockReport]
-
-    @property
-    def gaps(self) -> tuple[Gap, ...]:
-        """Where the signal was lost and found again: the `seconds` and the `cause` of each."""
-        return ()
-
-    @property
-    def late(self) -> bool:
-        """Whether it was joined after its preamble, so that its start is missing."""
-        return False
-
-    @property
-    def mirrored(self) -> bool:
-        """Whether it came in the wrong sideband, or with I and Q swapped."""
-        return False
-
-
-class _HeardMessage(Message):
-    """Attributes, not fields, so that a `Message` always unpacks into four."""
-
-    gaps: tuple[Gap, ...] = ()
-    late = mirrored = False
-
-    def __repr__(self) -> str:
-        return repr(Message(*self))
+    gaps: tuple[Gap, ...] = ()  #: where the signal was lost and found again
+    late: bool = False  #: whether it was joined after its preamble, so that its start is missing
+    mirrored: bool = False  #: whether it came in the wrong sideband, or with I and Q swapped
 
 
 class Modem:
@@ -129,12 +107,7 @@ class Modem:
             raise InputError(f"samples must be a vector, got {values.dtype} {list(values.shape)}")
         rate = check_number("sample_rate", sample_rate, 1e-3, 1e12)
         carrier = None if carrier is None else check_number("carrier", carrier, -1e12, 1e12)
-        recording = Recording(
-            Path("samples"),
-            len(values),
-            lambda at, count: values[at : at + count],
-            sample_rate=rate,
-        )
+        recording = Recording.of(Path("samples"), values, rate)
         band = band_to_read(recording, self.waveform, carrier)
         heard = self._listener.parts(to_baseband(recording.chunks(CHUNK), band))
         messages: list[Message] = []
@@ -142,10 +115,9 @@ class Modem:
             parts = [part._replace(frame=None, llr=part.llr < 0) for part in group]
             payload = np.packbits(np.concatenate([x.llr for x in parts]), bitorder="little")
             blocks = [block for part in parts for block in part.blocks]
-            message = _HeardMessage(parts[0].mode, payload.tobytes(), parts[-1].ended, blocks)
-            message.gaps = tuple(part.gap for part in parts if part.gap)
-            message.late, message.mirrored = not parts[0].lock.is_first, parts[0].lock.is_mirrored
-            messages.append(message)
+            gaps, lock = tuple(part.gap for part in parts if part.gap), parts[0].lock
+            found = payload.tobytes(), parts[-1].ended, blocks, gaps
+            messages.append(Message(lock.mode, *found, not lock.is_first, lock.is_mirrored))
         return messages
 
 

@@ -52,10 +52,8 @@ def transmit(settings: TransmitSettings) -> Sent:
     if settings.waveform:
         waveform, mode = find_waveform(settings.waveform)
         layout = ModeLayout(waveform, check_mode(waveform, mode), settings.end_mark)
-        samples, peak = (
-            layout.symbols(_counted(message(1 << 16, "little"), layout, sent)),
-            layout.peak,
-        )
+        samples = layout.symbols(_counted(message(1 << 16, "little"), layout, sent))
+        peak = layout.peak
     else:
         frame = build_frame(settings)
         samples = _bursts(message, frame, settings, sent)
@@ -89,14 +87,12 @@ def _bursts(
     room = frame.info_bits if settings.raw else packets.capacity(frame.info_bits)
     for chunk, is_last in message(8 * max(_BATCH_SAMPLES // burst.size // 8, 1) * room, "big"):
         parts = np.split(chunk, range(room, len(chunk), room))
-        rows = [
-            np.pad(part, (0, room - len(part)))
-            if settings.raw
-            else packets.pack(
-                part, sent.frames + i, is_last and i == len(parts) - 1, frame.info_bits
-            )
-            for i, part in enumerate(parts)
-        ]
+        last = sent.frames + len(parts) - 1 if is_last else -1
+        if settings.raw:
+            rows = [np.pad(part, (0, room - len(part))) for part in parts]
+        else:
+            numbered = enumerate(parts, sent.frames)
+            rows = [packets.pack(x, at, at == last, frame.info_bits) for at, x in numbered]
         sent.bits, sent.frames = sent.bits + len(chunk), sent.frames + len(rows)
         yield burst.assemble(frame(torch.from_numpy(np.stack(rows)))).numpy()
 

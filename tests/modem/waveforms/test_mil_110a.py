@@ -46,7 +46,9 @@ def test_our_symbols_are_the_other_modems(shared, name):
 
 
 def test_75_bit_s_is_named(shared, modem):
-    assert modem.decode(theirs(shared, "75S"), 48000) == [("75-short", b"", False, [])]
+    assert modem.decode(theirs(shared, "75S"), 48000) == [
+        ("75-short", b"", False, [], (), False, False)
+    ]
 
 
 def test_the_interleaver_is_the_standards_example():

@@ -34,6 +34,10 @@ class Recording(NamedTuple):
     is_raw: bool = False  #: whether the file leaves its format unsaid
     sample_rate: float | None = None
 
+    @classmethod
+    def of(cls, path: Path, values: np.ndarray, sample_rate: float | None = None) -> "Recording":
+        return cls(path, len(values), lambda at, count: values[at : at + count], False, sample_rate)
+
     def chunks(
         self, count: int, watch: Callable[[float], None] | None = None, has_gaps: bool = False
     ) -> Iterator[np.ndarray]:
@@ -96,11 +100,8 @@ def open_recording(
     given = SampleFormat.parse(sample_format) if sample_format else None
     if path.suffix.lower() not in (*_SIGMF, *_ARRAYS, *SOUND_SUFFIXES) and path.is_file():
         refuse_known_format(path, but="WAV")
-    kind = (
-        "sound"
-        if is_sound(path, bool(sample_format and sample_rate))
-        else _format(path, sample_format)
-    )
+    is_described = bool(sample_format and sample_rate)
+    kind = "sound" if is_sound(path, is_described) else _format(path, sample_format)
     if variable and kind in ("sound", "raw"):
         raise InputError(f"{path} holds only samples; leave out :{variable}")
     if kind == "sound":
@@ -113,10 +114,8 @@ def open_recording(
     elif kind == "sigmf":
         spans = sigmf_spans(path, variable)
         rates = {x.sample_rate for x in spans}
-        size, read = sum(x.size for x in spans), in_sequence(spans)
-        recording = Recording(
-            path, size, read, sample_rate=rates.pop() if len(rates) == 1 else None
-        )
+        shared = rates.pop() if len(rates) == 1 else None
+        recording = Recording(path, sum(x.size for x in spans), in_sequence(spans), False, shared)
     else:
         recording = _open_array(path, variable, kind)
     return recording._replace(sample_rate=sample_rate or recording.sample_rate)
@@ -126,9 +125,7 @@ def _open_raw(path: Path, given: SampleFormat | None) -> Recording:
     kind = given or SampleFormat.parse(RAW_SUFFIXES[path.suffix.lower()])
     size, rest = divmod(path.stat().st_size, kind.size)
     if rest:
-        log.warning(
-            "%s ends %d bytes into a sample of %s, which is left out", path, rest, kind.name
-        )
+        log.warning("%s ends %d bytes into a sample of %s, left out", path, rest, kind.name)
     if kind.name == "cf32_le":
         return Recording(path, size, SampleSpan(path, 0, size, np.dtype("<c8")).read, is_raw=True)
     return Recording(path, size, SampleSpan(path, 0, size, *kind, is_fixed_point=True).read)
@@ -143,13 +140,9 @@ def _open_array(path: Path, variable: str | None, kind: str) -> Recording:
             f"{path} has shape {list(array.shape)}; expected a vector of samples, or I and Q as "
             "two real columns"
         )
-    if isinstance(array, np.memmap):
-        return Recording(
-            path, array.size, SampleSpan(path, array.offset, array.size, array.dtype).read
-        )
-    return Recording(
-        path, array.size, lambda start, count: array.reshape(-1)[start : start + count]
-    )
+    if not isinstance(array, np.memmap):
+        return Recording.of(path, array.reshape(-1))
+    return Recording(path, array.size, SampleSpan(path, array.offset, array.size, array.dtype).read)
 
 
 def _iq_reader(path: Path, array: np.ndarray) -> Read:

@@ -90,12 +90,8 @@ def _spans(metadata: bytes, stem: str, locate: Locate) -> list[SampleSpan]:
     # Indices are absolute, and the file begins at core:offset. Some writers count from 0 even so.
     origin = _count(fields, "core:offset")
     done = origin if all(start >= origin for start, _ in captures) else 0
-    at, end, size = (
-        base,
-        base + length - _count(fields, "core:trailing_bytes"),
-        dtype.itemsize * parts,
-    )
-    spans = []
+    end, size = base + length - _count(fields, "core:trailing_bytes"), dtype.itemsize * parts
+    spans, at = [], base
     for start, header in sorted((x for x in captures if x[1]), key=lambda x: x[0]):
         spans.append(SampleSpan(path, at, start - done, dtype, parts, True, rate))
         at, done = at + (start - done) * size + header, start

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -33,20 +33,17 @@ _UNKNOWN_LENGTH = 1 << 62
 log = logging.getLogger("torchdfe")
 
 
-class Sound(NamedTuple):
-    size: int
-    read: Read
-    sample_rate: float
-
-
 def is_wav(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(12)
     return start[:4] in (b"RIFF", b"RIFX", b"RF64") and start[8:] == b"WAVE"
 
 
-def open_sound(path: Path, parts: int | None) -> Sound:
-    """`parts` is 2 for I/Q, 1 for audio, or None to tell them apart by the samples."""
+def open_sound(path: Path, parts: int | None) -> tuple[int, Read, float]:
+    """Return the number of samples, their reader and their rate.
+
+    `parts` is 2 for I/Q, 1 for audio, or None to tell them apart by the samples.
+    """
     size, columns, channels, rate = open_kiwi(path) if is_kiwi(path) else _open_columns(path)
     if size >= _UNKNOWN_LENGTH or not size:
         raise InputError(f"{path} holds no samples, or its header does not say how many")
@@ -63,8 +60,8 @@ def open_sound(path: Path, parts: int | None) -> Sound:
         taken = "I and Q" if parts == 2 else f"audio, and channel {loudest + 1} is decoded"
         log.info("The %d channels of %s are taken as %s", channels, path, taken)
     if parts == 2:
-        return Sound(size, lambda *span: columns(*span).view(np.complex128)[:, 0], rate)
-    return Sound(size, lambda *span: columns(*span)[:, loudest], rate)
+        return size, lambda *span: columns(*span).view(np.complex128)[:, 0], rate
+    return size, lambda *span: columns(*span)[:, loudest], rate
 
 
 def _open_columns(path: Path) -> tuple[int, Read, int, int]:
@@ -73,9 +70,7 @@ def _open_columns(path: Path) -> tuple[int, Read, int, int]:
         size, channels, rate, subtype = file.frames, file.channels, file.samplerate, file.subtype
         if file.format in ("OGG", "MP3"):
             return *_decoded(file), channels, rate
-        is_cut = any(
-            x.startswith("data") and "should be" in x for x in file.extra_info.splitlines()
-        )
+        is_cut = re.search("(?m)^data.*should be", file.extra_info)
         width = channels * _WIDTHS.get(subtype, 0) * (file.format != "FLAC")
         first = os.lseek(file.name, 0, os.SEEK_CUR)  # it has read up to the first sample
     is_stale = width and _has_samples_at(path, first + size * width, width)

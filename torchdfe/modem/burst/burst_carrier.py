@@ -65,9 +65,7 @@ class _Offsets:
 
     def of(self, chunks: Chunks) -> Iterator[tuple[int, float]]:
         """Yield each burst's start, and its offset in cycles a symbol."""
-        near: collections.deque[_Seen | None] = collections.deque(
-            [None] * (2 * _POOLED + 1), 2 * _POOLED + 1
-        )
+        near = collections.deque[_Seen | None]([None] * (2 * _POOLED + 1), 2 * _POOLED + 1)
         for seen in itertools.chain(self._seen(chunks), [None] * _POOLED):
             near.append(seen)
             if own := near[_POOLED]:

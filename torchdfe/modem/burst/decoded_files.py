@@ -1,24 +1,19 @@
 """Writes what `torchdfe decode` finds, as it finds it."""
 
-import csv
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import repeat
 from pathlib import Path
 
 import numpy as np
 
-from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
-from torchdfe.io.npy_stream import npy_stream
 from torchdfe.modem.burst.decoding import DecodedFrame
 from torchdfe.modem.burst.packets import Packet, unpack
 from torchdfe.modem.burst.sequence import Sequence
-from torchdfe.report.tables import VERSION
+from torchdfe.modem.result_files import ResultFiles
 
-FILES = ("payload.bin", "bits.npy", "llr.npy", "frames.csv", "constellation.png")
 _PLOTTED = 6000
 _HELD = 1024  # damaged frames
 
@@ -33,35 +28,21 @@ class Summary:
 
 def write_decoded(frames: Iterable[DecodedFrame], folder: Path, raw: bool, period: int) -> Summary:
     """Write the files, all of which appear at the end, and none if no frame was found."""
-    summary, spare = Summary(Sequence(period)), np.empty(0, np.uint8)
-    with ExitStack() as stack:
-        payload = stack.enter_context(
-            stack.enter_context(atomic_path(folder / FILES[0])).open("wb")
-        )
-        add_bits = stack.enter_context(npy_stream(folder / FILES[1], np.uint8))
-        add_llr = stack.enter_context(npy_stream(folder / FILES[2], np.float32))
-        scratch = stack.enter_context(atomic_path(folder / FILES[3]))
-        table = csv.writer(stack.enter_context(scratch.open("w", newline="")), lineterminator="\n")
-        table.writerow(["start", "esn0_db", "bits", "number", "intact", "format_version"])
-        frames = _at_least_one(frames)
-        for frame, packet in (
-            zip(frames, repeat(None)) if raw else _in_place(frames, summary.sequence)
-        ):
-            llr = frame.llr[packet.payload] if packet else frame.llr
-            bits = (llr < 0).astype(np.uint8)
-            add_bits(bits)
-            add_llr(llr)
-            whole, spare = np.split(joined := np.concatenate([spare, bits]), [len(joined) // 8 * 8])
-            payload.write(np.packbits(whole).tobytes())
-            header = [packet.number, packet.intact] if packet else ["", ""]
+    summary, header = Summary(Sequence(period)), ("start", "esn0_db", "bits", "number", "intact")
+    frames = _at_least_one(frames)
+    placed = zip(frames, repeat(None)) if raw else _in_place(frames, summary.sequence)
+    with ResultFiles(folder, "frames.csv", header, "big") as files:
+        for frame, packet in placed:
+            files.add(llr := frame.llr[packet.payload] if packet else frame.llr)
             if math.isnan(frame.esn0_db):
-                table.writerow(["", "", len(bits), *header, VERSION])
+                files.add_row("", "", len(llr), "", False)
                 continue
-            table.writerow([frame.start, f"{frame.esn0_db:.2f}", len(bits), *header, VERSION])
-            summary.frames, summary.bits = summary.frames + 1, summary.bits + len(bits)
+            numbering = (packet.number, packet.intact) if packet else ("", "")
+            files.add_row(frame.start, f"{frame.esn0_db:.2f}", len(llr), *numbering)
+            summary.frames, summary.bits = summary.frames + 1, summary.bits + len(llr)
             if frame.symbols is not None and len(summary.symbols) < _PLOTTED:
                 summary.symbols += frame.symbols[:_PLOTTED].tolist()
-        payload.write(np.packbits(spare).tobytes())
+        files.end_message()
     return summary
 
 
@@ -99,16 +80,3 @@ def _at_least_one(frames: Iterable[DecodedFrame]) -> Iterator[DecodedFrame]:
             "--sample-rate, and that --preamble, --guard and --block-size are the transmitter's. "
             "For another modem's signal, give its --waveform"
         )
-
-
-def draw_constellation(symbols: list[complex], points: np.ndarray, path: Path) -> None:
-    from torchdfe.report import style
-
-    figure, (axis,) = style.panels(size=(5.0, 5.2))
-    seen, reach = np.array(symbols), 1.7 * np.abs(points).max()
-    axis.plot(seen.real, seen.imag, ".", markersize=2, alpha=0.4, label="equalized symbols")
-    axis.plot(points.real, points.imag, "k+", markersize=9, label="constellation")
-    axis.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-    axis.set(xlabel="in phase", ylabel="quadrature", title="After the last turbo iteration")
-    style.legend_below(figure, [axis])
-    style.save(figure, path)

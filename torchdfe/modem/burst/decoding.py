@@ -154,11 +154,8 @@ class BurstReceiver:
         if self.second_try:
             self.second_try(samples, llr, symbols)
         snr = (10 * (energy / noise_var).log10()).tolist()
-        return (
-            snr,
-            llr.cpu().numpy(),
-            [None] * len(llr) if symbols is None else symbols.cpu().numpy(),
-        )
+        shown = [None] * len(llr) if symbols is None else symbols.cpu().numpy()
+        return snr, llr.cpu().numpy(), shown
 
 
 def _known_taps(spec: str) -> Tensor:

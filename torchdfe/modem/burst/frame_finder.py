@@ -1,5 +1,6 @@
 """Cuts a stream of samples into frames."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -25,12 +26,9 @@ class FrameFinder:
     def frames(self, chunks: Iterable[np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
         # The window of taps may open before the first sample, so the search starts in silence.
         lead = self.length - 1 if self.offset is None else 0
-        buffer, base, position = (
-            np.zeros(lead + self.margin, np.complex128),
-            -lead - self.margin,
-            self.offset or -lead,
-        )
-        for chunk in _then_none(chunks):
+        buffer, base = np.zeros(lead + self.margin, np.complex128), -lead - self.margin
+        position = self.offset or -lead
+        for chunk in itertools.chain(chunks, [None]):
             if chunk is not None:
                 buffer = np.concatenate([buffer, chunk])
             search = _Search(buffer, self.burst, self.length) if self.offset is None else None
@@ -49,11 +47,6 @@ class FrameFinder:
                 self.cut_off = base + start if is_frame else None
             kept = min(start - self.margin, len(buffer))
             buffer, base, position = buffer[kept:], base + kept, base + start
-
-
-def _then_none(chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray | None]:
-    yield from chunks
-    yield None
 
 
 class _Search:

@@ -118,10 +118,8 @@ class Acquisition:
         total = np.cumsum(np.r_[0, np.abs(heard) ** 2], dtype=np.float64)
         # The floor keeps rounding in silence from passing.
         power = (total[size:] - total[:-size]) / 2 + 1e-9 * total[-1] + 1e-30
-        energies, tunings = (
-            torch.empty(len(mirrors) * len(shifts), len(heard)),
-            list[tuple[float, bool]](),
-        )
+        energies = torch.empty(len(mirrors) * len(shifts), len(heard))
+        tunings: list[tuple[float, bool]] = []
         for is_mirrored in mirrors:
             spectrum = torch.fft.fft(torch.from_numpy(heard.conj() if is_mirrored else heard))
             for shift in (self.step * shifts).tolist():

@@ -132,10 +132,8 @@ class Demodulator:
                 own = edges[-1] if found is last else self._edges(receiver, found)
                 is_best = (found.info_llr == found.decoded.info_llr).all(1).cpu()
                 edges.append(own.where(is_best[:, None, None], edges[-1]) if edges else own)
-            first, last = (
-                getattr(found.detection, "symbols", None) if last is None else first,
-                found,
-            )
+            first = getattr(found.detection, "symbols", None) if last is None else first
+            last = found
         assert last is not None
         taps, floor = last.estimate.taps.taps[:, 0, ::_ROW], last.estimate.noise_floor[:, 0]
         esn0 = (self.layout.power * squared(taps).sum(2).mean(1) / floor).tolist()
@@ -162,10 +160,8 @@ class Demodulator:
         code = receiver.frame.code
         assert isinstance(code, Codewords)
         words = code.combine(receiver.frame.to_decoder(receiver.llr_scale * found.detection.llr))
-        width, steps = (
-            len(code.code.generators),
-            min(2 * _SEAM * code.overlap, self.layout.block_bits),
-        )
+        width = len(code.code.generators)
+        steps = min(2 * _SEAM * code.overlap, self.layout.block_bits)
         words = words[:, 0, width * code.overlap :]
         return torch.stack([words[:, : width * steps], words[:, -width * steps :]], dim=1).cpu()
 

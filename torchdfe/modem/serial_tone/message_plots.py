@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdfe.modem.front_end import OVERSAMPLING
+from torchdfe.modem.result_files import draw_constellations
 from torchdfe.modem.serial_tone.demodulator import Picture
 from torchdfe.modem.serial_tone.layout import ModeLayout
 from torchdfe.modem.serial_tone.stream_receiver import MessagePiece
@@ -31,9 +32,8 @@ class Sketch:
         lead = len(layout.leads[layout.lead(cut.lock.is_first)])
         offsets = np.arange(rows) * len(cut.samples) / rows - lead
         times = (cut.start / OVERSAMPLING + offsets) / self.symbol_rate
-        is_heard = (times >= part.blocks[0].seconds - lead / self.symbol_rate) & (
-            offsets < (cut.end - cut.start) / cut.period
-        )
+        is_heard = times >= part.blocks[0].seconds - lead / self.symbol_rate
+        is_heard &= offsets < (cut.end - cut.start) / cut.period
         columns = np.clip(times / self.seconds * self.columns, 0, self.columns - 1).astype(int)
         np.add.at(self.powers[:, :length], columns[is_heard], picture.powers[is_heard])
         np.add.at(self.counts, columns[is_heard], 1)
@@ -61,23 +61,10 @@ class Sketch:
         figure.colorbar(image, label="power of a tap (dB)")
         style.save(figure, path)
 
-    def draw_constellations(self, path: Path) -> bool:
+    def draw_constellations(self, folder: Path) -> bool:
         """Return whether the equalizer has symbols to draw."""
-        from torchdfe.report import style
-
         if self.shown is None or not len(self.shown[1].after):
             return False
-        _, picture, points, title = self.shown
-        figure, axes = style.panels(1, 2, size=(4.4, 4.9), sharey=True)
-        reach = 1.5 * np.abs(points).max()
-        views = {"First pass": picture.before, "Last pass": picture.after}
-        for axis, (name, seen) in zip(axes, views.items(), strict=True):
-            axis.plot(seen.real, seen.imag, ".", markersize=2, alpha=0.4, label="equalized symbols")
-            axis.plot(points.real, points.imag, "k+", markersize=7, label="constellation")
-            axis.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-            axis.set(xlabel="in phase", title=name)
-        axes[0].set_ylabel("quadrature")
-        figure.suptitle(style.literal(title))
-        style.legend_below(figure, axes)
-        style.save(figure, path)
+        _, (_, before, after), points, title = self.shown
+        draw_constellations({f"{title}: first pass": before, "last pass": after}, points, folder)
         return True
