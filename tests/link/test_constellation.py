@@ -13,7 +13,38 @@ def points(name):
     return td.Constellation(name).double().points
 
 
-@pytest.mark.parametrize("name", CONSTELLATIONS)
+def test_cross_qam_has_the_least_gray_penalty():
+    """Smith (1975) gives 7/6 wrong bits for a step to a neighbour."""
+    values = points("32qam") * math.sqrt(20)
+    grid = {complex(x, y) for x in range(-5, 6, 2) for y in range(-5, 6, 2) if abs(x * y) < 25}
+    assert {complex(round(z.real, 9), round(z.imag, 9)) for z in values.tolist()} == grid
+    flips = [
+        [(a ^ b).bit_count() for b in range(32) if 1 < abs(values[a] - values[b]) < 2.1]
+        for a in range(32)
+    ]
+    assert sum(sum(own) / len(own) for own in flips) / 32 == pytest.approx(7 / 6)
+
+
+@pytest.mark.parametrize(
+    ("name", "rings", "known"),
+    [
+        ("16apsk", {1: 4, 2.85: 12}, {0b0100: (2.85, 15), 0b1011: (2.85, -105), 0b1110: (1, 135)}),
+        ("32apsk", {1: 4, 2.84: 12, 5.27: 16}, {0: (2.84, 45), 17: (1, 45), 30: (5.27, 180)}),
+    ],
+)
+def test_apsk_follows_dvb_s2(name, rings, known):
+    values = points(name) / points(name).abs().min()
+    for radius, count in rings.items():
+        ring = values[(values.abs() - radius).abs() < 1e-9]
+        steps = ring.angle().remainder(2 * math.pi - 1e-12).sort().values.diff()
+        assert steps.tolist() == pytest.approx([2 * math.pi / count] * (count - 1))
+    for label, (radius, degrees) in known.items():
+        assert values[label].item() == pytest.approx(cmath.rect(radius, math.radians(degrees)))
+
+
+@pytest.mark.parametrize(
+    "name", [x for x in CONSTELLATIONS if x not in ("32qam", "16apsk", "32apsk")]
+)
 def test_unit_power_and_gray_labels(name):
     values = points(name)
     assert values.abs().square().mean().item() == pytest.approx(1, abs=1e-14)

@@ -41,6 +41,26 @@ def _qam(size: int) -> Tensor:
     return torch.complex(_amplitude(bits[:, 0::2]), _amplitude(bits[:, 1::2]))
 
 
+def _cross() -> Tensor:
+    """Gray's 8 × 4 points, with the outer columns laid on top and below."""
+    bits = label_bits(torch.empty(32))
+    across, up = _amplitude(bits[:, 0::2]), _amplitude(bits[:, 1::2])
+    moved = torch.complex(across.sign() * up.abs(), 5 * up.sign())
+    return torch.where(across.abs() == 7, moved, torch.complex(across, up))
+
+
+def _apsk(radii: list[float], rings: str, angles: list[int]) -> Tensor:
+    """Place each label on its ring, at its angle in steps of 7.5°."""
+    pairs = zip(rings, angles, strict=True)
+    points = [cmath.rect(radii[int(ring)], math.radians(7.5 * angle)) for ring, angle in pairs]
+    return torch.tensor(points, dtype=torch.complex128)
+
+
+# The labels of DVB-S2 (ETSI EN 302 307), and the radii that it has for the code rate 3/4.
+_ANGLES_16 = [6, -6, 18, -18, 2, -2, 22, -22, 10, -10, 14, -14, 6, -6, 18, -18]
+_ANGLES_32 = [6, 10, -6, -10, 18, 14, -18, -14, 3, 9, -6, -12, 18, 12, -21, -15]
+_ANGLES_32 += [2, 6, -2, -6, 22, 18, -22, -18, 0, 6, -3, -9, 21, 15, 24, -18]
+
 CONSTELLATIONS: dict[str, Callable[[], Tensor]] = {
     "bpsk": partial(_pam, 2),
     "qpsk": partial(_qam, 4),
@@ -50,6 +70,11 @@ CONSTELLATIONS: dict[str, Callable[[], Tensor]] = {
     "64qam": partial(_qam, 64),
     "256qam": partial(_qam, 256),
     "4pam": partial(_pam, 4),
+    "8pam": partial(_pam, 8),
+    "nrz": partial(_pam, 2),
+    "32qam": _cross,
+    "16apsk": partial(_apsk, [1, 2.85], "1111111111110000", _ANGLES_16),
+    "32apsk": partial(_apsk, [1, 2.84, 5.27], "11111111222222221010101022222222", _ANGLES_32),
 }
 
 
@@ -57,9 +82,10 @@ class Constellation(nn.Module):
     """M = 2^Q points of unit mean power. Calling it maps bits [..., K·Q] to symbols [..., K].
 
     Args:
-        points: A name (`bpsk`, `qpsk`, `8psk`, `16psk`, `16qam`, `64qam`, `256qam`, `4pam`), or
-            your own points, which are scaled to unit power. Point i has the label i, first bit
-            most significant. An `nn.Parameter` trains, and is scaled anew on each use.
+        points: A name (`bpsk`, `qpsk`, `8psk`, `16psk`, `16qam`, `32qam`, `64qam`, `256qam`, `nrz`,
+            `4pam`, `8pam`, `16apsk`, `32apsk`), or your own points, which are scaled to unit power.
+            Point i has the label i, first bit most significant. An `nn.Parameter` trains, and is
+            scaled anew on each use.
 
     >>> Constellation("bpsk")(torch.tensor([0, 1]))
     tensor([ 1.+0.j, -1.+0.j])
