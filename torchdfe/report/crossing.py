@@ -68,8 +68,8 @@ def falls(points: Sequence[Result], target: float, metric: str, axis: str) -> li
             # With nothing to interpolate towards, a point that is surely on one side is a bound.
             return Fall(i, None, snr[i + side] if 0 <= i + side < len(snr) else None)
         above, drop = math.log(curve[i - 1] / target), math.log(curve[i - 1] / curve[i])
-        shares = [_root(above, drop, bend * gap**2) for bend in (0, *_bends(points, snr, rates, i))]
-        places = [snr[i - 1] + share * gap for share in shares]
+        bends = 0, *_bends(points, snr, rates, highs, i)
+        places = [snr[i - 1] + gap * _root(above, drop, bend * gap**2) for bend in bends]
         return Fall(i, places[0], min(places) if side else max(places))
 
     middle = _after_last_fall(rates, target)
@@ -85,21 +85,29 @@ def crossing(points: Sequence[Result], target: float, metric: str, axis: str) ->
     return Crossing(middle.straight, low.bound, high.bound)
 
 
-def _bends(points: Sequence[Result], snr: list[float], rates: list[float], i: int) -> list[float]:
+def _bends(
+    points: Sequence[Result], snr: list[float], rates: list[float], highs: Sequence[float], i: int
+) -> list[float]:
     """Return how far the log rate may bulge between points i - 1 and i, by those on either side."""
 
-    def slope(a: int, b: int) -> float:
-        return math.log(rates[a] / rates[b]) / (snr[b] - snr[a])
+    def slope(end: int, other: int, rate: float) -> float:
+        return math.log(rates[end] / rate) / (snr[other] - snr[end])
 
     bends = []
     for end, outwards in [(i - 1, range(i - 2, -1, -1)), (i, range(i + 1, len(snr)))]:
+        if not (outwards and rates[i - 1] and rates[i]):
+            continue
         others = [j for j in outwards if points[j].block_errors >= _LEAST_ERRORS]
-        if others and rates[i - 1] and rates[i]:
-            clear = (j for j in others if not 1 / _CLEARLY < rates[j] / rates[end] < _CLEARLY)
-            inside, outside = slope(i - 1, i), slope(other := next(clear, others[0]), end)
-            bend = (outside - inside) / (snr[other] - snr[2 * i - 1 - end])
-            is_level = outside < _LEVEL * inside and rates[i - 1] > _CLEARLY * rates[i]
-            bends.append(bend * (math.inf if is_level else _CAUTION))
+        clear = [j for j in others if not 1 / _CLEARLY < rates[j] / rates[end] < _CLEARLY]
+        if others:
+            outside = slope(end, other := (clear or others)[0], rates[other])
+        else:  # a floor may begin, as far as their few errors do not rule that out
+            outside, nearness = max((max(slope(end, j, highs[j]), 0), -j) for j in outwards)
+            other = -nearness
+        inside = slope(i - 1, i, rates[i])
+        is_level = outside < _LEVEL * inside and rates[i - 1] > _CLEARLY * rates[i]
+        bend = (outside - inside) / (snr[other] - snr[2 * i - 1 - end])
+        bends.append(bend * (math.inf if is_level else _CAUTION))
     return bends or [-math.inf, math.inf]
 
 

@@ -122,9 +122,16 @@ def _next_snr(points: list[Result], goal: Goal, plan: Plan) -> float | None:
             return row.esn0_db  # it was interrupted
     snr, rates = [row.esn0_db for row in points], [getattr(row, metric) for row in points]
     lows, highs = zip(*(row.interval(metric) for row in points), strict=True)
-    low, _, high = three = falls(points, target, metric, "esn0")
+    low, middle, high = three = falls(points, target, metric, "esn0")
+
+    def is_steep(i: int) -> bool:
+        return rates[i - 1] > _STEEP * rates[i] and lows[i - 1] > highs[i]
+
     if low.bound is not None and high.bound is not None and high.bound - low.bound <= precision:
-        return None
+        gap = snr[middle.after] - snr[middle.after - 1]
+        # A wide and steep gap can hide the knee of an error floor.
+        is_unsafe = gap > 2 * precision and is_steep(middle.after)
+        return as_points([snr[middle.after] - gap / 2])[0] if is_unsafe else None
 
     # Bracket the target with few blocks.
     for i in range(low.after, high.after):
@@ -143,9 +150,8 @@ def _next_snr(points: list[Result], goal: Goal, plan: Plan) -> float | None:
         if not 0 < i < len(snr) or (gap := snr[i] - snr[i - 1]) <= precision / 2:
             continue
         bend = abs((bound or 0) - (place or 0)) / max(precision, max(known) - min(known))
-        is_steep = rates[i - 1] > _STEEP * rates[i] and lows[i - 1] > highs[i]
         is_blind = not rates[i] and highs[i] >= target  # even the most blocks show no error
-        if (bend > _BENT or is_steep or not rates[i]) and not (is_blind and gap <= 1):
+        if (bend > _BENT or is_steep(i) or not rates[i]) and not (is_blind and gap <= 1):
             return as_points([snr[i] - gap / 2])[0]
 
     # Give more blocks to the point at which they narrow the interval most.
