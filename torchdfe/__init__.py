@@ -29,9 +29,9 @@ else:
         if name in _ON_LIGHTNING:
             module = importlib.import_module(f"torchdfe.training.{_ON_LIGHTNING[name]}")
             return getattr(module, name)
-        if name == "__all__" or not (
-            name.startswith("_") or importlib.util.find_spec(f"torchdfe.{name}")
-        ):
+        if name == "__all__":
+            return [x for x in dir(importlib.import_module("torchdfe._api")) if x[0] != "_"]
+        if not (name.startswith("_") or importlib.util.find_spec(f"torchdfe.{name}")):
             api = importlib.import_module("torchdfe._api")
             if hasattr(api, name):
                 return getattr(api, name)

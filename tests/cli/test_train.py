@@ -70,8 +70,10 @@ def test_resumes_to_the_weights_of_an_unbroken_run(cli, monkeypatch):
     cli(f"{flags} --out ended")
     torch.testing.assert_close(weights("ended"), weights("whole"), rtol=0, atol=0)
     assert "different --steps" in cli(f"{flags} --steps 8 --out broken", 2).err
-    Path("broken/checkpoint.safetensors").write_bytes(b"cut")
-    assert "cannot resume" in cli(f"{flags} --out broken", 2).err
+    saved = (path := Path("broken/checkpoint.safetensors")).read_bytes()
+    for damaged in (b"cut", saved[:-4] + b"lost"):
+        path.write_bytes(damaged)
+        assert "cannot resume" in cli(f"{flags} --out broken", 2).err
 
 
 def test_more_steps_continue_the_run(cli):

@@ -25,7 +25,7 @@ def digest(values: nn.Module | Iterable[Tensor]) -> str:
     """Hash tensors, or a module's, bit for bit."""
     sha = hashlib.sha256()
     for value in values.state_dict().values() if isinstance(values, nn.Module) else values:
-        sha.update(value.detach().cpu().contiguous().view(torch.uint8).numpy().tobytes())
+        sha.update(value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
     return sha.hexdigest()[:16]
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from torchdfe.settings.groups import LinkSettings, names_matrix
 VERSION = 3
 RECORD = "run.json"
 # These say where and how a run computes, not what.
-_FREE = ("out", "devices", "device", "backend")
+_FREE = ("out", "devices", "device", "backend", "any_amplifier")
 #: For the channel and for the modulation, what builds each module that it came to.
 Builders = Mapping[str, Sequence[Callable[[], nn.Module]]]
 
@@ -43,6 +43,15 @@ class Identity(NamedTuple):
 def fading_of(channel: nn.Module | None) -> list[Any]:
     """Return what a channel's fingerprint leaves out: hf-good and hf-flutter differ only in it."""
     return [getattr(channel, name, None) for name in ("fading", "doppler", "spectrum")]
+
+
+def pilots_of(settings: LinkSettings, frames: Iterable[Any], taps: int) -> dict[str, Any]:
+    """Tell pilots that follow the Doppler from the one probe a block that older runs have."""
+    if settings.csi != "estimated":
+        return {}
+    probe = max(2 * taps - 1, 8)
+    has_more = any(x.size - x.prefixed_size > probe * (x.blocks + 1) for x in frames)
+    return {"probe": probe} | ({"pilots": "by Doppler"} if has_more and not settings.pilots else {})
 
 
 def identity(
@@ -169,6 +178,8 @@ def _compare(stored: Mapping[str, Any], run: Identity, folder: Path) -> None:
         raise ConflictError(f"{folder} holds a run of `{stored.get('command')}`; change --out")
     # A setting that a later release adds is absent from older runs, which had its default.
     stored = {**LinkSettings().as_mapping(), **stored}
+    if stored["pilots"] is None and run.values.get("pilots"):
+        stored["pilots"] = run.values.get("probe")
     changed = [name for name, x in run.values.items() if stored.get(name, x) != x]
     changed = [name for name in changed if not _has_same_values(name, stored[name], run)]
     if changed:
@@ -176,6 +187,8 @@ def _compare(stored: Mapping[str, Any], run: Identity, folder: Path) -> None:
         shown = ", ".join(map(flag, changed))
         if "rate" in changed and "-v1" in str(stored["rate"]):
             shown += f" (it has {stored['rate']}, the pattern of an earlier release)"
+        if changed == ["pilots"] and run.values["pilots"] == "by Doppler":
+            raise ConflictError(f"to resume the run in {folder}, give --pilots {stored['pilots']}")
         raise ConflictError(
             f"{folder} holds a run with a different {shown}; to resume it, "
             f"use --config {folder / 'config.yaml'}; for a new run, change --out"

@@ -145,6 +145,9 @@ class ReceiverSettings(DecoderSettings):
         None, text, "for iv-dfe-ep, list-dfe or fd-ep: a trained file or a shipped name"
     )
     canceller: str | None = setting(None, text, "the folder or file of train --model canceller")
+    any_amplifier: bool = setting(
+        False, switch, "take a --canceller that was trained for another --amplifier"
+    )
     self_iterations: int | None = setting(
         None,
         count(0, limits.MAX_SELF_ITERATIONS),

@@ -26,6 +26,7 @@ from torchdfe.runs.folder import (
     claim_folder,
     identity,
     numbered_folder,
+    pilots_of,
     stored_run,
 )
 from torchdfe.runs.growth import Growth
@@ -86,6 +87,7 @@ class Sweep:
         self.settings = settings
         self.trial: Trial
         builders: dict[str, Any]
+        actual: dict[str, Any] = {"device": device.type, "backend": backend_for(device)}
         if settings.waveform:
             self.trial = audio = AudioTrial(settings)
             self.plan, builders = audio.plan(settings, stop), {"channel": [audio.paths]}
@@ -95,8 +97,9 @@ class Sweep:
             self.plan = Plan(trial.block, esn0_values(settings, trial.link.frame), stop, batch_size)
             builders = {"modulation": [partial(build_constellation, settings.modulation)]}
             builders["channel"] = [partial(build_any_channel, settings)]
+            actual |= pilots_of(settings, [trial.link.frame], trial.link.length)
         self.plan.failures.most = settings.keep_failures
-        actual = self.trial.identity() | {"device": device.type, "backend": backend_for(device)}
+        actual |= self.trial.identity()
         actual |= {"batch_size": settings.batch_size} if settings.batch_size else {}
         left_out = _GROWING | {"modulation"}  # a waveform has its own
         self.identity = identity("eval", settings, left_out, builders, **actual)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdfe.atomic import atomic_path
 from torchdfe.errors import InputError
+from torchdfe.runs.fingerprints import digest
 
 FORMAT = "torchdfe-checkpoint"
 VERSION = 2
@@ -24,6 +25,7 @@ class SafeCheckpointIO(CheckpointIO):
         tensors: dict[str, Tensor] = {}
         tree = json.dumps(_flatten(checkpoint, tensors))
         metadata = {"format": FORMAT, "version": str(VERSION), "tree": tree}
+        metadata["checksum"] = digest(tensors[name] for name in sorted(tensors))
         with atomic_path(path) as scratch:
             scratch.write_bytes(safetensors.torch.save(tensors, metadata))
 
@@ -31,11 +33,11 @@ class SafeCheckpointIO(CheckpointIO):
         try:
             with safetensors.safe_open(os.fspath(path), "pt") as file:
                 metadata = file.metadata() or {}
-                if metadata.get("format") != FORMAT or metadata["version"] not in (
-                    "1",
-                    str(VERSION),
-                ):
+                if metadata.get("format") != FORMAT or not 1 <= int(metadata["version"]) <= VERSION:
                     raise ValueError(f"it is not a {FORMAT} of version 1 to {VERSION}")
+                found = digest(map(file.get_tensor, sorted(file.keys())))
+                if metadata.get("checksum", found) != found:  # older ones have none
+                    raise ValueError("its checksum shows that it is damaged")
                 return _restore(json.loads(metadata["tree"]), file)
         except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
             raise InputError(

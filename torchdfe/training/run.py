@@ -25,6 +25,7 @@ from torchdfe.runs.folder import (
     claim_folder,
     fading_of,
     identity,
+    pilots_of,
     stored_run,
 )
 from torchdfe.settings.train import TrainSettings
@@ -57,6 +58,7 @@ def train(settings: TrainSettings) -> None:
         fading=fading_of(source.channel),
         modulation=fingerprint(*source.constellations),
         devices=nodes * processes,
+        **pilots_of(settings, source.frames, source.length),
     )
     folder = choose_folder(settings.out, run, lambda one: _checkpoint(one, settings))
     with contextlib.ExitStack() as stack:
