@@ -70,7 +70,10 @@ def examples(
     layers = [torch.zeros(shape) for shape in [(24, 5), (24,), (1, 24), (1,)]]
     r, edges = torch.arange(2 * states), torch.arange(32)
     trellis = torch.stack([(r ^ r // 2 ^ r // states) & 1, (r ^ r // states) & 1, r // states], 1)
-    double = samples.cdouble(), h[:, None].cdouble(), one.double(), llr.double(), points.cdouble()
+    double = [
+        x.to(torch.promote_types(x.dtype, torch.double))
+        for x in (samples, h[:, None], one, llr, points)
+    ]
     return {
         "soft_map": (llr, points),
         "prediction": (h, one, one, one, one, reals(9), None, None, None, 0, *window, 3, True),
@@ -152,8 +155,8 @@ def usage(launch: Launch, capability: int) -> Usage:
     hazards = [name for name, pattern in _HAZARDS.items() if re.search(pattern, built["ptx"])]
     hazards += ["a reduction over the wrong lanes"] * mixes_lanes(built["ttgir"])
     code = [x for x in re.findall(r"/\*\w{4,}\*/ +(?:@\S+ )?([\w.]+)", text) if x != "NOP"]
-    counts = (sum(bool(re.match(kind, x)) for x in code) for kind in ("", "SHFL", _DOUBLE))
-    return Usage(int(registers), int(stack), *counts, hazards=hazards)  # type: ignore[misc]
+    shuffles, doubles = (sum(bool(re.match(kind, x)) for x in code) for kind in ("SHFL", _DOUBLE))
+    return Usage(int(registers), int(stack), len(code), shuffles, doubles, hazards)
 
 
 def _table() -> Iterator[str]:

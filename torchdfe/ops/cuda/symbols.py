@@ -42,14 +42,10 @@ def own_symbols(
 
 
 def run(
-    kernel: Any,
-    inputs: Sequence[Any],
-    points: Tensor,
-    outs: Sequence[Tensor],
-    run: int,
+    kernel: Any, inputs: Sequence[Any], points: Tensor, outs: Sequence[Tensor], most: int,
     **constants: Any,
-) -> list[Tensor]:
-    """Return new tensors like `outs`, which are empty, as `kernel` has filled them.
+) -> list[Tensor]:  # fmt: skip
+    """Return tensors like the empty `outs`, as `kernel` fills them with `most` symbols a thread.
 
     `inputs` are the symbols [B, K] and their variance [B, 1 or K], or None twice; the priors; and
     any gradients. Contiguous blocks pass for one long block, which needs no copy.
@@ -59,26 +55,14 @@ def run(
     if layout.is_blocks_last(prior_llr if symbols is None else symbols):
         outs = views = [layout.empty(x) for x in outs]
     else:
-        variance = None if variance is None else variance.expand(blocks, size)
-        inputs, views = (
-            [x if x is None else layout.contiguous(x).view(1, -1) for x in tensors]
-            for tensors in ([symbols, variance, prior_llr, *gradients], outs)
-        )
-        blocks, size = 1, blocks * size
+        each = None if variance is None else variance.expand(blocks, size)
+        inputs = symbols, each, prior_llr, *gradients
+        inputs = [x if x is None else layout.contiguous(x).view(1, -1) for x in inputs]
+        views, blocks, size = [x.view(1, -1) for x in outs], 1, blocks * size
     constants |= constants_for(points)
     # Dense points keep a thread busy enough, and more of them would only take longer to compile.
-    run = run if constants["Q"] // constants["AXES"] <= 3 else 1
+    constants["RUN"] = most if constants["Q"] // constants["AXES"] <= 3 else 1
     varies = int(variance is not None and inputs[1].shape[1] > 1)
-    per_run(
-        kernel,
-        blocks,
-        triton.cdiv(size, run),
-        points,
-        *inputs,
-        *views,
-        size,
-        varies,
-        RUN=run,
-        **constants,
-    )
+    runs = triton.cdiv(size, constants["RUN"])
+    per_run(kernel, blocks, runs, points, *inputs, *views, size, varies, **constants)
     return list(outs)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdfe.ops.definitions.metrics import squared
+from torchdfe.arithmetic import squared
 
 
 def branch_metrics(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdfe.ops.definitions.metrics import squared
+from torchdfe.arithmetic import squared
 
 MAX_FLOORED_GAIN = 4.0
 TINY = 1e-20  # under a square root, to keep its gradient finite

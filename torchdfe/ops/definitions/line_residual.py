@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchdfe.ops.definitions.metrics import squared
+from torchdfe.arithmetic import squared
 
 
 def line_residual(

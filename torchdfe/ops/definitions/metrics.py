@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdfe.arithmetic import squared as squared
+from torchdfe.arithmetic import squared
 
 # Stands for an infinite LLR, so that no sum of LLRs is inf - inf.
 LLR_LIMIT = 1e15

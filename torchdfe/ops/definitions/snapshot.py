@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdfe.ops.definitions.metrics import squared
+from torchdfe.arithmetic import squared
 
 
 def snapshot(

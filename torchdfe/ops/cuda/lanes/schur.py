@@ -6,7 +6,7 @@ A `shape` holds the taps' number, N_p and the window, all in samples, and the st
 """
 
 # Triton builds tuples by adding them.
-# mypy: disable-error-code="assignment, var-annotated"
+# mypy: disable-error-code="assignment"
 
 from typing import Any
 
