@@ -200,6 +200,14 @@ def prediction(g, dtype, blocks, length, steps, ep, learned, stride=1, real=Fals
     return taps, noise_var, *known, *model, length + 1, 2 * length, stride, steps, ep
 
 
+def mix_back(g, dtype, blocks, size, turn):
+    return *complex_normal(g, 2, blocks, size, dtype=dtype), _variance(g, blocks, dtype=dtype), turn
+
+
+def scale_priors(g, dtype, blocks, count):
+    return *normal(g, 2, blocks, count, dtype=dtype), *normal(g, 2, blocks, dtype=dtype), 1.5
+
+
 def spectral_filter(g, dtype, blocks, size):
     spectra, power = (
         complex_normal(g, 2, blocks, size, dtype=dtype),
@@ -325,6 +333,9 @@ CASES = [
     (equalize, 17, 19, 3, 4),
     (equalize, 1, 1, 3, 0),
     (equalize, 2, 3, 3, 6, True),
+    (mix_back, 19, 37, False),
+    (mix_back, 3, 2, True),
+    (scale_priors, 65, 37),
     (spectral_filter, 1, 1),
     (spectral_filter, 19, 37),
     (posterior, 3, 5, 1),
@@ -386,6 +397,8 @@ SMALL = [
     (equalize, 2, 3, 2, 4),
     (posterior, 2, 3, 1),
     (spectral_filter, 2, 3),
+    (mix_back, 2, 3, True),
+    (scale_priors, 2, 3),
     (error_ratio, 2, 3, 1),
     (time_varying, 2, 2, 1, 2, "ep"),
     (tail_biting, 2, 3, "7,5"),

@@ -7,7 +7,7 @@ import torchdfe as td
 from tests.helpers import normal, seeded
 
 # Those that run their definitions unless gradients are off: on any backend, and on the CPU alone.
-FORWARD_ONLY = {"equalize", "spectral_filter"}
+FORWARD_ONLY = {"equalize", "mix_back", "scale_priors", "spectral_filter"}
 FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain", "posterior"}
 
 

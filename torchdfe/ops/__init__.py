@@ -24,10 +24,12 @@ from torchdfe.ops.definitions import ldpc_encode as _ldpc_encode
 from torchdfe.ops.definitions import line_equations as _line_equations
 from torchdfe.ops.definitions import line_residual as _line_residual
 from torchdfe.ops.definitions import list_search as _list_search
+from torchdfe.ops.definitions import mix_back as _mix_back
 from torchdfe.ops.definitions import perceptron as _perceptron
 from torchdfe.ops.definitions import posterior as _posterior
 from torchdfe.ops.definitions import prediction as _prediction
 from torchdfe.ops.definitions import rearrange as _rearrange
+from torchdfe.ops.definitions import scale_priors as _scale_priors
 from torchdfe.ops.definitions import snapshot as _snapshot
 from torchdfe.ops.definitions import soft_map as _soft_map
 from torchdfe.ops.definitions import spectral_filter as _spectral_filter
@@ -70,6 +72,8 @@ whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 
 # These have kernels under `torch.no_grad()`.
 equalize = fuse(_equalize.equalize, (), forward_only=_BOTH)
+mix_back = fuse(_mix_back.mix_back, (), forward_only=_BOTH)
+scale_priors = fuse(_scale_priors.scale_priors, (), forward_only=_GPU)
 posterior = fuse(_posterior.posterior, _GPU, "symbols variance prior_llr", forward_only=_CPU)
 spectral_filter = fuse(_spectral_filter.spectral_filter, (), forward_only=_BOTH)
 

@@ -85,6 +85,8 @@ def examples(
         "rearrange": (each, edges, 0.0, 30.0),
         "bcjr": (reals(32, 2), trellis, max_log),
         "distance": (reals(30), [7, 5], edges[:30], None, points, h, samples),
+        "mix_back": (symbols, symbols, one, True),
+        "scale_priors": (each, each, one, one, 30.0),
         "cancel": (samples, f, symbols, g, 1, 2, 3),
         "feedback": (symbols, g[:, : 2 * taps], *decision),
         "perceptron": (reals(5).T, *layers),
