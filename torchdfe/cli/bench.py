@@ -19,6 +19,7 @@ def run(settings: Settings) -> None:
         decoders,
         fading,
         frequency_domain,
+        gpu,
         host,
         ldpc,
         modems,
@@ -32,6 +33,7 @@ def run(settings: Settings) -> None:
     from torchdfe.build.devices import choose_device
     from torchdfe.report.progress import progress_bar
     from torchdfe.report.tables import print_table
+    from torchdfe.training.run import train
 
     groups: dict[str, Callable[[Case], Iterable[Measurement]]] = {
         "ops": operations.measure,
@@ -51,6 +53,7 @@ def run(settings: Settings) -> None:
         "canceller": cancellers.measure,
         "modem": modems.measure,
         "start": receivers.start,
+        "gpu": partial(gpu.measure, train=train),
     }
     names = [choose("benchmark", name, groups) for name in settings.only]
     if settings.against:
@@ -58,8 +61,8 @@ def run(settings: Settings) -> None:
             checkouts.measure, other=checkouts.find_checkout(settings.against)
         )
         names.append("against")
-    names = names or list(groups)
     device = choose_device(ComputeSettings(device=settings.device))
+    names = names or (["gpu"] if device.type == "cuda" else [x for x in groups if x != "gpu"])
     case = Case(device, settings.batch_size, settings.block_size, settings.seconds)
     rows: list[Measurement] = []
     with progress_bar("starting") as show:
@@ -80,13 +83,14 @@ def run(settings: Settings) -> None:
         print(json.dumps({"version": 1, **machine, "results": results}, indent=2))
         return
 
-    def amount(value: float, unit: str) -> str:
-        return f"{1e3 * value:,.1f} ms" if unit == "s" else f"{value:,.0f} {unit}"
+    def amount(value: float, row: Measurement) -> str:
+        rate = f" ({row.bits / value / 1e6:,.0f} Mbit/s)" if row.bits else ""
+        return f"{1e3 * value:,.1f} ms{rate}" if row.unit == "s" else f"{value:,.0f} {row.unit}"
 
     lines = [
         [
-            *(row.work, row.subject, amount(row.value, row.unit)),
-            *(row.against, amount(row.reference, row.unit)),
+            *(row.work, row.subject, amount(row.value, row)),
+            *(row.against, amount(row.reference, row)),
             f"{row.ratio:.2f}× less" if row.ratio >= 1 else f"{1 / row.ratio:.2f}× more",
         ]
         for row in rows

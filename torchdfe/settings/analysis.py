@@ -62,7 +62,7 @@ class BenchSettings(Settings):
         (),
         words,
         "of ops, receiver, training, bcjr, ldpc, peers, eval, threads, sizes, host, taps, "
-        "scaling, fading, fd, modem and start",
+        "scaling, fading, fd, canceller, modem, start and gpu; on a GPU, by default the last alone",
     )
     against: str = setting(
         "", text, "another checkout's folder: time it side by side, and of the rest only --only"

@@ -60,10 +60,12 @@ class Case:
         return Measurement(work, self.fused, "torch", times[self.fused], times["torch"])
 
     def against_first(
-        self, work: str, calls: dict[str, Callable[[], Any]]
+        self, work: str, calls: dict[str, Callable[[], Any]], bits: int = 0
     ) -> Iterator[Measurement]:
         (first, reference), *others = race(calls, self.seconds).items()
-        return (Measurement(work, name, first, value, reference) for name, value in others)
+        return (
+            Measurement(work, name, first, value, reference, "s", bits) for name, value in others
+        )
 
 
 def on_backend(backend: str, call: Callable[[], Any]) -> Any:

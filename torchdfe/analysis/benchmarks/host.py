@@ -43,8 +43,6 @@ class Launches(TorchDispatchMode):
         if not (func.is_view or "empty" in str(func) or "_unsafe_view" in str(func)):
             self.counts[str(func)] += 1
             self.bytes += sum(x.nbytes for x in tensors)
-        if func.namespace == "torchdfe":  # it makes its arguments contiguous
-            self.counts["copy"] += sum(not x.is_contiguous() for x in tensors)
         return out
 
 

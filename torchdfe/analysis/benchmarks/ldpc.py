@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdfe.analysis.benchmarks.case import Case, is_installed
-from torchdfe.analysis.benchmarks.peers import contest, in_parts
+from torchdfe.analysis.benchmarks.peers import contest, in_parts, with_compiled
 from torchdfe.analysis.benchmarks.timing import Measurement
 from torchdfe.analysis.information import gaussian_llr
 from torchdfe.codes.ldpc_code import LDPCCode
@@ -36,21 +36,36 @@ def _sionna(rule: str, llr: Tensor) -> list[Callable[[], Tensor]]:
     encoder = LDPC5GEncoder(_INFO_BITS, 2 * _INFO_BITS, device=str(llr.device))
     make = partial(LDPC5GDecoder, encoder, hard_out=False, num_iter=_ROUNDS, device=str(llr.device))
     decoders = [make(cn_update=name) for name in _SIONNA_RULES[rule]]
-    return [in_parts(decoder, parts, -llr) for decoder in decoders for parts in (1, 8)]
+    whole = [in_parts(form, 1, -llr) for one in decoders for form in with_compiled(one, -llr)]
+    return whole + [in_parts(decoder, 8, -llr) for decoder in decoders]
 
 
 def _same_bits(theirs: Tensor, ours: Tensor) -> bool:
     return float(((theirs > 0) == (ours < 0)).float().mean()) > 0.999
 
 
+def against_sionna(case: Case, words: int) -> Iterator[Measurement]:
+    code = LDPCCode.nr(_INFO_BITS, 2 * _INFO_BITS).to(case.device)
+    llr, bits = _received(case, code, words), words * _INFO_BITS
+    for rule in _SIONNA_RULES if is_installed("sionna") else ():
+        peers, work = {"Sionna": _sionna(rule, llr)}, f"LDPC {rule}, {bits:,} bits"
+        rows = contest(case, work, _decoding(code, rule, llr), peers, _same_bits)
+        yield from (row._replace(bits=bits) for row in rows)
+
+
+def both_rules(case: Case, coded_bits: int, info_bits: int, words: int) -> Iterator[Measurement]:
+    code = LDPCCode.nr(info_bits, coded_bits).to(case.device)
+    llr, work = _received(case, code, words), f"LDPC ({coded_bits}, {info_bits}), {words:,} words"
+    calls = {rule: _decoding(code, rule, llr) for rule in _SIONNA_RULES}
+    return case.against_first(work, calls, words * info_bits)
+
+
 def measure(case: Case) -> Iterator[Measurement]:
     short, long = (LDPCCode.nr(n * _INFO_BITS, 2 * n * _INFO_BITS).to(case.device) for n in (1, 10))
     words = max(case.batch_size // 8, 1)
     llr, long_llr = _received(case, short, words), _received(case, long, words)
+    yield from against_sionna(case, words)
     for rule in _SIONNA_RULES:
-        work, ours = f"LDPC {rule}, {words * _INFO_BITS:,} bits", _decoding(short, rule, llr)
-        if is_installed("sionna"):
-            yield from contest(case, work, ours, {"Sionna": _sionna(rule, llr)}, _same_bits)
         for count in sorted({max(words // 4, 1), words}):
             calls = {
                 f"{count} words of {_INFO_BITS:,}": _decoding(short, rule, llr[:count]),

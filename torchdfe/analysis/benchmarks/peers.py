@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,6 +25,18 @@ _PARTS = (1, 4, 16)
 def in_parts(call: Callable[..., Tensor], parts: int, *inputs: Tensor) -> Callable[[], Tensor]:
     chunks = list(zip(*(tensor.chunk(parts) for tensor in inputs), strict=True))
     return lambda: torch.cat([call(*chunk) for chunk in chunks]) if parts > 1 else call(*inputs)
+
+
+def with_compiled(module: Any, *inputs: Tensor) -> list[Any]:
+    """On a GPU a peer is also tried under `torch.compile`, which makes Sionna much faster there."""
+    if inputs[0].is_cuda:
+        try:
+            with torch.inference_mode():
+                (compiled := torch.compile(module, dynamic=False))(*inputs)
+            return [module, compiled]
+        except Exception as error:  # the compiler raises many kinds
+            warnings.warn(f"a peer runs uncompiled: {error!r:.200}", stacklevel=2)
+    return [module]
 
 
 def contest(
@@ -90,11 +103,15 @@ def _demapper(case: Case, name: str, generator: torch.Generator) -> Iterator[Mea
     points = mapping.Constellation("custom", size, points=constellation.points, device=device)
     theirs: Any = mapping.Demapper("app", constellation=points, device=device)
 
+    noise_var = torch.tensor(variance, device=device)
+
     def sionna(symbols: Tensor, llr: Tensor) -> Tensor:
         # Sionna's LLRs have the other sign, and include the prior.
-        return -theirs(symbols, variance, -llr.unflatten(1, (-1, size))) - llr
+        return -theirs(symbols, noise_var, -llr.unflatten(1, (-1, size))) - llr
 
-    peers = {"Sionna": [in_parts(sionna, n, seen, prior) for n in _PARTS]}
+    eager, *compiled = with_compiled(sionna, seen, prior)
+    options = [(eager, n) for n in _PARTS] + [(one, 1) for one in compiled]
+    peers = {"Sionna": [in_parts(*option, seen, prior) for option in options]}
     return contest(case, f"exact demapper, {name}", lambda: ours(seen, variance, prior), peers)
 
 

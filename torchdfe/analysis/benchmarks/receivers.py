@@ -15,7 +15,7 @@ from torchdfe.analysis.benchmarks.case import Case
 from torchdfe.analysis.benchmarks.timing import Measurement
 from torchdfe.analysis.benchmarks.workloads import CALIBRATION, ESN0_DB, SELF_ITERATED
 from torchdfe.errors import RunError
-from torchdfe.simulation.link_trial import LinkTrial
+from torchdfe.runs.plan import StopRule
 from torchdfe.simulation.sweep import run_sweep
 from torchdfe.simulation.team import Team
 
@@ -36,16 +36,23 @@ def receiver(case: Case) -> Iterator[Measurement]:
     )
 
 
-def evaluation(case: Case) -> Iterator[Measurement]:
-    trial, plan = case.trial()
+def evaluation(
+    case: Case, work: str = "", batches: int = 2, **changes: Any
+) -> Iterator[Measurement]:
+    """Sweep a few batches, so that none is left over from the call before."""
+    trial, plan = case.trial(**changes)
+    plan.stop, receive = StopRule(batches * plan.batch_size), case.receiving(**changes)
 
-    def one_batch() -> None:
+    def sweep() -> None:
         plan.tallies.clear()
-        # A new trial, which holds no batch from the call before.
-        list(run_sweep(LinkTrial(trial.link, trial.receivers, 0), plan, Team(case.device)))
+        list(run_sweep(trial, plan, Team(case.device)))
 
-    calls: dict[str, Callable[[], Any]] = {"receiver alone": case.receiving(), "eval": one_batch}
-    yield from case.against_first("with transmitter, noise and counting", calls)
+    calls = {
+        "receiver alone": lambda: all(receive() is not None for _ in range(batches)),
+        "eval": sweep,
+    }
+    bits = plan.stop.max_blocks * trial.block.info_bits
+    yield from case.against_first(work or "with transmitter, noise and counting", calls, bits)
 
 
 def threads(case: Case) -> Iterator[Measurement]:

@@ -22,6 +22,7 @@ class Measurement(NamedTuple):
     value: float
     reference: float
     unit: str = "s"
+    bits: int = 0  #: of information, where a rate says more than a time
 
     @property
     def ratio(self) -> float:
