@@ -242,3 +242,14 @@ def test_ldpc_curves_have_always_kept_their_best_pass(cli):
     cli(f"{flags} 2")
     as_version_2("a")
     assert not cli(f"{flags} 3").err
+
+
+def test_a_run_from_before_pilots_followed_the_doppler_resumes_with_its_own(cli):
+    link = "--channel rayleigh:2 --doppler 0.02 --csi estimated --channel-length 2"
+    flags = f"{LINEAR} {link} --iterations 0 --esn0 20 --max-blocks 2 --out a"
+    cli(f"{flags} --pilots 8")
+    record = json.loads(Path("a/run.json").read_text())
+    record["run"]["pilots"] = None
+    Path("a/run.json").write_text(json.dumps(record))
+    assert "give --pilots 8" in cli(flags, 2).err
+    assert "Resuming" in cli(f"{flags} --pilots 8").out

@@ -9,23 +9,23 @@ import itertools
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.overrides import TorchFunctionMode
 
 _ROUNDING = 1e-9
 _SEARCH_SECONDS = 5
 
 
-def digest(values: nn.Module | Iterable[Tensor]) -> str:
-    """Hash tensors, or a module's, bit for bit."""
+def digest(module: nn.Module) -> str:
+    """Hash a module's values, bit for bit."""
     sha = hashlib.sha256()
-    for value in values.state_dict().values() if isinstance(values, nn.Module) else values:
-        sha.update(value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+    for value in module.state_dict().values():
+        sha.update(value.detach().cpu().contiguous().view(torch.uint8).numpy().tobytes())
     return sha.hexdigest()[:16]
 
 

@@ -21,7 +21,8 @@ class BlockFormat(NamedTuple):
     is_ldpc: bool = False
 
     def revision(self, receiver: str, options: Mapping[str, Any]) -> int:
-        return revision(receiver, Case(self.is_real, self.varies, self.is_estimated, options))
+        case = Case(self.is_real, self.varies, self.is_estimated, options, self.is_ldpc)
+        return revision(receiver, case)
 
     def ebn0_db(self, esn0_db: float) -> float:
         return esn0_db - 10 * math.log10(self.info_bits / self.symbols)

@@ -11,8 +11,8 @@ from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor
 
 from torchdfe.atomic import atomic_path
+from torchdfe.calibration.weights_file import checksum
 from torchdfe.errors import InputError
-from torchdfe.runs.fingerprints import digest
 
 FORMAT = "torchdfe-checkpoint"
 VERSION = 2
@@ -25,7 +25,7 @@ class SafeCheckpointIO(CheckpointIO):
         tensors: dict[str, Tensor] = {}
         tree = json.dumps(_flatten(checkpoint, tensors))
         metadata = {"format": FORMAT, "version": str(VERSION), "tree": tree}
-        metadata["checksum"] = digest(tensors[name] for name in sorted(tensors))
+        metadata["sha256"] = checksum(tensors, tree)
         with atomic_path(path) as scratch:
             scratch.write_bytes(safetensors.torch.save(tensors, metadata))
 
@@ -35,10 +35,11 @@ class SafeCheckpointIO(CheckpointIO):
                 metadata = file.metadata() or {}
                 if metadata.get("format") != FORMAT or not 1 <= int(metadata["version"]) <= VERSION:
                     raise ValueError(f"it is not a {FORMAT} of version 1 to {VERSION}")
-                found = digest(map(file.get_tensor, sorted(file.keys())))
-                if metadata.get("checksum", found) != found:  # older ones have none
-                    raise ValueError("its checksum shows that it is damaged")
-                return _restore(json.loads(metadata["tree"]), file)
+                tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            found = checksum(tensors, metadata["tree"])
+            if metadata.get("sha256", found) != found:  # older ones have none
+                raise ValueError("its checksum shows that it is damaged")
+            return _restore(json.loads(metadata["tree"]), tensors)
         except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"cannot resume from {path} ({error}); move it away to start again"
@@ -60,11 +61,11 @@ def _flatten(value: Any, tensors: dict[str, Tensor]) -> Any:
     return value
 
 
-def _restore(value: Any, file: Any) -> Any:
+def _restore(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, list):
-        return [_restore(item, file) for item in value]
+        return [_restore(item, tensors) for item in value]
     if not isinstance(value, dict):
         return value
     if "tensor" in value:
-        return file.get_tensor(value["tensor"]).clone()
-    return {key: _restore(item, file) for key, item in value["pairs"]}
+        return tensors[value["tensor"]]
+    return {key: _restore(item, tensors) for key, item in value["pairs"]}

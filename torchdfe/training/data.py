@@ -1,8 +1,8 @@
 """Blocks drawn on the fly. A batch depends only on the seed, its purpose and its index."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -109,10 +109,9 @@ class BlockSource(Source):
             refuse(settings, (*FADING, "antennas", "snapshot_spacing"), "--channel random")
         channel = None if is_family else build_any_channel(settings)
         length = listening_length(settings, channel.length if channel else _LONGEST_RANDOM)
+        doppler = getattr(channel, "doppler", 0.0)
         frames = [
-            build_link_frame(
-                dataclasses.replace(settings, modulation=modulation, rate=rate), length
-            )
+            build_link_frame(replace(settings, modulation=modulation, rate=rate), length, doppler)
             for rate in rates
             for modulation in modulations
         ]
