@@ -124,8 +124,8 @@ def _next_snr(points: list[Result], goal: Goal, plan: Plan) -> float | None:
     lows, highs = zip(*(row.interval(metric) for row in points), strict=True)
     low, middle, high = three = falls(points, target, metric, "esn0")
 
-    def is_steep(i: int) -> bool:
-        return rates[i - 1] > _STEEP * rates[i] and lows[i - 1] > highs[i]
+    def is_steep(i: int, ratio: float = _STEEP) -> bool:
+        return rates[i - 1] > ratio * rates[i] and lows[i - 1] > highs[i]
 
     if low.bound is not None and high.bound is not None and high.bound - low.bound <= precision:
         gap = snr[middle.after] - snr[middle.after - 1]
@@ -143,7 +143,8 @@ def _next_snr(points: list[Result], goal: Goal, plan: Plan) -> float | None:
     if low.bound is None and snr[0] > _LOWEST_DB:
         return snr[0] - _STEP_DB
 
-    # Halve a gap that is steep, or across which interpolating takes much of the interval.
+    # Halve a gap that is steep, or across which interpolating takes much of the interval. Until
+    # its two ends surely differ, a bend may be chance.
     places = [x.bound if x.straight is None else x.straight for x in three]
     known = [place for place in places if place is not None]
     for (i, _, bound), place in zip(three, places, strict=True):
@@ -151,7 +152,9 @@ def _next_snr(points: list[Result], goal: Goal, plan: Plan) -> float | None:
             continue
         bend = abs((bound or 0) - (place or 0)) / max(precision, max(known) - min(known))
         is_blind = not rates[i] and highs[i] >= target  # even the most blocks show no error
-        if (bend > _BENT or is_steep(i) or not rates[i]) and not (is_blind and gap <= 1):
+        if (is_steep(i, 1 if bend > _BENT else _STEEP) or not rates[i]) and not (
+            is_blind and gap <= 1
+        ):
             return as_points([snr[i] - gap / 2])[0]
 
     # Give more blocks to the point at which they narrow the interval most.
