@@ -129,6 +129,12 @@ def test_a_fit_refuses_what_it_is_not_for(tmp_path):
     FILE.write(path, tensors | {"front_ends.full.weight": torch.ones(3)}, description)
     with pytest.raises(td.InputError, match="is damaged"):
         td.CaptureFit.load(tmp_path)
+    fit.save(tmp_path)
+    data = bytearray(path.read_bytes())
+    data[-2000:-1488] = bytes(512)
+    path.write_bytes(data)
+    with pytest.raises(td.InputError, match="checksum"):
+        td.CaptureFit.load(tmp_path)
     safetensors.torch.save_file(tensors, path, {"format": "torchdfe-fit", "version": "3"})
     with pytest.raises(td.InputError, match="version 3"):
         td.CaptureFit.load(tmp_path)

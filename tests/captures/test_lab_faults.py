@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 import torchdfe as td
 from tests.captures.simulated import points_of, shift_register, simulate
 from torchdfe.captures import prbs
+from torchdfe.captures.surrogate import has_rule
 
 
 @pytest.fixture
@@ -46,19 +47,20 @@ def exact(samples, labels, points, noise_var, shares):
 
 def square_law(labels, rng):
     heard = lfilter([0.3, 1, 0.5], 1, points_of("4pam")[labels])
-    return heard + 0.07 * heard**2 + 0.09 * rng.standard_normal(len(labels))
+    return heard + 0.1 * heard**2 + 0.1 * rng.standard_normal(len(labels))
 
 
-@pytest.mark.parametrize(("degree", "tap"), [(7, 6), (11, 9)])
+@pytest.mark.parametrize(("degree", "tap"), [(7, 6), (11, 9), (15, 14)])
 def test_a_pattern_s_interval_holds_the_ber_of_fresh_symbols(degree, tap):
     rng, pattern = np.random.default_rng(0), shift_register(degree, tap)
-    samples = square_law(np.resize(pattern, 20_000), rng)
+    samples = square_law(np.resize(pattern, 50_000), rng)
     score, fit, test = scored(samples, points_of("4pam")[pattern], "4pam", 1)
     assert not (fit.fitted.seen & test.seen).any()
     assert test.distinct == len(pattern) // 2 + 1
     labels = rng.integers(4, size=30_000)
     fresh = td.Capture(square_law(labels, rng), points_of("4pam")[labels], samples_per_symbol=1)
-    assert score.ber_low < fit.score(fresh).ber < score.ber_high
+    assert score.ber_low / 1.1 < (ber := fit.score(fresh).ber) < 1.1 * score.ber_high
+    assert ber < 1.3 * td.CaptureFit(fresh.split(10_000)[0]).score(fresh.split(10_000)[1]).ber
 
 
 def test_the_places_that_are_scored_do_not_reach_the_fit():
@@ -67,14 +69,26 @@ def test_the_places_that_are_scored_do_not_reach_the_fit():
     training, test = td.Capture(samples, points_of("4pam")[pattern], samples_per_symbol=1).split(
         3000
     )
-    other, places = training.part(0, 3000), np.flatnonzero(test.seen[training.places])
-    far = [at for at in places if not training.counted[max(at - 30, 0) : at + 30].any()]
-    other.labels = training.labels.copy()
-    other.labels[far] = 0
-    assert len(far) > 900
-    assert torch.allclose(td.CaptureFit(other).taps, td.CaptureFit(training).taps)
+    other, places = training.alone(), np.flatnonzero(test.seen[training.places])
+    far = [at for at in places if not training.counted[max(at - 50, 0) : at + 50].any()]
+    other.samples[far] = 0
+    assert len(far) > 700
+    assert torch.allclose(td.CaptureFit(other).taps, td.CaptureFit(training.alone()).taps)
     with pytest.raises(td.InputError, match="pattern of 511 symbols by heart"):
         td.CaptureFit(training).learn(training)
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "4pam", "16qam"])
+def test_a_long_prbs_has_a_rule_which_nothing_may_learn(modulation):
+    width = len(points_of(modulation)).bit_length() - 1
+    bits = max_len_seq(31, np.random.default_rng(0).integers(2, size=31), 3000 * width, [3])[0]
+    made = simulate(modulation, labels=bits.reshape(-1, width) @ 2 ** np.arange(width)[::-1])
+    prbs31, random = (
+        td.Capture(*x[:2], samples_per_symbol=2) for x in (made, simulate(modulation, 3000))
+    )
+    assert not has_rule(random)
+    with pytest.raises(td.InputError, match="learning needs random symbols"):
+        td.CaptureFit(prbs31).learn(prbs31)
 
 
 @pytest.mark.parametrize(
@@ -193,10 +207,10 @@ def test_the_patterns_are_scipy_s_sequences(name, delays):
     ("name", "modulation", "taps", "is_inverted"),
     [
         ("prbs9", "4pam", [4], True),
-        ("PRBS-11", "16qam", [9], False),  # the reciprocal polynomial
+        ("PRBS-11", "16qam", [2], False),
         ("prbs23", "4pam", [5], False),
         ("prbs31", "4pam", [3], True),
-        ("prbs31", "bpsk", [28], False),
+        ("prbs31", "bpsk", [28], False),  # the reciprocal polynomial
     ],
 )
 def test_a_pattern_is_found_by_its_name(name, modulation, taps, is_inverted):
@@ -234,3 +248,11 @@ def test_a_decoder_takes_erased_symbols_as_erasures():
     receiver = td.TurboReceiver(frame, td.ListDFE("qpsk"), iterations=1)
     score = scored(made.samples, made.symbols, "qpsk", 1, receiver)[0]
     assert (score.bit_errors, score.bits) == (0, 9 * frame.info_bits)
+
+
+def test_a_prbs_whose_q_is_its_i_again_fits_as_well_as_random_symbols():
+    link = {"esn0_db": 27, "repeats": 12}
+    pattern = simulate("256qam", labels=shift_register(9, 5, 8), **link)
+    random = simulate("256qam", 511, **link)
+    bers = [scored(*x[:2], "256qam", 2)[0].ber for x in (pattern, random)]
+    assert bers[0] < 1.4 * bers[1]

@@ -70,6 +70,7 @@ QPSK = [1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j]
         ("restype,fir\nntaps,3\ntaps,0.4,0.8,0.3", H),
         ("restype,fir\nfs,32000.0\ngain,2.0\ntaps,(0.4+0.1j),(0.8-0.2j)\nntaps,2", Z),
         # Notes
+        ("name\tgain\ntap 1\t0.4\ntap 20\t0.8\ntap 300\t0.3", H),
         ("fs;8000\nname;gain\npre;0,4\nmain tap;0,8\n;0,3", H),
         ("0,4 first echo\n0,8 main tap\n0,3 last echo", H),
         ('h,note\n0.4,\n0.8,"main, 2.5 dB; #1\nsee log"\n0.3,7', H),

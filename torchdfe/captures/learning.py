@@ -21,6 +21,7 @@ from torchdfe.captures.model import Model
 from torchdfe.captures.regression import Regression
 from torchdfe.captures.scoring import GROUP, best_scale, counted_llr, uncoded_receiver
 from torchdfe.captures.shaping import Shaping, entropy
+from torchdfe.captures.surrogate import has_rule
 from torchdfe.checks import value_checks
 from torchdfe.equalizers.list_dfe import ListDFE
 from torchdfe.errors import InputError
@@ -84,11 +85,6 @@ def learn(
         "Learning helps" if helps else "Kept the linear receiver",
         *(f"{done:,}", f"{held:,}", most - width * after.mean(), most - width * before.mean()),
     )
-    if helps and (size := training.pattern.size + 1).bit_count() == 1 and size > 4096:
-        log.warning(
-            "a network can learn a PRBS's rule, which would flatter it; try the fit on a capture "
-            "of random symbols"
-        )
     return best if helps else None
 
 
@@ -99,6 +95,11 @@ def check_pattern(training: Capture) -> None:
         raise InputError(
             f"a network would learn a pattern of {size:,} symbols by heart; learning needs a "
             f"period of {2 * _LEAST_SYMBOLS:,}, or symbols that do not repeat"
+        )
+    if has_rule(training):
+        raise InputError(
+            "the sent symbols follow a rule, as a PRBS does, and a network would learn that rule; "
+            "learning needs random symbols"
         )
 
 

@@ -16,6 +16,7 @@ from torchdfe.captures.front_end import SPECTRUM, FrontEnd, minimum_phase, tail_
 from torchdfe.captures.least_squares import gram
 from torchdfe.captures.sent_symbols import points_of
 from torchdfe.captures.shaping import Shaping
+from torchdfe.captures.surrogate import with_random_symbols
 
 MOST_SYMBOLS = 1 << 18  # more would gain a hundredth of a dB
 _FOLDS = 5
@@ -42,6 +43,7 @@ class Regression:
     def __init__(self, training: Capture, shaping: Shaping) -> None:
         self.shaping = shaping
         part = training.part(max(len(training) - MOST_SYMBOLS, 0), len(training))
+        part = with_random_symbols(part)
         self.points, samples = points_of(part.constellation), part.samples.numpy()
         self.is_complex = np.iscomplexobj(self.points)
         # Few places bear only short filters.

@@ -106,7 +106,7 @@ def _tidied(line: str, mark: str) -> str:
 def _digits(line: str, mark: str, is_value: Callable[[str], object]) -> int:
     cells = cells_of(line, mark)
     if mark == " ":  # spaces also stand within notes, whose numbers do not count
-        if any(re.search("[,;]", x) and not is_value(x) for x in cells):
+        if any(not is_value(x) and ("\t" in line.strip() or re.search("[,;]", x)) for x in cells):
             return 0
         runs = itertools.groupby(cells, lambda cell: bool(is_value(cell)))
         cells = next((list(run) for are_values, run in runs if are_values), [])
