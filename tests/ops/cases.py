@@ -367,6 +367,8 @@ GPU_CASES = [
     (bcjr, 2, 7, "23,-35"),
     (bcjr, 2, 5, "7,5,7,5,3"),
     (filters, 2, 9, 3, 9),
+    (filters, 2, 4, 11, 20),
+    (unsafe_feedback, 33, 7),
     (prediction, 3, 8, 1, True, True),
     (time_varying, 2, 2, 2, 8, "ep", 1, False, True),
     (time_varying, 2, 2, 1, 6, "app", 2, True),

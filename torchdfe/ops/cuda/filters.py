@@ -1,7 +1,7 @@
 """Kernels for `definitions.filters`.
 
 Σ is summed from H's columns, one a symbol period. The column t begins in the window's row STRIDE·t,
-so the first ones begin above it. A `shape` holds the taps' number, N_p and the window, all in
+so the first ones begin above it. SHAPE holds the taps' number, N_p and the window, all in
 samples, and the stride. The factor is `kept` as N+1 numbers a row: 1/D, U's row, and D⁻¹U⁻ᴴh₀.
 """
 
@@ -34,6 +34,7 @@ from torchdfe.ops.cuda.threads import (
     add_scaled,
     conj,
     dot,
+    each,
     indices,
     item,
     load,
@@ -49,18 +50,27 @@ from torchdfe.ops.cuda.threads import (
 from torchdfe.ops.definitions.filters import in_samples, outputs
 
 
+@triton.constexpr_function
+def _is_short(shape: tuple[int, ...]) -> bool:
+    """Whether the loops over the window are unrolled: up to the paper's for six complex taps."""
+    return shape[0] * shape[2] <= 120 * shape[3]
+
+
 @triton.jit
-def _factor(h, variances, shape, kept, own, STRIDE: tl.constexpr):
-    """Return ξ for the variances (σ², vc, va). `kept` may be None."""
+def _factor(h, variances, kept, own, SHAPE: tl.constexpr):
+    """Return ξ for the variances (σ², vc, va). The factor goes to `kept`, or if short is returned."""
     N: tl.constexpr = len(h)
-    length, before, size, _ = shape
+    UNROLLED: tl.constexpr = kept is None and _is_short(SHAPE)
+    STRIDE: tl.constexpr = SHAPE[3]
+    STARTS: tl.constexpr = (STRIDE - N, 0, SHAPE[1], SHAPE[2])
     noise, vc, va = [x.to(tl.float64) for x in variances]
-    corner, zero, solved, xi = zero_corner(h), zero_vector(h)[0], h, tl.zeros_like(noise)
+    corner, zero, solved, xi, rows = zero_corner(h), zero_vector(h)[0], h, tl.zeros_like(noise), []
     outer = add_outer(corner, [conj(x) for x in h], [conj(x) for x in h])
-    starts = STRIDE - length, before * 0, before, size
     for phase in tl.static_range(3):  # above the window, before the symbol, and from it on
-        for top in range(starts[phase], starts[phase + 1], STRIDE):
-            weight = vc if phase < 2 else tl.where(top == before, 0.0, va)
+        for top in (tl.static_range if UNROLLED else range)(
+            each(STARTS)[phase], each(STARTS)[phase + 1], STRIDE
+        ):
+            weight = vc if phase < 2 else tl.where(top == SHAPE[1], 0.0, va)
             corner = [
                 [add_scaled(corner[a][d], outer[a][d], weight) for d in indices(N - a)]
                 for a in indices(N)
@@ -74,36 +84,35 @@ def _factor(h, variances, shape, kept, own, STRIDE: tl.constexpr):
                     if phase == 2:
                         share = scaled(solved[0], inverse)
                         xi, solved = xi + dot(share, solved[0]), pass_on(solved, unit)
-                    if kept is not None:
-                        row = [[inverse] + zero[1:]] + unit + [share]
-                        store_numbers(kept, within(own, top + r, size, N + 1), row)
-    return xi
+                    row = [[inverse] + zero[1:]] + unit + [share]
+                    if UNROLLED:
+                        rows = rows + [row]
+                    elif kept is not None:
+                        store_numbers(kept, within(own, top + r, SHAPE[2], N + 1), row)
+    return xi, rows
 
 
 @triton.jit
 def precision_of(
-    taps, own, variances, shape,
-    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, LANES: tl.constexpr,
-):  # fmt: skip
-    """Return ξ = 1/ve, in a kernel that `design` has started."""
-    if LANES:
-        xi = schur.factor(
-            taps, tl.minimum(own[0], own[1] - 1), variances, shape, None, N, PARTS == 2, STRIDE
-        )
+    taps, own, variances, SHAPE: tl.constexpr, PARTS: tl.constexpr, RING: tl.constexpr
+):
+    """Return ξ = 1/ve, in a kernel that `design` has started: on lanes, if there is a RING."""
+    if RING:
+        rows = tl.minimum(own[0], own[1] - 1)
+        xi = schur.factor(taps, rows, variances, each(SHAPE), None, RING, PARTS == 2, SHAPE[3])
     else:
-        xi = _factor(load_taps(taps, own, N, PARTS), variances, shape, None, own, STRIDE)
+        xi = _factor(load_taps(taps, own, SHAPE[0], PARTS), variances, None, own, SHAPE)[0]
     return xi
 
 
 def design(kernel: Any, taps: Tensor, window: Any, *arguments: Any, **constants: Any) -> None:
-    """Run `kernel(count, taps, *arguments, *shape)`, whose other tensors have one axis."""
-    values = taps, *arguments, *in_samples(taps, *window)
-    constants |= {"PARTS": parts_of(taps), "STRIDE": window[2]}
+    """Run `kernel(count, taps, *arguments)`, whose other tensors have one axis."""
+    constants |= {"SHAPE": in_samples(taps, *window), "PARTS": parts_of(taps)}
     if fits_a_thread(taps):
-        per_block(kernel, len(taps), *values, N=taps.shape[1], LANES=False, **constants)
+        per_block(kernel, len(taps), taps, *arguments, RING=0, **constants)
     else:
         tiles, ring = schur.tiles_for(taps, window[2])
-        launch(kernel, len(taps), tiles, *values, N=ring["RING"], LANES=True, **constants)
+        launch(kernel, len(taps), tiles, taps, *arguments, RING=ring["RING"], **constants)
 
 
 @triton.jit
@@ -116,38 +125,48 @@ def _substitute(later, value, unit):
 @kernel
 def _forward(
     count, taps, noise_var, causal_var, anticausal_var, kept, forward, cancel, variance,
-    length, before, size, stride,
-    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, ROWS: tl.constexpr,
+    SHAPE: tl.constexpr, PARTS: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
+    N: tl.constexpr = SHAPE[0]
+    STRIDE: tl.constexpr = SHAPE[3]
     own = own_block(count, ROWS)
     h, v = (
         load_taps(taps, own, N, PARTS),
         [load(x, own) for x in (noise_var, causal_var, anticausal_var)],
     )
-    ve = 1 / _factor(h, v, (length, before, size, stride), kept, own, STRIDE)
+    xi, rows = _factor(h, v, kept, own, SHAPE)
+    ve, f = 1 / xi, zero_vector(h)
     store(variance, own, ve)
-    f, span = zero_vector(h), (size + N) // STRIDE - 1
-    for back in range(span):
-        top = size - STRIDE * (back + 1)
+    for top in (tl.static_range if kept is None else range)(-STRIDE + SHAPE[2], -N, -STRIDE):
         for r in tl.static_range(STRIDE - 1, -1, -1):
-            row = load_numbers(kept, item(within(own, top + r, size, N + 1), 1), N, PARTS)
-            f = _substitute(f, scaled(row[N - 1], ve), row[: N - 1])
-            store_number(forward, within(own, top + r, size), f[0])
-        store_number(cancel, item(own, span - 1 - back), add_inner(zero_vector(h)[0], h, f))
+            if kept is None and top + r < 0:
+                f = zero_vector(h[:1]) + f[: N - 1]
+            else:
+                place = within(own, top + r, SHAPE[2], N + 1)
+                row = (
+                    rows[top + r][1:]
+                    if kept is None
+                    else load_numbers(kept, item(place, 1), N, PARTS)
+                )
+                f = _substitute(f, scaled(row[N - 1], ve), row[: N - 1])
+                store_number(forward, within(own, top + r, SHAPE[2]), f[0])
+        store_number(cancel, item(own, (top + N) // STRIDE - 1), add_inner(zero_vector(h)[0], h, f))
 
 
 @kernel
 def _backward(
     count, taps, noise_var, causal_var, anticausal_var, kept, forward_bar, cancel_bar, variance_bar,
-    taps_bar, noise_bar, causal_bar, anticausal_bar, length, before, size, stride,
-    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, ROWS: tl.constexpr,
+    taps_bar, noise_bar, causal_bar, anticausal_bar,
+    SHAPE: tl.constexpr, PARTS: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    own = own_block(count, ROWS)
+    N: tl.constexpr = SHAPE[0]
+    STRIDE: tl.constexpr = SHAPE[3]
+    own, before, size = own_block(count, ROWS), SHAPE[1], SHAPE[2]
     h, v = (
         load_taps(taps, own, N, PARTS),
         [load(x, own) for x in (noise_var, causal_var, anticausal_var)],
     )
-    ve = 1 / _factor(h, v, (length, before, size, stride), kept, own, STRIDE)
+    ve = 1 / _factor(h, v, kept, own, SHAPE)[0]
     zero, span = zero_vector(h), (size + N) // STRIDE - 1
 
     # Back through g = Hᴴf and f = u·ve. D⁻¹U⁻ᴴ times the whole gradient of f replaces 1/D.
@@ -177,7 +196,7 @@ def _backward(
         va_bar -= tl.where(top > before, dot(p, q), 0.0)
         weight = -tl.where(top < before, v[1], tl.where(top > before, v[2], 0.0)).to(tl.float64)
         on_u = scaled(load_double(cancel_bar, item(own, span - 1 - back), PARTS), ve)
-        is_own = [(top == before).to(tl.float64)] + zero[0][1:]
+        is_own = [tl.where(top == before, 1.0, 0.0).to(tl.float64)] + zero[0][1:]
         on_u, on_z = (
             add_scaled(add_scaled(on_u, p, weight), is_own, xi_bar),
             add_scaled(is_own, q, weight),
@@ -192,9 +211,10 @@ def _backward(
 def _run(kernel: Any, arguments: tuple[Any, ...], *tensors: Tensor) -> None:
     taps = arguments[0]
     shape, wide = in_samples(taps, *arguments[4:]), torch.promote_types(taps.dtype, torch.float64)
-    kept = layout.empty(taps, len(taps), shape[2], shape[0] + 1, dtype=wide)
-    constants = {"N": shape[0], "PARTS": parts_of(taps), "STRIDE": shape[3]}
-    per_block(kernel, len(taps), *arguments[:4], kept, *tensors, *shape, **constants)
+    kept = None
+    if kernel is _backward or not _is_short(shape):
+        kept = layout.empty(taps, len(taps), shape[2], shape[0] + 1, dtype=wide)
+    per_block(kernel, len(taps), *arguments[:4], kept, *tensors, SHAPE=shape, PARTS=parts_of(taps))
 
 
 def forward(*arguments: Any) -> Any:

@@ -44,20 +44,18 @@ def _look_up(table, ve, va, height, width):
 def _forward(
     count, taps, noise_var, prior_var, relative_noise, future_var,
     model, hidden_bias, output_weight, output_bias, case, out, height, width, steps,
-    length, before, size, stride, EP: tl.constexpr,
-    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, LANES: tl.constexpr,
-    ROWS: tl.constexpr,
+    EP: tl.constexpr, SHAPE: tl.constexpr, PARTS: tl.constexpr, RING: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
     """`model` is [height, width]: the table, or the weights from the inputs to the hidden units."""
     TWICE: tl.constexpr = 2 // PARTS
-    own, shape = own_block(count, ROWS), (length, before, size, stride)
+    own = own_block(count, ROWS)
     noise, va, relative, future = [
         load(x, own) for x in (noise_var, prior_var, relative_noise, future_var)
     ]
     vc = tl.where(va > _WEAK_PRIORS, at_most(tl.sqrt(relative), 1.0), 0.0)
     for _ in range(steps):
         variances = noise, vc * TWICE, future * TWICE
-        ve = 1 / precision_of(taps, own, variances, shape, N, PARTS, STRIDE, LANES).to(va.dtype)
+        ve = 1 / precision_of(taps, own, variances, SHAPE, PARTS, RING).to(va.dtype)
         if hidden_bias is None:
             share = _look_up(model, ve, va, height, width)
         else:

@@ -37,7 +37,7 @@ def indices(*bounds: int) -> range:
 @unrolled
 def each(constants: Any) -> Any:
     """A constant tuple, for comprehensions and slices."""
-    return constants
+    return [x.value if isinstance(x, tl.constexpr) else x for x in constants]
 
 
 @unrolled

@@ -16,17 +16,16 @@ _AMPLE = tl.constexpr(definition.AMPLE_MARGIN)
 
 @kernel
 def _forward(
-    count, taps, noise_var, spacing, out, length, before, size, stride,
-    N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr, LANES: tl.constexpr,
-    ROWS: tl.constexpr,
+    count, taps, noise_var, spacing, out,
+    SHAPE: tl.constexpr, PARTS: tl.constexpr, RING: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    own, shape = own_block(count, ROWS), (length, before, size, stride)
+    own = own_block(count, ROWS)
     noise = load(noise_var, own)
     va = tl.full([ROWS], 2 // PARTS, noise.dtype)
     perfect, floored = tl.zeros_like(noise), tl.zeros_like(noise)
     for trial in range(2):
         variances = noise, va * trial * _FLOORED_VAR, va
-        xi = precision_of(taps, own, variances, shape, N, PARTS, STRIDE, LANES)
+        xi = precision_of(taps, own, variances, SHAPE, PARTS, RING)
         perfect, floored = floored, tl.load(spacing) / 4 * xi.to(noise.dtype)
     safe = (perfect > at_most(floored * _WEIGHT + _LEAST, _SAFE)) & (floored < _AMPLE)
     store(out, own, tl.where(safe, 0.0, 1.0))
