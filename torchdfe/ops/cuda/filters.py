@@ -58,7 +58,7 @@ def _is_short(shape: tuple[int, ...]) -> bool:
 
 @triton.jit
 def _factor(h, variances, kept, own, SHAPE: tl.constexpr):
-    """Return ξ for the variances (σ², vc, va). The factor goes to `kept`, or if short is returned."""
+    """Return ξ for the variances (σ², vc, va). The factor is `kept`, or if short returned."""
     N: tl.constexpr = len(h)
     UNROLLED: tl.constexpr = kept is None and _is_short(SHAPE)
     STRIDE: tl.constexpr = SHAPE[3]

@@ -228,8 +228,8 @@ def _smooth(
             later, onward = lost, []
             for n in tl.static_range(N - 1, -1, -1):
                 cursor -= hits >> n & 1
-                is_kept = own[2] & (hits >> n & 1 == 1) & (cursor >= 0)
-                entered = tl.load(betas + item(own, cursor)[0], is_kept, lost)
+                is_kept = (hits >> n & 1 == 1) & (cursor >= 0)
+                entered = tl.where(is_kept, load(betas, item(own, cursor, is_kept)), lost)
                 later = tl.where(chosen[N] >> n & 1 == 1, entered, later)
                 onward = [tl.fma(weight, _power(estimates[n], point), later)] + onward
             prior = total([gaussian] + priors)

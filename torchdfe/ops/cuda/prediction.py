@@ -10,7 +10,7 @@ from torchdfe.ops.cuda.filters import design, precision_of
 from torchdfe.ops.cuda.launch import kernel
 from torchdfe.ops.cuda.numbers import LN2, at_least, at_most, log2, minimum, sigmoid
 from torchdfe.ops.cuda.perceptron import network
-from torchdfe.ops.cuda.threads import load, own_block, store
+from torchdfe.ops.cuda.threads import load, own_block
 from torchdfe.ops.definitions import prediction as definition
 
 _LOG_LOW, _LOG_HIGH = tl.constexpr(definition.LOG_LOW), tl.constexpr(definition.LOG_HIGH)
@@ -44,7 +44,8 @@ def _look_up(table, ve, va, height, width):
 def _forward(
     count, taps, noise_var, prior_var, relative_noise, future_var,
     model, hidden_bias, output_weight, output_bias, case, out, height, width, steps,
-    EP: tl.constexpr, SHAPE: tl.constexpr, PARTS: tl.constexpr, RING: tl.constexpr, ROWS: tl.constexpr,
+    EP: tl.constexpr,
+    SHAPE: tl.constexpr, PARTS: tl.constexpr, RING: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
     """`model` is [height, width]: the table, or the weights from the inputs to the hidden units."""
     TWICE: tl.constexpr = 2 // PARTS
@@ -68,7 +69,7 @@ def _forward(
             vc /= at_least(1 - ratio * TWICE, _MARGIN)
             if PARTS == 1:
                 vc = minimum(vc, va * _MAX_SHARE)
-    store(out, own, vc)
+    tl.store(out + own[0], vc, own[2])
 
 
 def forward(*arguments: Any) -> Tensor:

@@ -13,6 +13,7 @@ from typing import Any
 import triton
 import triton.language as tl
 
+from torchdfe.ops.cuda import ptx
 from torchdfe.ops.cuda.numbers import INTERPRETED
 
 
@@ -80,23 +81,23 @@ def within(place, index, end, WIDTH: tl.constexpr = 1):
 
 @triton.jit
 def load(pointer, place):
-    return tl.load(pointer + place[0], place[2], 0)
+    return ptx.load(pointer, place[0], place[2])
 
 
 @triton.jit
 def store(pointer, place, value):
-    tl.store(pointer + place[0], value, place[2])
+    ptx.store(pointer, place[0], value, place[2])
 
 
 @triton.jit
 def load_run(pointer, place, COUNT: tl.constexpr):
-    return [tl.load(pointer + place[0] + place[1] * i, place[2], 0) for i in indices(COUNT)]
+    return [ptx.load(pointer + place[0], place[1] * i, place[2]) for i in indices(COUNT)]
 
 
 @triton.jit
 def store_run(pointer, place, values):
     for i in tl.static_range(len(values)):
-        tl.store(pointer + place[0] + place[1] * i, values[i], place[2])
+        ptx.store(pointer + place[0], place[1] * i, values[i], place[2])
 
 
 @triton.jit
@@ -105,7 +106,7 @@ def load_number(pointer, place, PARTS: tl.constexpr = 2):
         both = load(pointer.to(tl.pointer_type(tl.int64)), place)  # one access for both parts
         found = [x.to(tl.int32).to(tl.float32, bitcast=True) for x in (both, both >> 32)]
     else:
-        found = [tl.load(pointer + place[0] * PARTS + i, place[2], 0) for i in indices(PARTS)]
+        found = [ptx.load(pointer + place[0] * PARTS, i, place[2]) for i in indices(PARTS)]
     return found
 
 
@@ -116,7 +117,7 @@ def store_number(pointer, place, number):
         store(pointer.to(tl.pointer_type(tl.uint64)), place, parts[0] | (parts[1] << 32))
     else:
         for i in tl.static_range(len(number)):
-            tl.store(pointer + place[0] * len(number) + i, number[i], place[2])
+            ptx.store(pointer + place[0] * len(number), i, number[i], place[2])
 
 
 @triton.jit

@@ -39,8 +39,6 @@ from torchdfe.ops.cuda.threads import (
     load_run,
     own_block,
     scaled,
-    store,
-    store_number,
     subtract,
     within,
     zeros,
@@ -156,6 +154,12 @@ def _in_lanes(
     return xi, found
 
 
+@triton.jit
+def _put(means, variances, place, mean, variance):
+    tiles.store(means, place[0], mean[0], mean[len(mean) - 1], place[2], len(mean) == 2)
+    tl.store(variances + place[0], variance, place[2])
+
+
 @kernel
 def _forward(
     count, samples, taps, noise_var, prior_llr, points, symbols, variances, fed_back, feedback_var,
@@ -173,8 +177,7 @@ def _forward(
             xi, found = _in_thread(received, given, own, k, (size, times), window, N, PARTS, STRIDE)
         ve, place = 1 / xi, _entry(own, k, size, 1, LANES)
         estimate = scaled(found, ve)
-        store_number(symbols, place, estimate)
-        store(variances, place, ve)
+        _put(symbols, variances, place, estimate, ve)
         if FEEDBACK > 0:
             llr, seen = (
                 load_run(prior_llr, _entry(own, k, size, Q, LANES), Q),
@@ -186,8 +189,8 @@ def _forward(
                 both[:PARTS],
                 tl.where((spread < ve) & (FEEDBACK == 2), spread / (ve - spread), 0.0),
             )
-            store_number(fed_back, place, add_scaled(mean, subtract(mean, estimate), gain))
-            store(feedback_var, place, spread * (1 + gain))
+            fed = add_scaled(mean, subtract(mean, estimate), gain)
+            _put(fed_back, feedback_var, place, fed, spread * (1 + gain))
 
 
 def forward(*arguments: Any) -> list[Tensor]:

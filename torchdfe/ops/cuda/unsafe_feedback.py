@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdfe.ops.cuda.filters import design, precision_of
 from torchdfe.ops.cuda.launch import kernel
 from torchdfe.ops.cuda.numbers import at_most
-from torchdfe.ops.cuda.threads import load, own_block, store
+from torchdfe.ops.cuda.threads import load, own_block
 from torchdfe.ops.definitions import unsafe_feedback as definition
 
 _FLOORED_VAR, _WEIGHT = tl.constexpr(definition.FLOORED_VAR), tl.constexpr(definition.MARGIN_WEIGHT)
@@ -28,7 +28,7 @@ def _forward(
         xi = precision_of(taps, own, variances, SHAPE, PARTS, RING)
         perfect, floored = floored, tl.load(spacing) / 4 * xi.to(noise.dtype)
     safe = (perfect > at_most(floored * _WEIGHT + _LEAST, _SAFE)) & (floored < _AMPLE)
-    store(out, own, tl.where(safe, 0.0, 1.0))
+    tl.store(out + own[0], tl.where(safe, 0.0, 1.0), own[2])
 
 
 def forward(taps: Tensor, noise_var: Tensor, spacing: Tensor, *window: int) -> Tensor:
