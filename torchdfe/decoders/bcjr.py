@@ -86,7 +86,9 @@ class BCJR(nn.Module):
                 return ops.tail_biting(observed, bits, self.max_log)
             wrap = _WRAP * memory
             places = torch.arange(-wrap, steps + wrap, device=observed.device) % steps
-            around = observed.index_select(1, places)
+            around = observed[
+                :, places
+            ]  # unlike `index_select`, its gradient adds in a fixed order
             observed, first = pad(around, (0, 0, memory, 0)), memory + wrap
         # One path joins each state to state zero in `memory` steps. Unobserved, they free that end.
         info, extrinsic = ops.bcjr(pad(observed, (0, 0, 0, memory)), bits, self.max_log)

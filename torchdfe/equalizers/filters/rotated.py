@@ -35,7 +35,7 @@ class RotatedDesign(StretchedDesign):
         # Turned back, each symbol has causal taps of its own.
         rows = torch.arange(self.size, device=means.device) // self.stretch
         loop = self._by_block(filters.causal), decision.variance.T, decision.gain.T
-        causal, variance, gain = (x.index_select(1, rows) for x in loop)
+        causal, variance, gain = (x[:, rows] for x in loop)
         past = pad(turns, (filters.own, 0)).unfold(1, filters.own, 1)[:, :-1]
         causal = causal * past.conj() * turns[..., None]
         return ops.stretched_feedback(

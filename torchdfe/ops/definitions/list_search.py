@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdfe.ops.definitions.demap import extrinsic_llr
+from torchdfe.ops.definitions.ldpc import added
 from torchdfe.ops.definitions.metrics import IMPOSSIBLE, bit_metrics, label_bits, label_metrics
 
 
@@ -110,7 +111,9 @@ def _merge(paths: Tensor, leaders: Tensor) -> Tensor:
     """Add up the weights of paths [B, M, N] at their leaders. The others become impossible."""
     top = torch.full_like(paths, IMPOSSIBLE).scatter_reduce(2, leaders, paths.detach(), "amax")
     weights = (paths - top.gather(2, leaders)).exp()
-    total = torch.zeros_like(paths).scatter_add(2, leaders, weights)
+    firsts = torch.arange(0, paths.numel(), paths.shape[2], device=paths.device)
+    places, flat = (leaders + firsts.view(*paths.shape[:2], 1)).flatten(), weights.reshape(1, -1)
+    total = added(torch.zeros_like(flat), places, flat).view(paths.shape)
     return top + torch.where(total > 0, total, 1).log()
 
 
