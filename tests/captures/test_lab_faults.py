@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 import torchdfe as td
 from tests.captures.simulated import points_of, shift_register, simulate
 from torchdfe.captures import prbs
+from torchdfe.captures.outliers import fill
 from torchdfe.captures.surrogate import has_rule
 
 
@@ -256,3 +257,17 @@ def test_a_prbs_whose_q_is_its_i_again_fits_as_well_as_random_symbols():
     random = simulate("256qam", 511, **link)
     bers = [scored(*x[:2], "256qam", 2)[0].ber for x in (pattern, random)]
     assert bers[0] < 1.4 * bers[1]
+
+
+@pytest.mark.parametrize("modulation", ["4pam", "qpsk"])
+def test_erased_samples_are_filled_in_so_that_a_dfe_keeps_its_way(modulation):
+    taps = np.array([0.227, 0.46, 0.688, 0.46, 0.227]) * (
+        1j if modulation == "qpsk" else 1
+    ) ** np.arange(5)
+    made = simulate(modulation, 6000, per_symbol=1, taps=taps, esn0_db=32)
+    erased, samples = np.array([1500, 4000, 4001, 4004, 5001]), made.samples.copy()
+    samples[erased] = 0
+    fill(samples, erased)
+    assert np.abs(samples - made.samples).max() < 0.3
+    samples[erased] = np.nan
+    assert scored(samples, made.symbols, modulation, 1)[0].bit_errors == 0

@@ -142,7 +142,8 @@ class Capture:
     def without(self, places: np.ndarray) -> "Capture":
         """Return the part, in which the pattern's places that are marked do not count."""
         part = copy.copy(self)
-        part.counted = self.counted & ~places[self.places]
+        first = self.pattern.origin + self.start
+        part.counted = self.counted & ~np.resize(np.roll(places, -first), len(self))
         return part
 
     def alone(self) -> "Capture":
@@ -190,9 +191,10 @@ class Capture:
     @property
     def seen(self) -> np.ndarray:
         """For each place of the pattern, whether a symbol there counts."""
-        seen = np.zeros(self.pattern.size, bool)
-        seen[self.places[self.counted]] = True
-        return seen
+        periods = np.pad(self.counted, (0, -len(self) % self.pattern.size))
+        return np.roll(
+            periods.reshape(-1, self.pattern.size).any(0), self.pattern.origin + self.start
+        )
 
     @property
     def distinct(self) -> int:
@@ -296,7 +298,7 @@ def _report(aligned: Aligned, source: Resampler) -> None:
         log.warning("erased %s samples that are missing or outliers: %s", f"{len(erased):,}", shown)
     if spoilt := int((~aligned.intact).sum()):
         log.warning("%s symbols beside slips or erased samples do not count", f"{spoilt:,}")
-    if lost:
+    if (lost := lost - spoilt) > 0:
         log.warning("about %s symbols in between do not match, and count all the same", f"{lost:,}")
     if source.per_symbol == 1 and (found.clock_ppm or wander):
         log.warning("one sample a symbol is too few to follow a clock without loss")

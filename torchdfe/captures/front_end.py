@@ -52,13 +52,6 @@ class FrontEnd(nn.Module):
         return _joined(torch.fft.irfft(spectra.sum(2), length)[..., :size] + self.bias[:, None], 1)
 
 
-def minimum_phase(power: np.ndarray) -> np.ndarray:
-    """Return the spectrum of the causal filter with this power spectrum, and a causal inverse."""
-    cepstrum = np.fft.ifft(np.log(power))
-    cepstrum[0], cepstrum[len(power) // 2 :] = cepstrum[0] / 2, 0
-    return np.exp(np.fft.fft(cepstrum))
-
-
 def tail_energy(taps: np.ndarray) -> np.ndarray:
     """Return the energy from each tap on."""
     return np.cumsum(np.square(np.abs(taps[::-1])))[::-1]

@@ -57,3 +57,10 @@ def expected_samples(symbols: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
     columns = np.broadcast_to(symbols[:, None], (len(symbols), taps.shape[1]))
     return oaconvolve(columns, taps, "same", axes=0)
+
+
+def minimum_phase(power: np.ndarray) -> np.ndarray:
+    """Return the spectrum of the causal filter with this power spectrum, and a causal inverse."""
+    cepstrum = np.fft.ifft(np.log(power))
+    cepstrum[0], cepstrum[len(power) // 2 :] = cepstrum[0] / 2, 0
+    return np.exp(np.fft.fft(cepstrum))

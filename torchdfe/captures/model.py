@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.captures.capture import EARLIER, Capture
-from torchdfe.captures.front_end import SPECTRUM, FrontEnd, minimum_phase, tail_energy
+from torchdfe.captures.front_end import SPECTRUM, FrontEnd, tail_energy
+from torchdfe.captures.least_squares import minimum_phase
 from torchdfe.link.response import convolve
 
 _LEAST_MARGIN, _LONGEST_MARGIN = 24, 256

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchdfe.captures.least_squares import minimum_phase
 from torchdfe.io.recordings.recording import Recording
 
 _BLOCK = 512  # symbols; the shortest signal fills one
@@ -9,6 +10,7 @@ _MARK = 1e30  # instruments write 9.9e37 for a sample over range
 # In units of the signal's level: the least size of an outlier that stands apart, and of any.
 _APART, _ANY = 2.5, 12.0
 _STEP = 1.5  # from the next smaller sample, by which it stands apart
+SPAN = 64  # samples around an erased one that predict it
 _KEPT = 256  # of each chunk's largest samples
 
 
@@ -32,3 +34,20 @@ def sound_range(recording: Recording, per_symbol: float) -> tuple[complex, float
     sizes = np.sort(np.concatenate(largest)).astype(float)[1:]
     steps = sizes[1:][sizes[1:] > np.maximum(_STEP * sizes[:-1], _APART * level)]
     return centre or 0j, float(min(_ANY * level, 0.99 * steps.min(initial=np.inf))) or _MARK
+
+
+def fill(samples: np.ndarray, erased: np.ndarray) -> None:
+    """Replace the zeros at `erased` by the likeliest values, given the samples' spectrum."""
+    from scipy.linalg import solveh_banded
+    from scipy.signal import oaconvolve, welch
+
+    reach = SPAN // 2
+    for _ in range(2):  # the zeros raise the floor of the first spectrum
+        power = welch(samples, nperseg=SPAN, detrend=False, return_onesided=False)[1].astype(float)
+        root = np.fft.ifft(1 / minimum_phase(power + 1e-6 * power.max() + 1e-30))[:reach]
+        root = root if np.iscomplexobj(samples) else root.real
+        precision = np.correlate(root, root, "full")
+        gaps = np.array([np.roll(erased, -n) - erased for n in range(min(reach, len(erased)))])
+        bands = np.r_[precision[reach - 1 :], 0][np.where((gaps >= 0) & (gaps < reach), gaps, -1)]
+        pulls = oaconvolve(samples, precision, "same")[erased]
+        samples[erased] -= solveh_banded(bands, pulls, lower=True)

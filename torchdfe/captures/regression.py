@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from torchdfe.captures.capture import Capture, runs
-from torchdfe.captures.front_end import SPECTRUM, FrontEnd, minimum_phase, tail_energy
-from torchdfe.captures.least_squares import gram
+from torchdfe.captures.front_end import SPECTRUM, FrontEnd, tail_energy
+from torchdfe.captures.least_squares import gram, minimum_phase
 from torchdfe.captures.sent_symbols import points_of
 from torchdfe.captures.shaping import Shaping
 from torchdfe.captures.surrogate import with_random_symbols

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdfe.captures.outliers import sound_range
+from torchdfe.captures.outliers import SPAN, fill, sound_range
 from torchdfe.errors import InputError
 from torchdfe.io.recordings.recording import Recording
 from torchdfe.modem.front_end import OVERSAMPLING, interpolated, phasors
@@ -42,7 +42,7 @@ class Track(NamedTuple):
 class Resampler:
     """A recording, less its mean and at unit power. Outside it is silence.
 
-    Its outliers are `erased`: a line between their neighbours stands in for them.
+    Its outliers are `erased`: what their neighbours predict stands in for them.
     """
 
     def __init__(self, recording: Recording, per_symbol: float) -> None:
@@ -97,10 +97,9 @@ class Resampler:
             values = values.astype(complex) if self.is_complex else values.real.astype(float)
             erased = self.erased[slice(*self.erased.searchsorted([first, last]))] - first
             values[erased] = self.mean
-            if self.per_symbol > 1.5 and 0 < len(erased) < len(values):
-                sound = np.delete(np.arange(len(values)), erased)
-                values[erased] = np.interp(erased, sound, values[sound])
             samples[first - start : last - start] = (values - self.mean) / self.scale
+            if len(erased) and len(samples) > 4 * SPAN:
+                fill(samples, erased + first - start)
         return samples
 
 

@@ -47,10 +47,11 @@ class Shaping(NamedTuple):
 
 def label_counts(*parts: Capture) -> np.ndarray:
     """Count each label on the parts' distinct places."""
-    labels = np.full(parts[0].pattern.size, -1, np.int16)
-    for part in parts:
-        labels[part.places[part.counted]] = part.labels[part.counted]
-    return np.bincount(labels[labels >= 0], minlength=len(part.constellation.points))
+    labels = np.concatenate([x.labels[x.counted] for x in parts])
+    if parts[-1].start + len(parts[-1]) - parts[0].start > parts[0].pattern.size:
+        places = np.concatenate([x.places[x.counted] for x in parts])
+        labels = labels[np.unique(places, return_index=True)[1]]
+    return np.bincount(labels, minlength=len(parts[0].constellation.points))
 
 
 def entropy(*parts: Capture) -> float:
