@@ -44,7 +44,9 @@ def fill(samples: np.ndarray, erased: np.ndarray) -> None:
     reach = SPAN // 2
     for _ in range(2):  # the zeros raise the floor of the first spectrum
         power = welch(samples, nperseg=SPAN, detrend=False, return_onesided=False)[1].astype(float)
-        root = np.fft.ifft(1 / minimum_phase(power + 1e-6 * power.max() + 1e-30))[:reach]
+        root: np.ndarray = np.fft.ifft(1 / minimum_phase(power + 1e-6 * power.max() + 1e-30))[
+            :reach
+        ]
         root = root if np.iscomplexobj(samples) else root.real
         precision = np.correlate(root, root, "full")
         gaps = np.array([np.roll(erased, -n) - erased for n in range(min(reach, len(erased)))])

@@ -20,8 +20,7 @@ _FEW, _MOST = 100, 1 << 14  # places on which it is measured
 
 def has_rule(part: Capture) -> bool:
     """Whether a symbol, or the product of two near ones, tells of a symbol further on."""
-    axes = _axes(part, part.labels[: min(part.pattern.size, _MOST)]).T
-    axes = [x - x.mean() for x in axes]
+    axes = [x - x.mean() for x in _axes(part, part.labels[: min(part.pattern.size, _MOST)]).T]
     pairs = itertools.product(axes, axes, range(9))
     least = max(7 / len(axes[0]) ** 0.5, 0.1)
     for near, distance in [(x, 0) for x in axes] + [(a * np.roll(b, d), d) for a, b, d in pairs]:

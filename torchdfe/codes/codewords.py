@@ -11,6 +11,7 @@ from torchdfe.codes.puncturing import check_pattern
 from torchdfe.constant import Constant
 from torchdfe.errors import InputError, check_count
 from torchdfe.limits import MAX_FRAME_SIZE
+from torchdfe.ops.definitions.ldpc import added
 
 _LONGEST_PERIOD = 64
 
@@ -67,9 +68,10 @@ class Codewords(nn.Module):
 
     def combine(self, llr: Tensor) -> Tensor:
         """Add LLRs [..., coded_bits] up in their places in whole words [..., count, word_size]."""
-        llr = llr.unflatten(-1, (self.count, -1))
-        words = llr.new_zeros(*llr.shape[:-1], self.word_size)
-        return words.scatter_add(-1, self.sent.value().expand_as(llr), llr)
+        sent = self.sent.value()
+        flat = llr.reshape(-1, len(sent))
+        words = added(flat.new_zeros(len(flat), self.word_size), sent, flat)
+        return words.view(*llr.shape[:-1], self.count, self.word_size)
 
 
 def _check_puncturing(code: ConvolutionalCode, places: Tensor, steps: int) -> None:
