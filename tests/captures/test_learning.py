@@ -74,3 +74,11 @@ def test_a_stored_learned_fit_and_a_code_run_on_a_second_device(cli):
     with simulated_gpu():
         cli(f"{COMMAND} --fitted here {flags} --device cuda --out there")
     assert rates("there") == pytest.approx(rates("here"), abs=2e-3)
+
+
+def test_a_fit_of_version_1_says_that_it_was_trained_on_what_it_scores(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("torchdfe"), "propagate", True)
+    fit = td.CaptureFit.load(Path(__file__).parent / "v1").linear
+    labels = np.r_[fit.fitted.validation.labels, np.random.default_rng(0).integers(4, size=1500)]
+    fit.score(td.Capture(*simulate(labels=labels)[:2], samples_per_symbol=2))
+    assert "trained on symbols that are scored here" in caplog.text

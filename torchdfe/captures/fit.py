@@ -200,7 +200,7 @@ class CaptureFit:
                         "%d symbols do not count: the fit was trained on their places", count
                     )
                 return fresh
-        elif own.pattern.digest or own.labels[:64].tobytes() not in test.labels.tobytes():
+        elif own.pattern.digest or own.labels[-64:].tobytes() not in test.labels.tobytes():
             return test  # a fit of version 1 knows only its last symbols
         log.warning("the fit was trained on symbols that are scored here, which flatters it")
         return test

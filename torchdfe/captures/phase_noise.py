@@ -71,7 +71,7 @@ class PhaseSearch(NamedTuple):
         return np.array(rows, np.float32), step, 2 * np.pi / order
 
     def _phases(self, equalized: np.ndarray, table: tuple[np.ndarray, float, float]) -> np.ndarray:
-        from scipy.ndimage import uniform_filter1d
+        from scipy.ndimage import median_filter, uniform_filter1d
 
         (likelihoods, step, turn), reach, found = table, 6 * self.window, []
         rows = np.lib.stride_tricks.sliding_window_view(np.tile(likelihoods, 2), _PHASES, 1)
@@ -84,6 +84,7 @@ class PhaseSearch(NamedTuple):
             found.append(-spacing * sums.argmax(1))
         # The points look the same after a turn, which the slow tracking tells apart.
         phases = np.unwrap(np.concatenate(found), period=turn)
+        phases = median_filter(phases, 9)  # a few points alone may fit another phase too
         phases -= turn * np.rint(uniform_filter1d(phases, 2 * _ANCHOR) / turn)
         return uniform_filter1d(phases, 3)
 
