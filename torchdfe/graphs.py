@@ -10,7 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdfe.torch_private import has_hooks, tree_leaves, tree_map, tree_map_only, writes_to
+from torchdfe.torch_private import (
+    has_hooks,
+    stop_allocating_to,
+    tree_leaves,
+    tree_map,
+    tree_map_only,
+    writes_to,
+)
 
 _CHECK_EVERY = 256  # replays; a number that changes outside the modules is frozen in a graph
 _TOLERANCE = 1e-3  # of a result's largest value: atomic sums differ from run to run
@@ -99,7 +106,10 @@ class _Graph:
             with _capturing(self.graph, pool, stream), _refusing_to_wait():
                 self.outputs = run()
         except Exception:
-            # After a broken capture, PyTorch 2.11 draws no random number until another has ended.
+            # A capture that CUDA has broken off leaves the allocator unable to free its cache, and
+            # PyTorch 2.11 unable to draw random numbers until another has ended.
+            with contextlib.suppress(Exception):
+                stop_allocating_to(pool, stream.device)
             with contextlib.suppress(Exception), _capturing(torch.cuda.CUDAGraph(), None, stream):
                 pass
             raise

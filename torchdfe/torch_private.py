@@ -73,3 +73,8 @@ def has_hooks(module: nn.Module) -> bool:
 def writes_to(tensor: Tensor) -> int:
     """A count that rises whenever `tensor` is changed in place."""
     return tensor._version
+
+
+def stop_allocating_to(pool: tuple[int, int], device: torch.device) -> None:
+    """Tell CUDA's allocator that the capture of a graph into `pool` is over."""
+    torch._C._cuda_endAllocateToPool(device.index, pool)
