@@ -39,6 +39,11 @@ def test_the_points_gain_and_the_network_gains_more_for_another_equalizer(cli):
     linear, points, both = last_bers("c")
     assert linear > 3 * points > 6 * both
     assert "modulation 16qam, not for this 8psk" in cli("eval --canceller a --esn0 9", 2).err
+    brief = f"eval {LINK} --canceller a --esn0 9 --max-blocks 2"
+    for other in ("saleh:4", "none"):
+        message = f"trained for --amplifier saleh:3, and this link has {other};"
+        assert message in cli(f"{brief} --amplifier {other}", 2).err
+    cli(f"{brief} --amplifier none --any-amplifier")
     assert "does not apply to EXIT" in cli(f"exit {LINK} --canceller a --esn0 9", 2).err
 
 

@@ -11,7 +11,7 @@ from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.equalizers.circular import CHANGING_TAPS
 from torchdfe.equalizers.equalizer import BlockEqualizer
 from torchdfe.equalizers.fd_equalizer import FDEqualizer
-from torchdfe.errors import InputError
+from torchdfe.errors import InputError, printable
 from torchdfe.estimation.channel_tracker import ChannelTracker, check_pilots
 from torchdfe.io.vectors import too_long
 from torchdfe.link.changing_channel import ChangingChannel
@@ -66,6 +66,20 @@ def is_estimated(settings: LinkSettings, frame: Frame, length: int) -> bool:
     return settings.csi == "estimated"
 
 
+def _check_amplifier(notes: dict[str, Any], settings: ReceiverSettings) -> None:
+    """Refuse a canceller that `train` made for another amplifier than a simulated link has."""
+    if not isinstance(settings, LinkSettings) or notes.get("model") != "canceller":
+        return
+    if notes.get("amplifier") != settings.amplifier and not settings.any_amplifier:
+        trained, own = (
+            printable(str(x or "none")) for x in (notes.get("amplifier"), settings.amplifier)
+        )
+        raise InputError(
+            f"the canceller was trained for --amplifier {trained}, and this link has {own}; train "
+            "another, or give --any-amplifier"
+        )
+
+
 def _build(
     entry: Entry, frame: Frame, settings: ReceiverSettings, estimated: bool
 ) -> TurboReceiver:
@@ -73,6 +87,7 @@ def _build(
     if options["canceller"]:
         options["canceller"] = canceller = NeuralCanceller.load(options["canceller"])
         canceller.check_sent(points)
+        _check_amplifier(canceller.trained_for, settings)
         points = canceller.constellation
     file, name = kind.equalizer.split(".")
     equalizer = getattr(importlib.import_module(f"torchdfe.equalizers.{file}"), name)
@@ -82,7 +97,7 @@ def _build(
         if (value := options[key]) not in (None, "")
     }
     # fd-ep takes a simulated channel to be static, which `check_link` sees to. A modem's is not.
-    static = {"max_spread": 0} if equalizer is FDEqualizer else {}
+    static: dict[str, Any] = {"max_spread": 0} if equalizer is FDEqualizer else {}
     if estimated and static and getattr(settings, "csi", None) != "estimated":
         raise InputError(CHANGING_TAPS)
     loop = {key: options[key] for key in LOOP_OPTIONS if options[key] != ""}
