@@ -2,17 +2,12 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import torch
 from matplotlib.figure import Figure
 
 from torchdfe.analysis.exit_chart import ExitCurve, decoder_exit_curve, exit_curve, exit_trajectory
-from torchdfe.analysis.rates import (
-    achievable_rates,
-    information_rate,
-    matched_filter_bound,
-)
+from torchdfe.analysis.rates import achievable_rates, information_rate, matched_filter_bound
 from torchdfe.build import devices
 from torchdfe.build.channels import build_link, refuse
 from torchdfe.build.links import esn0_values
@@ -73,8 +68,10 @@ class Study:
         labels = {name: parse_entry(name).label(self.settings) for name in self.receivers}
         return [row._replace(name=labels.get(row.name, row.name)) for row in rows]
 
-    def _stream(self) -> torch.Generator:
-        return random_stream(self.device, self.settings.seed, _PURPOSE)
+    def _measure(self, function: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
+        """Every measurement draws the same blocks."""
+        generator = random_stream(self.device, self.settings.seed, _PURPOSE)
+        return function(*inputs, **{"blocks": self.settings.blocks, **options}, generator=generator)
 
     def _snrs(self, watch: Callable[[float], None]) -> Iterator[float]:
         values = esn0_values(self.settings, self.link.frame)
@@ -83,60 +80,38 @@ class Study:
             yield esn0_db
 
     def exit_points(self, watch: Callable[[float], None]) -> list[ExitPoint]:
-        link, blocks, points = self.link, self.settings.blocks, self.settings.points
-        curves: list[tuple[tuple[str, str, float | None], ExitCurve]] = []
-        if link.frame.code is not None:
-            curve = decoder_exit_curve(
-                link.frame, blocks=blocks, points=41, generator=self._stream()
+        link, points = self.link, self.settings.points
+        curves: dict[tuple[str, str, float | None], ExitCurve] = {}
+        if coded := link.frame.code is not None:
+            curves["decoder", "curve", None] = self._measure(
+                decoder_exit_curve, link.frame, points=41
             )
-            curves.append((("decoder", "curve", None), curve))
         for snr in self._snrs(watch):
             for name, one in self.receivers.items():
-                curve = exit_curve(
-                    one.equalizer, link, snr, blocks=blocks, points=points, generator=self._stream()
-                )
-                curves.append(((name, "curve", snr), curve))
-                if link.frame.code is not None:
-                    path = exit_trajectory(one, link, snr, blocks=blocks, generator=self._stream())
-                    curves.append(((name, "trajectory", snr), path))
+                curve = self._measure(exit_curve, one.equalizer, link, snr, points=points)
+                curves[name, "curve", snr] = curve
+                if coded:
+                    curves[name, "trajectory", snr] = self._measure(exit_trajectory, one, link, snr)
         return [
-            ExitPoint(*key, *pair) for key, curve in curves for pair in zip(*curve, strict=True)
+            ExitPoint(*key, *pair) for key, xy in curves.items() for pair in zip(*xy, strict=True)
         ]
 
     def rates(self, settings: RatesSettings, watch: Callable[[float], None]) -> list[Rate]:
-        link, blocks, rows, feasible = self.link, settings.blocks, [], True
+        link, measure, rows, feasible = self.link, self._measure, [], True
         for snr in self._snrs(watch):
             for name, one in self.receivers.items():
-                rates = achievable_rates(
-                    one.equalizer,
-                    link,
-                    snr,
-                    blocks=blocks,
-                    points=settings.points,
-                    generator=self._stream(),
-                )
+                rates = measure(achievable_rates, one.equalizer, link, snr, points=settings.points)
                 rows.append(Rate(name, snr, *rates))
-            if feasible:
-                try:
-                    rate = information_rate(
-                        link, snr, blocks=-(-blocks // 8), generator=self._stream()
-                    )
+            try:
+                if feasible:
+                    rate = measure(information_rate, link, snr, blocks=-(-settings.blocks // 8))
                     rows.append(Rate(INFORMATION_RATE, snr, rate))
-                except InputError as error:
-                    feasible = False
-                    log.info(
-                        "No information rate, for the same reason that %s", str(error).split(";")[0]
-                    )
-            rate = information_rate(
-                without_interference(link), snr, blocks=blocks, generator=self._stream()
-            )
-            ber = matched_filter_bound(
-                link,
-                snr,
-                blocks=settings.bound_blocks,
-                iterations=settings.iterations,
-                generator=self._stream(),
-            )
+            except InputError as error:
+                feasible, reason = False, str(error).split(";")[0]
+                log.info("No information rate, for the same reason that %s", reason)
+            rate = measure(information_rate, without_interference(link), snr)
+            bound = {"blocks": settings.bound_blocks, "iterations": settings.iterations}
+            ber = measure(matched_filter_bound, link, snr, **bound)
             rows.append(Rate(MATCHED, snr, rate, ber=ber))
         return rows
 

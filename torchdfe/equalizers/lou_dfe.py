@@ -1,6 +1,8 @@
 """The receiver of Lou et al., reconstructed from the paper's description of it."""
 
-from torch import Tensor, nn
+from typing import Any
+
+from torch import Tensor
 
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.classic_dfe import ClassicDFE
@@ -15,25 +17,12 @@ class LouDFE(ClassicDFE):
 
     Args:
         constellation: The points.
-        demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
-        widely_linear: Make use of it if the points are real.
-        stretch: Where the taps change, the symbols that one set of filters serves, as in `IVLE`.
+        options: `demapper`, `widely_linear` and `stretch`, as in `ClassicDFE`.
     """
 
-    def __init__(
-        self,
-        constellation: Constellation | str,
-        *,
-        demapper: nn.Module | None = None,
-        widely_linear: bool = True,
-        stretch: int | None = None,
-    ) -> None:
-        super().__init__(
-            constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
-        )
-        self.first = IVLE(
-            self.constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
-        )
+    def __init__(self, constellation: Constellation | str, **options: Any) -> None:
+        super().__init__(constellation, hard=False, **options)
+        self.first = IVLE(self.constellation, **options)
 
     def detect(self, blocks: Blocks, given: PassInput) -> Detection:
         if given.previous is None:

@@ -1,6 +1,8 @@
 """The receiver of Tao et al., reconstructed from the paper's description of it."""
 
-from torch import Tensor, nn
+from typing import Any
+
+from torch import Tensor
 
 from torchdfe import ops
 from torchdfe.equalizers.classic_dfe import ClassicDFE
@@ -16,23 +18,13 @@ class TaoDFE(ClassicDFE):
     Args:
         constellation: The points.
         symbols: How many, from the start of the block.
-        demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
-        widely_linear: Make use of it if the points are real.
-        stretch: Where the taps change, the symbols that one set of filters serves, as in `IVLE`.
+        options: `demapper`, `widely_linear` and `stretch`, as in `ClassicDFE`.
     """
 
     def __init__(
-        self,
-        constellation: Constellation | str,
-        *,
-        symbols: int = 32,
-        demapper: nn.Module | None = None,
-        widely_linear: bool = True,
-        stretch: int | None = None,
+        self, constellation: Constellation | str, *, symbols: int = 32, **options: Any
     ) -> None:
-        super().__init__(
-            constellation, demapper=demapper, widely_linear=widely_linear, stretch=stretch
-        )
+        super().__init__(constellation, hard=False, **options)
         self.symbols = check_count("symbols", symbols, 1)
 
     def feedback_var(

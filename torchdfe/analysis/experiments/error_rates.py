@@ -27,16 +27,12 @@ def curve_settings(job: Job, *parts: Mapping[str, Any]) -> EvalSettings:
 
 
 def measure(job: Job) -> dict[str, dict[str, list[Result]]]:
-    """Run each curve as its own `eval`, so that a long experiment resumes."""
-    panels, curves = job.recipe.get("panels") or [{}], job.recipe.get("curves") or [{}]
+    """Run each curve as its own `eval`."""
     found: dict[str, dict[str, list[Result]]] = {}
-    for p, panel in enumerate(panels):
-        for c, curve in enumerate(curves):
-            job.watch((p + c / len(curves)) / len(panels))
-            folder = job.folder / "runs" / f"{job.name}-{job.effort}" / f"panel-{p}-curve-{c}"
-            if done := evaluate(curve_settings(job, panel, curve), folder, plot=False):
-                label = curve.get("label", done.rows[0].label)
-                found.setdefault(panel.get("label", ""), {})[label] = done.rows
+    for _, panel, curve, folder in job.runs():
+        if done := evaluate(curve_settings(job, panel, curve), folder, plot=False):
+            label = curve.get("label", done.rows[0].label)
+            found.setdefault(panel.get("label", ""), {})[label] = done.rows
     return found
 
 

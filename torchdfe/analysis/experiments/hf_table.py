@@ -1,6 +1,7 @@
 """A standard's table of error rates: its rows (curves) for several receivers (panels)."""
 
 import math
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchdfe.analysis.experiments.recipe import Job, Outcome
@@ -28,8 +29,8 @@ class Row(NamedTuple):
     ber_high: float
 
 
-def _measure(job: Job, panel: int, curve: int, values: dict[str, Any]) -> Row | None:
-    """Run one row as its own `eval`, so that a long experiment resumes."""
+def _measure(job: Job, folder: Path, values: dict[str, Any]) -> Row | None:
+    """Run one row as its own `eval`."""
     waveform, mode = find_waveform(str(values.get("waveform")))
     hour = 3600 / ModeLayout(waveform, check_mode(waveform, mode)).block_seconds  # in blocks
     label, required = values.pop("label", None), number(0, 1)(values.pop("required", 1e-5))
@@ -39,7 +40,6 @@ def _measure(job: Job, panel: int, curve: int, values: dict[str, Any]) -> Row | 
     settings = EvalSettings.parse({**values, **job.compute})
     if len(settings.snr or ()) != 1 or len(settings.receiver) != 1:
         raise InputError(f"{job.name}: each row needs one snr, and each panel one receiver")
-    folder = job.folder / "runs" / f"{job.name}-{job.effort}" / f"panel-{panel}-curve-{curve}"
     if not (done := evaluate(settings, folder, plot=False)):
         return None
     snr = next(iter(settings.snr or ()))
@@ -53,14 +53,11 @@ def _measure(job: Job, panel: int, curve: int, values: dict[str, Any]) -> Row | 
 
 
 def run(job: Job) -> Outcome:
-    panels, curves = job.recipe.get("panels") or [{}], job.recipe.get("curves") or [{}]
-    table: list[list[Row]] = [[] for _ in panels]
-    for p, panel in enumerate(panels):
-        for c, curve in enumerate(curves):
-            job.watch((p + c / len(curves)) / len(panels))
-            table[p] += filter(None, [_measure(job, p, c, job.values(curve, panel))])
+    table: list[list[Row]] = [[] for _ in job.recipe.get("panels") or [{}]]
+    for index, panel, curve, folder in job.runs():
+        table[index] += filter(None, [_measure(job, folder, job.values(curve, panel))])
 
-    figure, (axis,) = style.panels(size=(7.5, 1.6 + 0.3 * len(curves)))
+    figure, (axis,) = style.panels(size=(7.5, 1.6 + 0.3 * len(table[0])))
     for index, rows in enumerate(table):
         places = [place + 0.25 * (index - (len(table) - 1) / 2) for place in range(len(rows))]
         look = style.series(index, linestyle="none", label=style.literal(rows[0].receiver))

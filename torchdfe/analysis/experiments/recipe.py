@@ -1,6 +1,6 @@
 """Recipes: YAML files that say what an experiment measures, in a quick and a full setting."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +26,15 @@ class Job:
     @property
     def title(self) -> str:
         return str(self.recipe.get("title", self.name))
+
+    def runs(self) -> Iterator[tuple[int, Any, Any, Path]]:
+        """Yield each panel's number, the panel and a curve, with a folder in which that resumes."""
+        panels, curves = (self.recipe.get(key) or [{}] for key in ("panels", "curves"))
+        folder = self.folder / "runs" / f"{self.name}-{self.effort}"
+        for p, panel in enumerate(panels):
+            for c, curve in enumerate(curves):
+                self.watch((p + c / len(curves)) / len(panels))
+                yield p, panel, curve, folder / f"panel-{p}-curve-{c}"
 
     def values(self, *parts: Mapping[str, Any]) -> dict[str, Any]:
         """Merge the recipe's `settings` and `parts`, each followed by its `quick` or `full`."""
