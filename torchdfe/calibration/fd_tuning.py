@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchdfe import ops
 from torchdfe.arithmetic import mean_square
 from torchdfe.calibration.learned_values import as_echo, as_factor, as_share, note
-from torchdfe.calibration.tuning import Priors, with_echo
+from torchdfe.calibration.tuning import Priors
 from torchdfe.link.frame import PRIOR_LIMIT
 from torchdfe.ops.definitions.error_ratio import MAX_DISTANCE
 from torchdfe.prediction.perceptron import Perceptron
@@ -95,7 +96,7 @@ class LearnedFDTuning(FDTuning):
         scale, echo = (_of_pass(_DECODER_SCALE, statistics) * as_factor(scale), as_echo(echo))
         note(self.record, statistics.iteration, decoder_scale=scale, echo=echo)
         # The demapper does not get the echo of the last pass, so its output stays extrinsic.
-        return Priors(*(x.view_as(llr) for x in with_echo(*both, scale, echo, PRIOR_LIMIT)))
+        return Priors(*(x.view_as(llr) for x in ops.scale_priors(*both, scale, echo, PRIOR_LIMIT)))
 
     def factors(self, statistics: FDStatistics, symbols: Tensor, means: Tensor) -> Factors:
         case = statistics.iteration, statistics.self_iteration

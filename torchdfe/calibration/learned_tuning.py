@@ -105,7 +105,7 @@ class LearnedTuning(tuning.Tuning):
         note(self.record, iteration, decoder_scale=scale, echo=echo)
         # The equalizer forgets all between turbo iterations, so an echo of its last output helps
         # it to cancel. The demapper does not get the echo, so its output stays extrinsic.
-        weighed = tuning.with_echo(flat, last.llr, scale, echo, PRIOR_LIMIT)
+        weighed = ops.scale_priors(flat, last.llr, scale, echo, PRIOR_LIMIT)
         return Priors(*(values.view_as(llr) for values in weighed))
 
     def variance_factors(

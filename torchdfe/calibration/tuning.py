@@ -65,17 +65,6 @@ class Blend(NamedTuple):
     llr_scale: float | Tensor = 1.0  #: a factor on the extrinsic LLRs
 
 
-def with_echo(
-    llr: Tensor, last: Tensor, factor: Tensor, echo: Tensor, limit: float
-) -> tuple[Tensor, Tensor]:
-    """Return factor·llr, and that plus echo·last, for LLRs [B, n] and factors [B].
-
-    Both inputs and the first output are clipped to ±limit.
-    """
-    scaled = (llr.clamp(-limit, limit) * factor[:, None]).clamp(-limit, limit)
-    return scaled, scaled.addcmul(last.clamp(-limit, limit), echo[:, None])
-
-
 class Tuning(nn.Module):
     """The paper's receiver, which leaves everything as it is. A calibration overrides this."""
 

@@ -147,9 +147,10 @@ class NeuralCanceller(nn.Module):
     def check_receiver(self, frame: Frame, equalizer: nn.Module) -> None:
         """Refuse a frame or an equalizer with the wrong points. `TurboReceiver` calls this."""
         self.check_sent(frame.constellation)
-        assumed = getattr(equalizer, "constellation", None)
+        parts = equalizer.modules() if isinstance(equalizer, nn.Module) else ()
+        assumed = [part for part in parts if isinstance(part, Constellation)]
         learned = self.learned_points.value(torch.float64) / self.levels.value(torch.float64)[0]
-        if isinstance(assumed, Constellation) and not _same(assumed, learned):
+        if assumed and not any(_same(points, learned) for points in assumed):
             raise InputError(
                 "the equalizer lacks the canceller's learned points; build it as in "
                 "ListDFE(canceller.constellation)"

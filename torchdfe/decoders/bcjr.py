@@ -41,8 +41,9 @@ class BCJR(nn.Module):
         super().__init__()
         if not isinstance(code, ConvolutionalCode):
             raise InputError(f"BCJR decodes a ConvolutionalCode; {code!r} needs its own decoder")
-        self.code, self.max_log, bits = code, max_log, code.branch_bits
+        self.code, self.max_log, bits = code, max_log, torch.from_numpy(code.trellis.numpy())
         self.with_prior = Constant(torch.cat([bits, bits[:, -1:]], dim=1), persistent=False)
+        self.with_prior.to(code.trellis.device)
 
     def forward(
         self,

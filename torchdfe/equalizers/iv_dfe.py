@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchdfe.arithmetic import mix, scale
+from torchdfe.arithmetic import scale
 from torchdfe.calibration.calibration import Calibration, as_calibration
 from torchdfe.calibration.tuning import Tuning, default_beta
 from torchdfe.equalizers.blocks import Blocks
@@ -14,16 +14,16 @@ from torchdfe.equalizers.filters.design import Decision, FilterDesign
 from torchdfe.equalizers.filters.window import Window, window_widening
 from torchdfe.equalizers.mmse_equalizer import MMSEEqualizer
 from torchdfe.equalizers.schedule import Schedule
-from torchdfe.equalizers.self_iterations import reversed_run, turn_round
+from torchdfe.equalizers.self_iterations import reversed_run, turn_round, with_memory
 from torchdfe.errors import InputError, check_count, choose
 from torchdfe.limits import MAX_PREDICTION_STEPS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation
 from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
 
 # Perfect feedback risks a burst, but leaves the least interference. A block takes that risk at a
-# third of the safe margin if it has no code, or if va is still above this share of d² in a late
-# pass. The best pass keeps what it had. Set by trial, from QPSK to 256-QAM.
-_LENIENCY, _STUCK, _LATE = 3.0, 0.1, 3
+# third of the safe margin if it has no code, or is stuck: a late pass follows one whose va was
+# above this share of d². Its priors are then partly wrong, and count for less. Set by trial.
+_LENIENCY, _LATE, _STUCK, _STUCK_PRIORS = 3.0, 3, 0.1, 0.3
 
 
 class IVDFE(MMSEEqualizer):
@@ -109,9 +109,12 @@ class IVDFE(MMSEEqualizer):
         beta, further = self._beta(given, noise_var), self._further_runs(blocks)
 
         # 1. Soft-map the priors: the means of the future symbols, and their variance va.
-        future, va = self.soft_map(priors.equalizer)
+        llr = priors.equalizer
+        if (stuck := self._stuck(given)) is not None:
+            llr = scale(llr, torch.ones_like(noise_var).masked_fill(stuck, _STUCK_PRIORS))
+        future, va = self.soft_map(llr)
         future_var, earlier = va, None
-        llrs = [priors.equalizer] + ([priors.equalizer.flip(1)] if further else [])
+        llrs = [llr, llr.flip(1)] if further else [llr]
         for step in range(further + 1):
             design, prior_llr = given.prepared[step % 2].given(future_var), llrs[step % 2]
             known = BlockStatistics(va, prior_llr, noise_var, future_var, given.iteration, step)
@@ -122,7 +125,10 @@ class IVDFE(MMSEEqualizer):
             # 3. Floor it at β·va. By default it is 0 where wrong decisions are rare.
             vc = torch.maximum(predicted, beta * future_var)
             if self.beta is None:
-                unsafe = self._unsafe(design, given, va)
+                unsafe = design.unsafe(
+                    self.constellation.spacing(), 1 if given.coded else _LENIENCY
+                )
+                unsafe = unsafe if stuck is None else unsafe.masked_fill(stuck, 0)
                 predicted, vc = unsafe * predicted, unsafe * vc
 
             # 4. Design the filters f and g, whose output has the variance ve.
@@ -137,8 +143,7 @@ class IVDFE(MMSEEqualizer):
 
             # A self-iteration keeps a share of the earlier runs, and the next goes the other way.
             blend = tuning.blend(known, run)
-            if earlier is not None:
-                run = run._replace(symbols=mix(run.symbols, earlier.flip(1), blend.memory))
+            run = run if earlier is None else with_memory(run, blend, earlier)
             if step < further:
                 earlier = run.symbols
                 future, future_var = turn_round(run, blend, future, future_var)
@@ -153,15 +158,14 @@ class IVDFE(MMSEEqualizer):
         changes = not blocks.is_plain and blocks.taps.shape[2] > 1
         return self.self_iterations or int(changes and self._mends_drift)
 
-    def _unsafe(self, design: FilterDesign, given: PassInput, va: Tensor) -> Tensor:
-        """Return 0 [B] for the blocks whose filters are to take the feedback as perfect, else 1."""
+    def _stuck(self, given: PassInput) -> Tensor | None:
+        """Return which blocks [B] are stuck, and may take the risk of perfect feedback."""
+        is_late, last = given.coded and given.iteration >= _LATE, given.last
+        if self.beta is not None or not is_late or last is None:
+            return None
         spacing = self.constellation.spacing()
-        if not given.coded:
-            return design.unsafe(spacing, _LENIENCY)
-        unsafe = design.unsafe(spacing)
-        if given.iteration < _LATE:
-            return unsafe
-        return (unsafe * design.unsafe(spacing, _LENIENCY)).where(va > _STUCK * spacing, unsafe)
+        unsafe = given.prepared[0].given(last.prior_var).unsafe(spacing, _LENIENCY)
+        return (last.prior_var > _STUCK * spacing) & (unsafe == 0)
 
     def view(self) -> tuple[Window, complex | None]:
         if self.tuning.for_paper_receiver:

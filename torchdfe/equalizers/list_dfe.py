@@ -5,9 +5,9 @@ from functools import partial
 
 from torch import Tensor
 
+from torchdfe import ops
 from torchdfe.calibration.calibration import Calibration, as_calibration
 from torchdfe.calibration.list_tuning import ListStatistics, ListTuning, Outcome, SearchSettings
-from torchdfe.calibration.tuning import with_echo
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import BlockEqualizer, Detection, PassInput
 from torchdfe.equalizers.list_search import (
@@ -95,7 +95,7 @@ class ListDFE(BlockEqualizer):
         llr = found.llr.flatten(1)
         output = self.tuning.output(statistics, Outcome(llr, prior_var, *found[2:]))
         if given.previous is not None and not exact:
-            llr = with_echo(llr, given.previous.llr, *output, _PRUNED_LIMIT)[1]
+            llr = ops.scale_priors(llr, given.previous.llr, *output, _PRUNED_LIMIT)[1]
         else:
             llr = llr * output.llr_scale[:, None]
         asked = prior_var.new_full(prior_var.shape, self.tuning.ldpc_scale(statistics))
@@ -125,7 +125,7 @@ class ListDFE(BlockEqualizer):
         if given.previous is not None and not exact:
             # The search divides the Gaussians out, so they may know what the last pass found.
             factors = settings.decoder_scale, settings.echo
-            priors, echoed = with_echo(priors, given.previous.llr, *factors, PRIOR_LIMIT)
+            priors, echoed = ops.scale_priors(priors, given.previous.llr, *factors, PRIOR_LIMIT)
         means, variances = self.soft_mapper(echoed)
         widened = variances * settings.look_ahead[:, None] + _VARIANCE_FLOOR
         return Beliefs(means, widened, priors.view_as(given.prior_llr)), variances.mean(1)

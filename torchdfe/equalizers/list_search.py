@@ -98,4 +98,5 @@ def search_axes(received: Received, beliefs: Beliefs, points: Tensor, pruning: P
 def _unbiased(estimates: Tensor, precision: Tensor, beliefs: Beliefs) -> tuple[Tensor, Tensor]:
     """Divide a symbol's own Gaussian out of its estimate. Return it and its mean variance."""
     gain = (precision * beliefs.variances - 1).clamp(min=_LEAST_SNR).reciprocal()
-    return estimates + (estimates - beliefs.means) * gain, (beliefs.variances * gain).mean(1)
+    symbols = estimates.addcmul(estimates - beliefs.means, gain)
+    return symbols, (beliefs.variances * gain).mean(1)

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchdfe import ops
 from torchdfe.arithmetic import squared
+from torchdfe.checks import as_bits
 from torchdfe.codes.convolutional_code import ConvolutionalCode
 from torchdfe.equalizers.blocks import Blocks, as_blocks
+from torchdfe.equalizers.own_parts import for_part
 from torchdfe.limits import MAX_BLOCK_SIZE, MAX_FRAME_SIZE
 from torchdfe.link.constellation import Constellation
 from torchdfe.link.frame import Frame
@@ -29,8 +31,8 @@ class Candidate(NamedTuple):
     """A pass of each frame."""
 
     info_llr: Tensor
-    codeword: Tensor | None  #: the decoder's, if it gives one
-    score: Tensor | None  #: its unsatisfied checks, or else its distance; lower is better, [B]
+    codeword: Any  #: the decoder's bits, or None
+    score: Any  #: its unsatisfied checks, or else its distance, [B]; None until that is needed
 
 
 def choose(
@@ -46,7 +48,6 @@ def choose(
     new = Candidate(decoded.info_llr, getattr(decoded, "codeword", None), checks)
     if kept is None:
         return new
-    assert checks is None or kept.score is not None
     margin: Any = 0
     if checks is None:
         new = new._replace(score=_distance(frame, points, new, model))
@@ -56,7 +57,7 @@ def choose(
         margin = _MARGIN * (kept.score - count - 3 * count**0.5).clamp(min=0)
     stays = kept.score + margin < new.score
     return Candidate._make(
-        None if x is None else old.where(stays.view(-1, *[1] * (x.dim() - 1)), x)
+        None if x is None else torch.where(stays.view(-1, *[1] * (x.dim() - 1)), old, x)
         for old, x in zip(kept, new, strict=True)
     )
 
@@ -77,7 +78,8 @@ def _distance(frame: Frame, points: Constellation, found: Candidate, model: Bloc
     generators = _generators(code) if fuses and word is None else None
     if generators is None and word is None:
         word = (llr < 0).to(torch.uint8)
-        word = word if code is None else code(word)
+        word = word if code is None else code(for_part(code, word))
+    word = word if word is None else as_bits("the codeword", word, frame.coded_bits)
     if fuses:
         llr = (llr if word is None else 0.5 - word).to(model.noise_var.dtype)
         index = frame.with_prefix(frame.codeword_index)

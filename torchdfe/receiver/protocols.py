@@ -94,6 +94,11 @@ def keywords_of(part: Any, *, unwrap: bool = False) -> tuple[str, ...]:
     return KEYWORDS
 
 
+def inside(part: Any, kind: type) -> list[Any]:
+    """Return the modules of a kind that a part is or holds, so that no wrapper hides them."""
+    return [x for x in part.modules() if isinstance(x, kind)] if isinstance(part, nn.Module) else []
+
+
 def check_part(name: str, part: Any) -> None:
     if isinstance(part, type) or not callable(part):
         raise wrong_type(name, "a module, such as IVDFE(frame.constellation) or BCJR(code)", part)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdfe import ops
@@ -26,7 +26,7 @@ from torchdfe.link.frame import PRIOR_LIMIT, Frame
 from torchdfe.link.pilots import Pilots
 from torchdfe.link.response import BlockTaps, ChannelResponse, convolve
 from torchdfe.receiver.early_stopping import Pass
-from torchdfe.receiver.protocols import check_output
+from torchdfe.receiver.protocols import check_output, inside
 from torchdfe.torch_private import tree_map_only
 
 _SEGMENTS: weakref.WeakKeyDictionary[Pilots, Any] = weakref.WeakKeyDictionary()
@@ -152,8 +152,8 @@ class Framing:
     def __init__(self, frame: Frame, length: int, equalizer: Any) -> None:
         self.frame, self.equalizer = frame, equalizer
         # A canceller may have moved the equalizer's points.
-        parts = equalizer.modules() if isinstance(equalizer, nn.Module) else ()
-        self.points = next((x for x in parts if isinstance(x, Constellation)), frame.constellation)
+        sent, own = frame.constellation, inside(equalizer, Constellation)
+        self.points = next((x for x in own if x.bits_per_symbol == sent.bits_per_symbol), sent)
         self._cut: tuple[Blocks, int, tuple[Any, ...]] | None = None  # known taps are cut only once
         self.segments = Segments.of(frame, frame.pilots, length) if frame.pilots else None
         if not frame.pilots and frame.size > MAX_BLOCK_SIZE:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.arithmetic import scale
+from torchdfe.cancellers.neural_canceller import NeuralCanceller
 from torchdfe.checks import check_module, value_checks
 from torchdfe.decoders.bcjr import Decoded
 from torchdfe.decoders.codewords_decoder import default_decoder
@@ -24,7 +25,7 @@ from torchdfe.ops import layout
 from torchdfe.receiver.best_pass import choose
 from torchdfe.receiver.early_stopping import Pass, StopRule, has_converged, on_unconverged
 from torchdfe.receiver.estimation import as_unknown, cancel, estimate_channel, soft_symbols
-from torchdfe.receiver.protocols import check_part, decode
+from torchdfe.receiver.protocols import check_part, decode, inside
 from torchdfe.receiver.segments import Framing
 
 _VARIANCES = ("equalized_var", "feedback_var", "prior_var")
@@ -33,7 +34,7 @@ _VARIANCES = ("equalized_var", "feedback_var", "prior_var")
 class Reception(NamedTuple):
     """The outcome of I = iterations + 1 passes. Variances are None if the equalizer has none."""
 
-    llr: Tensor  #: the information bits' LLRs of the best pass after each one, [..., I, info_bits]
+    llr: Tensor  #: the information bits' LLRs in the best pass so far, [..., I, info_bits]
     equalized_var: Tensor | None  #: ve, [..., I]
     feedback_var: Tensor | None  #: vc, [..., I]
     prior_var: Tensor | None  #: va, [..., I]
@@ -42,7 +43,7 @@ class Reception(NamedTuple):
 
     @property
     def bits(self) -> Tensor:
-        """The last pass's decisions, uint8 [..., info_bits]."""
+        """The final decisions, uint8 [..., info_bits]."""
         return (self.llr[..., -1, :] < 0).to(torch.uint8)
 
 
@@ -80,11 +81,8 @@ class TurboReceiver(nn.Module):
         super().__init__()
         check_module("frame", frame, Frame)
         check_part("equalizer", equalizer)
-        for name, part in [
-            ("decoder", decoder),
-            ("estimator", estimator),
-            ("canceller", canceller),
-        ]:
+        optional = {"decoder": decoder, "estimator": estimator, "canceller": canceller}
+        for name, part in optional.items():
             if part is not None:
                 check_part(name, part)
         iterations = check_count("iterations", iterations, 0, MAX_ITERATIONS)
@@ -97,8 +95,8 @@ class TurboReceiver(nn.Module):
         self.llr_scale, self.early_stop, self.best_pass = llr_scale, early_stop, bool(best_pass)
         self.frame, self.equalizer, self.decoder = frame, equalizer, decoder
         self.estimator, self.canceller = estimator, canceller
-        if check_receiver := getattr(canceller, "check_receiver", None):
-            check_receiver(frame, equalizer)
+        for learned in inside(canceller, NeuralCanceller):
+            learned.check_receiver(frame, equalizer)
         self.iterations = 0 if decoder is None and canceller is None else iterations
 
     def forward(

@@ -10,7 +10,7 @@ settings:
   full: {max_blocks: 2e6, target_errors: 2000, min_ber: 1e-6}
 curves:
   - {label: IV LE, receiver: iv-le}
-  - {label: IV DFE EP (the paper), receiver: iv-dfe-ep}
+  - {label: IV DFE EP (the paper), receiver: iv-dfe-ep, beta: 0.2, best_pass: false}
   - {label: "IV DFE EP, calibrated", calibration: proakis-c-8psk-r23, esn0: "15:24:1"}
   - {label: "IV DFE EP, 2 self-iterations", self_iterations: 2, esn0: "14:22:1"}
   - {label: FD EP, receiver: fd-ep, esn0: "14:22:1"}
