@@ -93,17 +93,14 @@ class Segments:
 
     @classmethod
     def of(cls, frame: Frame, pilots: Pilots, length: int) -> "Segments":
-        """Return the last reception's, if they fit: copying indices to a GPU waits for it."""
-        positions, place, segments = _SEGMENTS.get(pilots, (None, None, None))
-        if positions is not pilots.data_positions.numpy() or place != (length, pilots.known.device):
+        """Return an earlier reception's: copying to a GPU waits, and a graph needs them kept."""
+        positions, kept = _SEGMENTS.get(pilots, (None, {}))
+        if positions is not pilots.data_positions.numpy():
+            _SEGMENTS[pilots] = pilots.data_positions.numpy(), (kept := {})
+        if (place := (length, pilots.known.device)) not in kept:
             with torch.inference_mode(False):
-                segments = cls(frame, pilots, length)
-            _SEGMENTS[pilots] = (
-                pilots.data_positions.numpy(),
-                (length, pilots.known.device),
-                segments,
-            )
-        return segments
+                kept[place] = cls(frame, pilots, length)
+        return kept[place]
 
     def cut(self, frames: Blocks, constellation: Constellation) -> Blocks:
         """Return B·C blocks, for an equalizer that assumes these points."""
