@@ -1,9 +1,12 @@
 import json
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import pytest
 import yaml
 
+import torchdfe as td
 from tests.helpers import read_rows
 
 QC = "6 3 17\n1 5 -1 0 -1 -1\n7 2 11 0 0 -1\n3 -1 9 -1 0 0\n"  # 51 of 102 bits
@@ -98,3 +101,11 @@ def test_bench(cli):
 )
 def test_bad_flags(cli, matrix, flags, message):
     assert message in cli(f"eval --esn0 3 {flags}", 2).err
+
+
+def test_a_run_from_before_its_matrix_was_turned_round_is_not_added_to(cli):
+    np.save("h.npy", td.LDPCCode.nr(20, 60).matrix.toarray().T)
+    line = f"eval {LINK} --code h.npy --esn0 3 --batch-size 4 --out a"
+    with mock.patch("torchdfe.runs.folder.is_turned_round", return_value=False):
+        cli(f"{line} --max-blocks 4")
+    assert "different --code" in cli(f"{line} --max-blocks 8", 2).err

@@ -80,6 +80,26 @@ class _Lines:
 
 def read_matrix(source: Path) -> Matrix:
     """Read a file, or `file.mat:name`. A matrix with a check in each column is turned round."""
+    matrix, path = _as_stored(source), split_variable(source)[0]
+    if _is_transposed(matrix):
+        log.info("%s has more rows than columns, so its columns are taken as the checks", path)
+        rows, columns, (height, width), _ = matrix
+        order = np.lexsort((rows, columns))
+        matrix = Matrix(columns[order], rows[order], (width, height), np.arange(height))
+    with naming(path):
+        if _is_generator(matrix):
+            raise InputError(
+                "it is dense, and looks like a generator matrix; give the code's parity-check "
+                "matrix. If this is it, pass it to LDPCCode as an array"
+            )
+    return matrix
+
+
+def is_turned_round(source: Path) -> bool:
+    return _is_transposed(_as_stored(source))
+
+
+def _as_stored(source: Path) -> Matrix:
     path, variable = split_variable(source)
     if not path.is_file():
         raise InputError(f"there is no file {path}")
@@ -88,18 +108,7 @@ def read_matrix(source: Path) -> Matrix:
     with naming(path):
         if variable and values is None:
             raise InputError(f"it holds one matrix; leave out :{variable}")
-        matrix = _from_text(path) if values is None else matrix_of(values)
-        if _is_transposed(matrix):
-            log.info("%s has more rows than columns, so its columns are taken as the checks", path)
-            rows, columns, (height, width), _ = matrix
-            order = np.lexsort((rows, columns))
-            matrix = Matrix(columns[order], rows[order], (width, height), np.arange(height))
-        if _is_generator(matrix):
-            raise InputError(
-                "it is dense, and looks like a generator matrix; give the code's parity-check "
-                "matrix. If this is it, pass it to LDPCCode as an array"
-            )
-    return matrix
+        return _from_text(path) if values is None else matrix_of(values)
 
 
 def matrix_of(values: Any) -> Matrix:

@@ -17,6 +17,7 @@ from torchdfe.calibration.calibration_file import CALIBRATION
 from torchdfe.cancellers.neural_canceller import CANCELLER
 from torchdfe.errors import InputError
 from torchdfe.io.arrays import split_variable
+from torchdfe.io.ldpc_files import is_turned_round
 from torchdfe.runs.fingerprints import digests_elsewhere, is_same
 from torchdfe.settings.base import Settings, flag, with_default_stretch
 from torchdfe.settings.groups import LinkSettings, names_matrix
@@ -70,6 +71,7 @@ def identity(
     path, variable = split_variable(code := values.get("code") or "")
     if names_matrix(code) and path.is_file():
         content = path.read_bytes() + (variable or "").encode()
+        content += b"T" * is_turned_round(Path(code))  # earlier releases read another code there
         values["code"] = hashlib.sha256(content).hexdigest()[:16]
     return Identity(
         json.loads(json.dumps({"command": command, **values, **actual})), builders or {}

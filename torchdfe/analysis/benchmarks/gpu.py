@@ -54,7 +54,7 @@ def _reception(case: Case, work: str, **changes: Any) -> Iterator[Measurement]:
         with value_checks(False):
             return receiver(*inputs).bits
 
-    forms = {"eager": decide, "replayed": Graphed(decide, work)}
+    forms: dict[str, Any] = {"eager": decide, "replayed": Graphed(decide, work)}
     calls: dict[str, Any] = {
         name: partial(form, receiver, *sent[2:]) for name, form in forms.items()
     }
