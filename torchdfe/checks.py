@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdfe.errors import InputError, wrong_type
-from torchdfe.torch_private import has_values
+from torchdfe.torch_private import has_values, is_observed
 
 _COMPLEX_OF = {torch.float32: torch.complex64, torch.float64: torch.complex128}
 _REAL_OF = {torch.complex64: torch.float32, torch.complex128: torch.float64}
@@ -48,6 +48,15 @@ def checks_values() -> bool:
 def readable(tensor: Tensor) -> bool:
     """Whether the values of `tensor` exist and are to be checked."""
     return checks_values() and has_values(tensor) and tensor.numel() > 0
+
+
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Whether a short cut may depend on the values of `tensor`, with no wait and no trace."""
+    return (
+        not (torch.compiler.is_compiling() or is_observed())
+        and tensor.is_cpu
+        and has_values(tensor)
+    )
 
 
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:

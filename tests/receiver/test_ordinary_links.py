@@ -123,6 +123,11 @@ def test_the_general_calibration_does_no_harm_at_high_snr():
     assert failures(link, 31.0, 2048, equalizer) <= 3  # an echo that does not fade loses 20
 
 
+def test_wrong_priors_that_confirm_each_other_leave_no_floor():
+    link = make_link("qpsk", "7,5", "proakis-c", 256, rate="2/3")
+    assert failures(link, 19.0, 2048, td.IVDFE("qpsk")) <= 1  # unclipped, about ten fail
+
+
 def test_256qam_has_no_floor_under_doppler():
     frame = make_link("256qam", "7,5", block_size=256, rate="5/6").frame
     link = td.Link(frame, td.FadingChannel([0] * 5, doppler=1e-3))

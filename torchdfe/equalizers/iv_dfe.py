@@ -1,5 +1,6 @@
 """The paper's equalizer: decision feedback with static filters and online prediction."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from torchdfe.arithmetic import scale
 from torchdfe.calibration.calibration import Calibration, as_calibration
 from torchdfe.calibration.tuning import Tuning, default_beta
+from torchdfe.checks import is_free_to_read
 from torchdfe.equalizers.blocks import Blocks
 from torchdfe.equalizers.equalizer import Detection, PassInput
 from torchdfe.equalizers.filters.design import Decision, FilterDesign
@@ -22,8 +24,11 @@ from torchdfe.prediction.predictor import BlockStatistics, SymbolPredictor
 
 # Perfect feedback risks a burst, but leaves the least interference. A block takes that risk at a
 # third of the safe margin if it has no code, or is stuck: a late pass follows one whose va was
-# above this share of d². Its priors are then partly wrong, and count for less. Set by trial.
+# above this share of d². Set by trial, like the next.
 _LENIENCY, _LATE, _STUCK, _STUCK_PRIORS = 3.0, 3, 0.1, 0.3
+# At high SNR, a few wrong priors can confirm each other for good. So a late pass loosens a block
+# that has settled: it clips its priors. The best pass keeps what it had.
+_LOOSE_LENIENCY, _SETTLED, _LOOSE_PRIORS = 4.5, 0.02, 2.5
 
 
 class IVDFE(MMSEEqualizer):
@@ -109,9 +114,7 @@ class IVDFE(MMSEEqualizer):
         beta, further = self._beta(given, noise_var), self._further_runs(blocks)
 
         # 1. Soft-map the priors: the means of the future symbols, and their variance va.
-        llr = priors.equalizer
-        if (stuck := self._stuck(given)) is not None:
-            llr = scale(llr, torch.ones_like(noise_var).masked_fill(stuck, _STUCK_PRIORS))
+        llr, stuck = self._weakened(priors.equalizer, given)
         future, va = self.soft_map(llr)
         future_var, earlier = va, None
         llrs = [llr, llr.flip(1)] if further else [llr]
@@ -158,14 +161,20 @@ class IVDFE(MMSEEqualizer):
         changes = not blocks.is_plain and blocks.taps.shape[2] > 1
         return self.self_iterations or int(changes and self._mends_drift)
 
-    def _stuck(self, given: PassInput) -> Tensor | None:
-        """Return which blocks [B] are stuck, and may take the risk of perfect feedback."""
+    def _weakened(self, llr: Tensor, given: PassInput) -> tuple[Tensor, Tensor | None]:
+        """Return the priors that a pass cancels with, and which blocks [B] are stuck."""
         is_late, last = given.coded and given.iteration >= _LATE, given.last
         if self.beta is not None or not is_late or last is None:
-            return None
-        spacing = self.constellation.spacing()
-        unsafe = given.prepared[0].given(last.prior_var).unsafe(spacing, _LENIENCY)
-        return (last.prior_var > _STUCK * spacing) & (unsafe == 0)
+            return llr, None
+        spacing, design = self.constellation.spacing(), given.prepared[0].given(last.prior_var)
+        is_loose = design.unsafe(spacing, _LOOSE_LENIENCY) == 0
+        if is_free_to_read(is_loose) and not is_loose.any():
+            return llr, None
+        stuck = (last.prior_var > _STUCK * spacing) & (design.unsafe(spacing, _LENIENCY) == 0)
+        settled = is_loose & ~stuck & (last.prior_var < _SETTLED)
+        one = torch.ones_like(last.prior_var)
+        limit = (one * math.inf).masked_fill(settled, _LOOSE_PRIORS)[:, None, None]
+        return scale(llr.clamp(-limit, limit), one.masked_fill(stuck, _STUCK_PRIORS)), stuck
 
     def view(self) -> tuple[Window, complex | None]:
         if self.tuning.for_paper_receiver:
