@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchdfe import ops
-from torchdfe.arithmetic import squared
 from torchdfe.checks import as_bits
 from torchdfe.codes.convolutional_code import ConvolutionalCode
 from torchdfe.equalizers.blocks import Blocks, as_blocks
@@ -72,6 +71,7 @@ def distance(frame: Frame, bits: Tensor, samples: Tensor, taps: Taps, noise_var:
 @torch.no_grad()
 def _distance(frame: Frame, points: Constellation, found: Candidate, model: Blocks) -> Tensor:
     """Encode, map on the `points`, convolve and compare; in one operation, where it can."""
+    word: Any
     (llr, word, _), code, table = found, frame.code, points.points_like(model.samples)
     is_plain = model.is_plain and not (frame.pilots or frame.rotation)
     fuses = is_plain and model.length <= _SHORT and frame.size <= MAX_BLOCK_SIZE
@@ -88,7 +88,7 @@ def _distance(frame: Frame, points: Constellation, found: Candidate, model: Bloc
     else:
         symbols = frame.place(points(frame.interleave(word)).to(table.dtype))
         gap = model.samples - convolve(symbols, model.given_taps, _SHORT)
-        total = squared(gap).flatten(1).sum(1)
+        total = torch.linalg.vector_norm(torch.view_as_real(gap).flatten(1), dim=1).square()
     return total / model.noise_var
 
 
