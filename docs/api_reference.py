@@ -29,7 +29,7 @@ MEMBERS = {
     "Modem": "transmit decode",
     "Message": "gaps late mirrored",
     "NeuralCanceller": "constellation fit_points load save",
-    "Reception": "bits estimates",
+    "Reception": "bits",
     "SweepResult": "plot snr_at save",
     "Waveform": "preamble frame blocks between",
 }
