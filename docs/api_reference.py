@@ -27,7 +27,6 @@ MEMBERS = {
     "Frame": "encode data to_decoder to_equalizer spectral_efficiency",
     "LDPCCode": "nr matrix",
     "Modem": "transmit decode",
-    "Message": "gaps late mirrored",
     "NeuralCanceller": "constellation fit_points load save",
     "Reception": "bits",
     "SweepResult": "plot snr_at save",

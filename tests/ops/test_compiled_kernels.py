@@ -20,6 +20,7 @@ SHARED = {"correlate", "stretched_feedback"}  # which have the kernels of `cance
 # The first kernels with one thread a block had these many instructions for sm_90, and were timed.
 INSTRUCTIONS = {"soft_map": 648, "demap": 912, "equalize": 1096, "bcjr": 1528}
 INSTRUCTIONS |= {"prediction": 1656, "filters": 2664, "whiten": 584, "list_search": 1376}
+INSTRUCTIONS["unsafe_feedback"] = INSTRUCTIONS["prediction"]  # one design, likewise
 
 
 def assert_sound(name, inputs, capability, backward=True):
@@ -37,9 +38,7 @@ def test_no_spills_and_nothing_that_the_interpreter_hides(name, capability):
     assert_sound(name, report.examples()[name], capability)
 
 
-@pytest.mark.parametrize(
-    "name", [*INSTRUCTIONS, "rearrange", "distance", "ep_gain", "unsafe_feedback"]
-)
+@pytest.mark.parametrize("name", [*INSTRUCTIONS, "rearrange", "distance", "ep_gain"])
 def test_the_standard_case_has_no_shuffles_and_few_instructions(name):
     for one in assert_sound(name, report.examples()[name], 90, backward=False):
         assert not one.shuffles

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdfe.ops.cpu.claims import claims
 from torchdfe.ops.cpu.compiler import inline, kernel
-from torchdfe.ops.cpu.indexed import gather
+from torchdfe.ops.cpu.indexed import FEW, gather, pick
 from torchdfe.ops.cpu.lanes import splat, squared, where
 from torchdfe.ops.cpu.threads import launch
 from torchdfe.ops.cpu.tiles import clear, load, store, tile
@@ -37,7 +37,7 @@ def _forward(
         tile(llr, steps + memory),
         tile(llr, steps * len(generators)),
     )
-    table, h, total = tile(taps, len(points)), tile(taps, length), tile(llr, 1)
+    table, h, total = tile(taps, len(points) + FEW), tile(taps, length), tile(llr, 1)
     x, y = tile(taps, size + 2 * length), tile(taps, samples.shape[1])
     clear(x, size + 2 * length)
     for t in range(steps + memory):
@@ -58,7 +58,9 @@ def _forward(
                 label = 2.0 * label + (
                     0.5 - word[index[i]] * (0.5 * signs[i] if len(signs) else 0.5)
                 )
-            x[length + k] = gather(table, 0, label)
+            x[length + k] = (
+                pick(table, 0, 1, label) if len(points) <= FEW else gather(table, 0, label)
+            )
         found = 0.0 * one
         for n in range(samples.shape[1]):
             gap = y[n]
