@@ -7,7 +7,7 @@ import torchdfe as td
 from tests.helpers import normal, seeded
 
 # Those that run their definitions unless gradients are off: on any backend, and on the CPU alone.
-FORWARD_ONLY = {"equalize", "mix_back", "scale_priors", "spectral_filter"}
+FORWARD_ONLY = {"equalize", "mix_back", "spectral_filter"}
 FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain", "posterior"}
 
 
@@ -56,7 +56,7 @@ def values_and_gradients(operation, values, backend, device="cpu"):
 def assert_matches_definition(operation, values, backend, device="cpu"):
     found = values_and_gradients(operation, values, backend, device)
     expected = values_and_gradients(operation, values, "torch")
-    if operation.__name__ in FORWARD_ONLY | FORWARD_ONLY_ON_CPU:
+    if operation.__name__ in FORWARD_ONLY | FORWARD_ONLY_ON_CPU | {"scale_priors"}:
         with td.use_backend(backend), torch.no_grad():
             outputs = _on("cpu", tree_leaves(operation(*_on(device, values))))
         found, expected = found + outputs, expected + expected[: len(outputs)]

@@ -70,10 +70,10 @@ error_ratio = fuse(
 tail_biting = fuse(_tail_biting.tail_biting, _BOTH, "llr")
 whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 
-# These have kernels under `torch.no_grad()`.
+# On some backends, these have kernels only under `torch.no_grad()`.
 equalize = fuse(_equalize.equalize, (), forward_only=_BOTH)
 mix_back = fuse(_mix_back.mix_back, (), forward_only=_BOTH)
-scale_priors = fuse(_scale_priors.scale_priors, (), forward_only=_GPU)
+scale_priors = fuse(_scale_priors.scale_priors, _CPU, "llr last factor echo", forward_only=_GPU)
 posterior = fuse(_posterior.posterior, _GPU, "symbols variance prior_llr", forward_only=_CPU)
 spectral_filter = fuse(_spectral_filter.spectral_filter, (), forward_only=_BOTH)
 

@@ -53,8 +53,9 @@ def _measure(own: Any, sent: Transmission, noise: Tensor) -> Parts:
     with torch.no_grad(), value_checks(False):
         symbols = place_points(own.frame, sent.bits, own.equalizer.constellation.points)
         graded = _Graded(own.canceller, symbols, noise)
-        options = {name: getattr(own, name) for name in ("decoder", "iterations", "estimator")}
-        receiver = TurboReceiver(own.frame, own.equalizer, canceller=graded, **options)
+        receiver = TurboReceiver(own.frame, own.equalizer, own.decoder, estimator=own.estimator)
+        # `own` has passed the constructor's check of the points, which would wait for a GPU.
+        receiver.canceller, receiver.iterations = graded, own.iterations
         with each_pass_as_it_is(receiver):
             receiver(*arguments(receiver, sent))
     return {"total": torch.stack(graded.losses).mean()}
