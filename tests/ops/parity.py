@@ -11,8 +11,8 @@ FORWARD_ONLY = {"equalize", "mix_back", "spectral_filter"}
 FORWARD_ONLY_ON_CPU = {"cancel", "ep_gain", "posterior"}
 
 
-def with_gradients(values):
-    """Make leaves of the floating-point arguments; points stay constant."""
+def with_gradients(values, points=False):
+    """Make leaves of the floating-point arguments; by default, points stay constant."""
 
     def leaf(position, x):
         if isinstance(x, list):
@@ -20,7 +20,7 @@ def with_gradients(values):
         if not torch.is_tensor(x) or not (x.is_floating_point() or x.is_complex()):
             return x
         is_points = position > 0 and x.dim() == 1 and x.is_complex()
-        return x if is_points else x.detach().requires_grad_()
+        return x if is_points and not points else x.detach().requires_grad_()
 
     return [leaf(*pair) for pair in enumerate(values)]
 
@@ -35,8 +35,8 @@ def _on(device, values):
     return tree_map_only(torch.Tensor, move, values)
 
 
-def values_and_gradients(operation, values, backend, device="cpu"):
-    values = with_gradients(_on(device, values))
+def values_and_gradients(operation, values, backend, device="cpu", points=False):
+    values = with_gradients(_on(device, values), points)
     with td.use_backend(backend):
         outputs = operation(*values)
     outputs = outputs if isinstance(outputs, tuple) else (outputs,)
@@ -53,9 +53,9 @@ def values_and_gradients(operation, values, backend, device="cpu"):
     return [x.detach().cpu() for x in (*outputs, *gradients)]
 
 
-def assert_matches_definition(operation, values, backend, device="cpu"):
-    found = values_and_gradients(operation, values, backend, device)
-    expected = values_and_gradients(operation, values, "torch")
+def assert_matches_definition(operation, values, backend, device="cpu", points=False):
+    found = values_and_gradients(operation, values, backend, device, points)
+    expected = values_and_gradients(operation, values, "torch", points=points)
     if operation.__name__ in FORWARD_ONLY | FORWARD_ONLY_ON_CPU | {"scale_priors"}:
         with td.use_backend(backend), torch.no_grad():
             outputs = _on("cpu", tree_leaves(operation(*_on(device, values))))

@@ -7,6 +7,7 @@ check nothing.
 Each is a step of an algorithm. A definition may call other operations, and so use their kernels.
 """
 
+from torchdfe.ops import points_adjoint as _points
 from torchdfe.ops.definitions import bcjr as _bcjr
 from torchdfe.ops.definitions import cancel as _cancel
 from torchdfe.ops.definitions import channel_trellis as _channel_trellis
@@ -46,9 +47,11 @@ ldpc = fuse(_ldpc.ldpc, _BOTH, "llr messages weights", state=3)
 bcjr = fuse(_bcjr.bcjr, _BOTH, "llr")
 cancel = fuse(_cancel.cancel, _GPU, "samples forward means taps", forward_only=_CPU)
 correlate = fuse(_correlate.correlate, _BOTH, "signal weights")
-demap = fuse(_demap.demap, _BOTH, "symbols variance prior_llr")
+demap = fuse(_demap.demap, _BOTH, "symbols variance prior_llr", points=_points.demap)
 ep_gain = fuse(_ep_gain.ep_gain, _GPU, "predicted floored equalized_var cancel", forward_only=_CPU)
-feedback = fuse(_feedback.feedback, _BOTH, "filtered causal variance gain prior_llr")
+feedback = fuse(
+    _feedback.feedback, _BOTH, "filtered causal variance gain prior_llr", points=_points.feedback
+)
 filters = fuse(_filters.filters, _BOTH, "taps noise_var causal_var anticausal_var")
 list_search = fuse(
     _list_search.list_search, _BOTH, "filtered causal precision means variances prior_llr pruned"
@@ -57,12 +60,13 @@ perceptron = fuse(
     _perceptron.perceptron, _BOTH, "statistics hidden_weight hidden_bias output_weight output_bias"
 )
 rearrange = fuse(_rearrange.rearrange, _BOTH, "values")
-soft_map = fuse(_soft_map.soft_map, _BOTH, "prior_llr")
+soft_map = fuse(_soft_map.soft_map, _BOTH, "prior_llr", points=_points.soft_map)
 stretched_feedback = fuse(
     _stretched_feedback.stretched_feedback,
     _BOTH,
     "filtered causal variance gain prior_llr",
     "feedback",
+    points=_points.feedback,
 )
 error_ratio = fuse(
     _error_ratio.error_ratio, _BOTH, "symbols feedback posterior_var equalized_var feedback_var"
@@ -74,7 +78,13 @@ whiten = fuse(_whiten.whiten, _BOTH, "samples taps noise_var means variances")
 equalize = fuse(_equalize.equalize, (), forward_only=_BOTH)
 mix_back = fuse(_mix_back.mix_back, (), forward_only=_BOTH)
 scale_priors = fuse(_scale_priors.scale_priors, _CPU, "llr last factor echo", forward_only=_GPU)
-posterior = fuse(_posterior.posterior, _GPU, "symbols variance prior_llr", forward_only=_CPU)
+posterior = fuse(
+    _posterior.posterior,
+    _GPU,
+    "symbols variance prior_llr",
+    forward_only=_CPU,
+    points=_points.posterior,
+)
 spectral_filter = fuse(_spectral_filter.spectral_filter, (), forward_only=_BOTH)
 
 # These have no backward kernels: their gradients come from the definitions.

@@ -47,6 +47,7 @@ def fuse(
     *,
     state: int = 0,
     forward_only: Sequence[str] = (),
+    points: Callable[..., Tensor] | None = None,
 ) -> Definition:
     """Register `definition` as an operator, and return a function that picks its backend.
 
@@ -59,11 +60,13 @@ def fuse(
         module: The kernels' module, if its name is not the operation's.
         state: This many last outputs only come back to the operation, so they stay contiguous.
         forward_only: Further backends, whose kernels run only under `torch.no_grad()`.
+        points: The function of `points_adjoint` that adds the gradient of the argument `points`.
     """
     name, outputs = definition.__name__, definition.__globals__["outputs"]
     module = module or name
     parameters = list(inspect.signature(definition).parameters)
     positions = [parameters.index(argument) for argument in differentiable.split()]
+    of_points = parameters.index("points") if points else -1
     arguments, returns = torch.library.infer_schema(definition, mutates_args=()).split(" -> ")
     arguments = f"str backend, {arguments[1:-1]}"
 
@@ -104,12 +107,16 @@ def fuse(
         (backend, *inputs), results = _restore(context)
         wanted = [i for i, needed in enumerate(context.needs_input_grad[1:]) if needed]
         is_traced = torch.is_grad_enabled() or transformed()
-        if is_traced or any(map(is_batched_gradient, gradients)) or set(wanted) - set(positions):
+        lacking = set(wanted) - {*positions, of_points}
+        if is_traced or lacking or any(map(is_batched_gradient, gradients)):
             found = _definition_gradients(definition, inputs, wanted, gradients)
         else:
             run = run_backward if unobserved(gradients) else backward
             values = run(list(gradients), results, backend, *inputs)
             found = dict(zip(positions, values, strict=True))
+            if points and of_points in wanted:
+                with without_autocast(gradients[0].device):
+                    found[of_points] = points(values, gradients, results, *inputs)
         return None, *(found[i] if i in wanted else None for i in range(len(inputs)))
 
     if backends:
