@@ -4,6 +4,8 @@ from torchdfe.analysis.exit_chart import ExitCurve as ExitCurve
 from torchdfe.analysis.exit_chart import decoder_exit_curve as decoder_exit_curve
 from torchdfe.analysis.exit_chart import exit_curve as exit_curve
 from torchdfe.analysis.exit_chart import exit_trajectory as exit_trajectory
+from torchdfe.analysis.predictor_comparison import PredictorComparison as PredictorComparison
+from torchdfe.analysis.predictor_comparison import compare_predictors as compare_predictors
 from torchdfe.analysis.rates import Rates as Rates
 from torchdfe.analysis.rates import achievable_rates as achievable_rates
 from torchdfe.analysis.rates import information_rate as information_rate

@@ -17,8 +17,35 @@ from torchdfe.ops.backend import backend_for
 from torchdfe.settings.base import read_yaml
 
 
-def test_compare_sends_a_list_dfes_calibration_to_eval(cli):
-    assert "use eval" in cli("compare --calibration list-general --esn0 9", 2).err
+def test_compare_takes_a_list_dfe_and_a_bler_and_plot_reads_its_folder(cli):
+    link = "--modulation qpsk --block-size 32 --iterations 1 --esn0 4:12:2 --max-blocks 128"
+    done = cli(f"compare --calibration list-general {link} --target-bler 0.2 --out a")
+    (gain,) = read_rows("a/gain.csv")
+    assert (gain["target_ber"], gain["target_bler"]) == ("", "0.2")
+    assert "no gain beyond chance" in done.out
+    cli(f"eval --receiver list-dfe {link} --target-errors 0 --out b")
+    counts = [
+        [(x["bit_errors"], x["block_errors"]) for x in read_rows(path) if x["receiver"] == name]
+        for path, name in [("a/results.csv", "analytic"), ("b/results.csv", "list-dfe")]
+    ]
+    assert counts[0] == counts[1]
+    assert f"{float(gain['learned_esn0_db']):.2f}" in cli("plot a --metric bler --target 0.2").out
+    assert "only one of" in cli("compare --esn0 9 --target-bler 0.1 --target-ber 0.1", 2).err
+
+
+def test_compare_takes_a_beta_and_app_feedback(cli):
+    cli("compare --receiver iv-dfe-app --beta 5 --esn0 18 --max-blocks 4 --iterations 0 --out a")
+    *floored, tuned = read_rows("a/prediction.csv")
+    assert {(row["predicted_var"], row["floored_share"]) for row in floored} == {("5.0", "1.0")}
+    assert float(tuned["predicted_var"]) <= 1
+
+
+def test_the_flag_calibration_reaches_app_feedback_only_alone(cli):
+    flags = "--esn0 18 --max-blocks 2 --iterations 0 --receiver iv-dfe-app"
+    cli(f"eval --calibration general {flags},iv-dfe-ep --out a")
+    labels = [row["label"] for row in read_rows("a/results.csv")]
+    assert labels == ["iv-dfe-app", "iv-dfe-ep:calibration=general"]
+    assert "not for iv-dfe-app" in cli(f"eval --calibration general {flags}", 2).err
 
 
 def test_compare(cli):
@@ -32,9 +59,15 @@ def test_compare(cli):
     rows = {tuple(row.values())[:3]: row for row in read_rows("a/prediction.csv")}
     first = rows["symbol-wise", "19.0", "0"]
     assert float(first["predicted_var"]) == pytest.approx(float(first["measured_var"]), rel=0.03)
+    table, bits = (rows[name, "19.0", "2"] for name in ("symbol-wise", "bit-wise"))
+    assert float(table["floored_share"]) > 0.95
+    assert (
+        float(table["predicted_var"]) > 2 * float(table["raw_var"]) > 2.4 * float(bits["raw_var"])
+    )
+    assert {"predictors.csv", "predictors.png"} <= {x.name for x in Path("a").iterdir()}
     assert {"plane.png", "prediction.png", "tensorboard"} <= {x.name for x in Path("a").iterdir()}
     general = cli("compare --esn0 5 --max-blocks 2 --iterations 0 --out b").out
-    assert "No gain" in general
+    assert "could not be measured" in general
     assert re.search("general is not for one link.*--channel proakis-c", general)
 
 

@@ -47,6 +47,20 @@ def test_the_points_gain_and_the_network_gains_more_for_another_equalizer(cli):
     assert "does not apply to EXIT" in cli(f"exit {LINK} --canceller a --esn0 9", 2).err
 
 
+def test_compare_measures_it_and_a_calibration_trains_behind_it(cli):
+    cli(f"{BRIEF} --steps 1 --out a")
+    assert (
+        "--amplifier saleh:3" in cli("compare --canceller a --esn0 19 --max-blocks 32 --out b").out
+    )
+    bers = {row["receiver"]: float(row["ber"]) for row in read_rows("b/results.csv")}
+    assert bers["learned"] < bers["tuned"] / 2
+    behind = f"train {LINK} --model beta --canceller a --steps 1 --validation-blocks 4"
+    cli(f"{behind} --batch-size 2 --out c")
+    cli("compare --calibration c --esn0 19 --max-blocks 2 --iterations 0 --out d")
+    assert ":canceller=" in read_rows("d/gain.csv")[0]["tuned_receiver"]
+    assert "trained for --amplifier" in cli(f"{behind} --amplifier saleh:4", 2).err
+
+
 def test_resumes_to_the_weights_of_an_unbroken_run(cli, monkeypatch):
     flags, step = f"{BRIEF} --steps 4 --validate-every 2", CancellerTask.training_step
     cli(f"{flags} --out whole")

@@ -8,7 +8,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdfe as td
-from tests.helpers import run_command
+from tests.helpers import read_rows, run_command
 from torchdfe.settings.base import read_yaml
 from torchdfe.training import receiver_task, task
 from torchdfe.training.checkpoint import SafeCheckpointIO
@@ -88,10 +88,26 @@ def test_more_steps_continue_the_run(cli):
 
 def test_a_recipe_by_name_and_a_run_that_gains_nothing(cli):
     flags = "--model beta --steps 1 --block-size 16 --validation-blocks 4 --learning-rate 0"
-    assert "no step beat the start" in cli(f"train --config proakis-c-8psk-r56 {flags}").err
+    warning = cli(f"train --config proakis-c-8psk-r56 {flags}").err
+    assert re.search("no step beat the start.*--learning-rate is 0", warning)
     assert td.Calibration.load("runs/train").trained_for["rate"] == "5/6"
     assert "Resuming" in cli(f"train --config runs/train/config.yaml {flags}").out
     assert "Did you mean 'general'" in cli("train --config generl", 2).err
+
+
+def test_a_predictor_learns_under_the_floor_and_by_default_has_none(cli):
+    flags = f"{SMALL} --model predictor --steps 20 --learning-rate 0.1"
+    done = cli(f"{flags} --beta 2 --out a")
+    first, last = map(float, re.findall(r"prediction error ([\d.]+)", done.out))
+    assert last < 0.7 * first
+    assert "the floor hides the prediction in 100%" in done.err
+    assert td.Calibration.load("a").beta == [2]
+    brief = f"{flags} --steps 1 --validation-blocks 4"
+    assert "only --variance-weight" in cli(f"{brief} --beta 2 --variance-weight 0 --out b").err
+    cli(f"{brief} --receiver iv-dfe-app --out c")
+    cli("compare --calibration c --esn0 20 --max-blocks 4 --out d")
+    learned = [row for row in read_rows("d/prediction.csv") if row["predictor"] == "learned"]
+    assert all(row["raw_var"] == row["predicted_var"] for row in learned)
 
 
 def test_compare_takes_its_link_from_the_calibration(cli):

@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 import torch
 from lightning.pytorch import Trainer
@@ -42,7 +44,8 @@ def test_an_own_receiver_learns_on_fresh_blocks_and_resumes(group, tmp_path):
     assert broken.seen == whole.seen
 
 
-def test_an_own_predictor_trains_through_the_loop():
+@pytest.mark.parametrize("beta", [0, 50])
+def test_an_own_predictor_trains_through_the_loop_and_under_the_floor(beta):
     class Share(torch.nn.Module):
         def __init__(self):
             super().__init__()
@@ -52,8 +55,9 @@ def test_an_own_predictor_trains_through_the_loop():
             return equalized_var * self.logit.sigmoid()
 
     link, predictor = make_link(), Share()
-    equalizer = td.IVDFE(link.frame.constellation, predictor=predictor)
-    fit(td.TurboReceiver(link.frame, equalizer, iterations=1), link, max_steps=2)
+    equalizer = td.IVDFE(link.frame.constellation, predictor=predictor, beta=beta)
+    with pytest.warns(UserWarning, match="floor β hides") if beta else contextlib.nullcontext():
+        fit(td.TurboReceiver(link.frame, equalizer, iterations=1), link, max_epochs=1)
     assert 0 < predictor.logit.abs() < 2
 
 

@@ -1,4 +1,4 @@
-"""The link that a calibration was trained for."""
+"""The link that a calibration or a canceller was trained for."""
 
 import contextlib
 import logging
@@ -8,8 +8,9 @@ from typing import Any
 
 from torchdfe.build.channels import build_any_channel
 from torchdfe.build.links import build_constellation, is_file
-from torchdfe.calibration.calibration import Calibration
+from torchdfe.calibration.calibration import Calibration, general_calibration
 from torchdfe.calibration.calibration_file import locate
+from torchdfe.cancellers.neural_canceller import CANCELLER, NeuralCanceller
 from torchdfe.errors import InputError, squash
 from torchdfe.io.ldpc_files import read_matrix
 from torchdfe.link.constellation import CONSTELLATIONS
@@ -22,6 +23,7 @@ _BUILDERS: dict[str, Callable[[str], object]] = {
     "channel": lambda spec: build_any_channel(LinkSettings(channel=spec)),
     "modulation": build_constellation,
     "code": lambda spec: names_matrix(spec) and read_matrix(Path(spec)),
+    "canceller": NeuralCanceller.load,
 }
 _ALWAYS_SHOWN = ("channel", "modulation", "code", "block_size", "interleaver_seed")
 
@@ -30,15 +32,21 @@ log = logging.getLogger("torchdfe")
 
 def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
     """Add to `compare`'s values what the calibration says of the link, and tell the user."""
-    source = text(given.get("calibration") or CompareSettings.calibration)
-    calibration = Calibration.load(source)
-    if calibration.receiver == "list-dfe":
-        raise InputError(
-            f"compare measures the predictions of iv-dfe-ep and fd-ep, and {source} is for "
-            f"{calibration.receiver}; use eval --receiver "
-            f"{calibration.receiver},{calibration.receiver}:calibration={source}"
-        )
-    notes, decided = calibration.trained_for, set(given)
+    given, taken = dict(given), dict[str, Any]()
+    named = Path(text(given.get("calibration") or "?")).expanduser()
+    if named.name == CANCELLER or (named / CANCELLER).is_file():
+        given["canceller"] = given.pop("calibration")
+    if given.get("canceller") and not given.get("calibration"):
+        kind, path = "canceller", Path(source := text(given["canceller"])).expanduser()
+        notes, path = NeuralCanceller.load(path).trained_for, path / "_" if path.is_dir() else path
+    else:
+        source = text(given.get("calibration") or general_calibration(given.get("receiver")))
+        kind, calibration, path = "calibration", Calibration.load(source), locate(source)
+        notes, given["calibration"] = calibration.trained_for, source
+        given.setdefault("receiver", calibration.receiver)
+        if calibration.has_learned_points:
+            given.setdefault("modulation", str(path))
+    decided = set(given)
     for group in ALTERNATIVES:
         decided |= set(group) if decided & set(group) else set()
     if text(given.get("code", "")).lower() in ("none", "uncoded"):
@@ -46,11 +54,11 @@ def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
     if names_matrix(text(given.get("code", ""))):
         decided |= {"rate", "puncture", "block_size"}
 
-    taken, unknown = {}, []
-    for key in (key for key in LinkSettings().as_mapping() if key not in decided):
+    unknown, keys = [], [*LinkSettings().as_mapping(), "canceller", "receiver", "survivors"]
+    for key in (key for key in keys if key not in decided):
         if notes.get(key) is not None and not _is_family(key, text(notes[key])):
             value = text(notes[key])
-            taken[key] = _with_folder(key, value, locate(source)) if key in _BUILDERS else value
+            taken[key] = _with_folder(key, value, path) if key in _BUILDERS else value
         elif notes.get(key) is not None or (not notes and key in ("channel", "modulation", "code")):
             unknown.append(f"{flag(key)} {getattr(LinkSettings, key) or 'unpunctured'}")
     for key in ("esn0", "ebn0"):
@@ -60,10 +68,10 @@ def with_trained_link(given: dict[str, Any]) -> dict[str, Any]:
     flags = " ".join(
         f"{flag(key)} {value}"
         for key, value in taken.items()
-        if key in _ALWAYS_SHOWN or notes[key] != getattr(LinkSettings, key, None)
+        if key in _ALWAYS_SHOWN or notes[key] != getattr(CompareSettings, key, None)
     )
     if flags:
-        log.info("From the calibration: %s", flags)
+        log.info("From the %s: %s", kind, flags)
     if unknown:
         log.info("%s is not for one link; using the defaults %s", source, ", ".join(unknown))
     return taken | given

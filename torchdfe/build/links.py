@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torchdfe.build.codes import build_code
+from torchdfe.calibration.calibration import Calibration
 from torchdfe.codes.ldpc_code import LDPCCode
 from torchdfe.errors import InputError, printable, squash
 from torchdfe.io.arrays import split_variable
@@ -94,6 +95,11 @@ def build_channel(spec: str, antennas: int = 1) -> Channel:
 
 
 def build_constellation(spec: str) -> Constellation:
+    if spec.endswith(".safetensors"):  # points that were learned with a calibration
+        first, *others = Calibration.load(spec).constellations
+        if others:
+            raise InputError(f"--modulation: {spec} holds several modulations; name one")
+        return first
     points = given_values(spec, "modulation")
     return Constellation(spec if points is None else points)
 

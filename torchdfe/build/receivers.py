@@ -66,11 +66,23 @@ def is_estimated(settings: LinkSettings, frame: Frame, length: int) -> bool:
     return settings.csi == "estimated"
 
 
-def _check_amplifier(notes: dict[str, Any], settings: ReceiverSettings) -> None:
+def build_canceller(
+    source: str | None, sent: Constellation, settings: Any
+) -> NeuralCanceller | None:
+    """Return the canceller of a `--canceller`, if it suits the link."""
+    if not source:
+        return None
+    canceller = NeuralCanceller.load(source)
+    canceller.check_sent(sent)
+    _check_amplifier(canceller.trained_for, settings)
+    return canceller
+
+
+def _check_amplifier(notes: dict[str, Any], settings: Any) -> None:
     """Refuse a canceller that `train` made for another amplifier than a simulated link has."""
-    if not isinstance(settings, LinkSettings) or notes.get("model") != "canceller":
+    if settings.any_amplifier or not isinstance(settings, LinkSettings):
         return
-    if notes.get("amplifier") != settings.amplifier and not settings.any_amplifier:
+    if notes.get("model") == "canceller" and notes.get("amplifier") != settings.amplifier:
         trained, own = (
             printable(str(x or "none")) for x in (notes.get("amplifier"), settings.amplifier)
         )
@@ -84,11 +96,8 @@ def _build(
     entry: Entry, frame: Frame, settings: ReceiverSettings, estimated: bool
 ) -> TurboReceiver:
     kind, options, points = EQUALIZERS[entry.name], entry.options(settings), frame.constellation
-    if options["canceller"]:
-        options["canceller"] = canceller = NeuralCanceller.load(options["canceller"])
-        canceller.check_sent(points)
-        _check_amplifier(canceller.trained_for, settings)
-        points = canceller.constellation
+    if (canceller := build_canceller(options["canceller"], points, settings)) is not None:
+        options["canceller"], points = canceller, canceller.constellation
     file, name = kind.equalizer.split(".")
     equalizer = getattr(importlib.import_module(f"torchdfe.equalizers.{file}"), name)
     arguments = {

@@ -1,4 +1,4 @@
-"""Learned settings for the IV DFE with EP feedback, the list DFE or frequency-domain EP."""
+"""Learned settings for the IV DFE, the list DFE or frequency-domain EP."""
 
 import os
 from collections.abc import Sequence
@@ -10,10 +10,11 @@ from torch import nn
 from torchdfe.calibration import calibration_file
 from torchdfe.calibration.fd_tuning import SELF_ITERATIONS, LearnedFDTuning
 from torchdfe.calibration.learned_list_tuning import LearnedListTuning
-from torchdfe.calibration.learned_tuning import LearnedTuning, Weights
-from torchdfe.errors import InputError, check_count, choose, wrong_type
+from torchdfe.calibration.learned_tuning import LearnedTuning, Weights, from_pairs
+from torchdfe.errors import InputError, check_count, check_number, choose, wrong_type
 from torchdfe.limits import MAX_ITERATIONS, MAX_SELF_ITERATIONS
 from torchdfe.link.constellation import Constellation, as_constellation
+from torchdfe.link.trainable import Trainable
 
 MODELS = ("beta", "predictor", "full")
 _MAX_MODULATIONS = 64
@@ -23,7 +24,7 @@ class _Receiver(NamedTuple):
     """A receiver that can be calibrated."""
 
     tuning: Any  #: the class that adds its weights to a calibration, and applies them
-    general: str  #: the shipped calibration that serves any link
+    general: str  #: the shipped calibration that serves the most links
     models: tuple[str, ...] = ("full",)
     self_iterations: int = 0  #: by default
     max_self_iterations: int = MAX_SELF_ITERATIONS
@@ -31,6 +32,7 @@ class _Receiver(NamedTuple):
 
 _RECEIVERS = {
     "iv-dfe-ep": _Receiver(LearnedTuning, "general", MODELS),
+    "iv-dfe-app": _Receiver(LearnedTuning, "app-proakis-c-8psk", MODELS, max_self_iterations=0),
     "list-dfe": _Receiver(LearnedListTuning, "list-general", max_self_iterations=0),
     "fd-ep": _Receiver(LearnedFDTuning, "fd-general", self_iterations=SELF_ITERATIONS),
 }
@@ -44,12 +46,16 @@ class Calibration(Weights):
     turbo iteration, the settings of that one repeat.
 
     Args:
-        constellations: The one or several that it serves.
+        constellations: The one or several that it serves. It follows trainable points, and saves
+            them as they then are.
         model: `"beta"` learns β for each iteration; `"predictor"` a `NeuralPredictor`; `"full"`
             both, and scales on LLRs and variances that depend on each block's statistics.
-        receiver: `"iv-dfe-ep"`; or `"list-dfe"` or `"fd-ep"`, whose only model is `"full"`.
+        receiver: `"iv-dfe-ep"` or `"iv-dfe-app"`; or `"list-dfe"` or `"fd-ep"`, whose only model is
+            `"full"`.
         iterations: The turbo iterations that get settings of their own.
         self_iterations: The equalizer's; by default 0, and 3 for `"fd-ep"`.
+        beta: The IV DFE's floor in place of its default: a number, or one for each iteration. A
+            model that learns β starts there, and a β of 0 stays.
         fit: Fit the predictors to the tables, which takes seconds. Skip it before loading weights.
 
     >>> Calibration.load("proakis-c-8psk-r23-si2").self_iterations
@@ -64,6 +70,7 @@ class Calibration(Weights):
         receiver: str = "iv-dfe-ep",
         iterations: int = 4,
         self_iterations: int | None = None,
+        beta: float | Sequence[float] | None = None,
         fit: bool = True,
     ) -> None:
         super().__init__()
@@ -78,12 +85,19 @@ class Calibration(Weights):
             raise InputError(f"{self.receiver} has only the model {kind.models[0]!r}")
         runs = kind.self_iterations if self_iterations is None else self_iterations
         self.self_iterations = check_count("self_iterations", runs, 0, kind.max_self_iterations)
+        floors = beta if isinstance(beta, Sequence) else [] if beta is None else [beta]
+        self.beta = [check_number("beta", x, 0, 100) for x in floors] or None
+        if self.beta and kind.tuning is not LearnedTuning:
+            raise InputError(f"{self.receiver} has no β")
         #: Notes on the training, as plain JSON values. They are saved with the weights.
         self.trained_for: dict[str, Any] = {}
         #: Set for weights of version 1, which were trained with the paper's window and β, and
         #: without the widely linear treatment.
         self.for_paper_receiver = False
-        self.modulations = [_describe(constellation) for constellation in served]
+        self.modulations = [{"name": x.name, "points": _pairs(x)} for x in served]
+        self._moving: dict[int, Constellation] = {}
+        for index, points in enumerate(served):
+            self._follow(index, points)
 
         # β passes here as a row [1, B], so that training can clip each block's gradient.
         self.per_block = nn.Identity()
@@ -106,6 +120,43 @@ class Calibration(Weights):
             )
         return kind.tuning(self, points)
 
+    def index(self, constellation: Constellation) -> int:
+        sent = getattr(constellation, "sent", constellation)  # before a canceller moved the points
+        points = torch.tensor(_pairs(sent))
+        for index, served in enumerate(self._served()):
+            known = torch.tensor(served["points"])
+            if known.shape == points.shape and torch.allclose(known, points, atol=1e-4):
+                self._follow(index, sent)
+                return index
+        names = ", ".join(served["name"] for served in self.modulations)
+        if self.has_learned_points or sent.name == names == "custom":
+            raise InputError(
+                "the calibration was trained for other points than these; its own are in its "
+                "`constellations`, and --modulation reads them from its file"
+            )
+        raise InputError(
+            f"the calibration was trained for the modulation {names}, not for this "
+            f"{sent.name}; use one that lists it, as 'general' does for most, or train one"
+        )
+
+    @property
+    def constellations(self) -> list[Constellation]:
+        """The points that it serves, as they are now. These copies do not train."""
+        return [from_pairs(served["points"]) for served in self._served()]
+
+    @property
+    def has_learned_points(self) -> bool:
+        return any("start" in served for served in self.modulations)
+
+    def _follow(self, index: int, points: Constellation) -> None:
+        if isinstance(points.table, Trainable):
+            served, self._moving[index] = self.modulations[index], points
+            self.modulations[index] = {"start": served["points"], **served, "name": points.name}
+
+    def _served(self) -> list[dict[str, Any]]:
+        now = {index: {"points": _pairs(points)} for index, points in self._moving.items()}
+        return [served | now.get(index, {}) for index, served in enumerate(self.modulations)]
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file, whole or not at all."""
         calibration_file.write(path, self.state_dict(), self.description())
@@ -117,7 +168,8 @@ class Calibration(Weights):
             "model": self.model,
             "iterations": self.iterations,
             "self_iterations": self.self_iterations,
-            "modulations": self.modulations,
+            "beta": self.beta,
+            "modulations": self._served(),
             "trained_for": self.trained_for,
             "for_paper_receiver": self.for_paper_receiver,
         }
@@ -129,13 +181,16 @@ class Calibration(Weights):
         with calibration_file.rebuilding(source):
             served = description["modulations"]
             calibration = cls(
-                [Constellation([complex(*point) for point in one["points"]]) for one in served],
+                [from_pairs(one["points"]) for one in served],
                 description["model"],
                 receiver=description.get("receiver", "iv-dfe-ep"),
                 iterations=description["iterations"],
                 self_iterations=description["self_iterations"],
+                beta=description.get("beta"),
                 fit=False,
             )
+            for one in served:
+                from_pairs(one.get("start", one["points"]))
             calibration.modulations = [{**one, "name": str(one["name"])} for one in served]
             calibration.trained_for = dict(description["trained_for"])
             calibration.for_paper_receiver = bool(description["for_paper_receiver"])
@@ -162,6 +217,10 @@ def as_calibration(value: Any) -> Calibration:
     return value
 
 
-def _describe(constellation: Constellation) -> dict[str, Any]:
-    points = torch.view_as_real(constellation.table.value(torch.float64))
-    return {"name": constellation.name, "points": points.tolist()}
+def general_calibration(receiver: str | None) -> str:
+    """Return the name of the shipped calibration that serves the most links of a receiver."""
+    return _RECEIVERS[choose("receiver", receiver or "iv-dfe-ep", _RECEIVERS)].general
+
+
+def _pairs(constellation: Constellation) -> list[list[float]]:
+    return torch.view_as_real(constellation.table.value(torch.float64)).tolist()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdfe.calibration.weights_file import WeightsFile
 from torchdfe.errors import InputError, choose
 
-VERSION = 2
+VERSION = 3
 CALIBRATION = "calibration.safetensors"  # in a training run's folder
 SHIPPED = Path(__file__).parent / "shipped"
 _FILE = WeightsFile("calibration", VERSION)

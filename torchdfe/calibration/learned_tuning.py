@@ -44,10 +44,15 @@ class Weights(nn.Module):
     self_iterations: int
     for_paper_receiver: bool
     modulations: list[dict[str, Any]]  #: the name and the points of each
+    beta: list[float] | None  #: for each iteration, in place of the default
     beta_logit: nn.Parameter | None  #: [modulations, iterations + 1]
     per_block: nn.Module
     predictors: nn.ModuleList
     scales: Scales | None
+
+    def index(self, constellation: Constellation) -> int:
+        """Return the number of the modulation with these points."""
+        raise NotImplementedError
 
 
 class LearnedTuning(tuning.Tuning):
@@ -57,6 +62,8 @@ class LearnedTuning(tuning.Tuning):
     def add_weights(weights: Weights, served: list[Constellation], fit: bool) -> None:
         model, count = weights.model, len(served)
         runs = {"iterations": weights.iterations, "self_iterations": weights.self_iterations}
+        if model != "predictor" and max(weights.beta or [0]) >= 1:
+            raise InputError("a β that is learned must start below 1")
         logits = torch.zeros(count, weights.iterations + 1)
         weights.beta_logit = None if model == "predictor" else nn.Parameter(logits)
         weights.predictors = nn.ModuleList(
@@ -65,14 +72,24 @@ class LearnedTuning(tuning.Tuning):
         weights.scales = Scales(count, **runs) if model == "full" else None
 
     def __init__(self, calibration: Weights, constellation: Constellation) -> None:
-        super().__init__(tuning.default_beta(constellation))
-        self.calibration, self.modulation = calibration, _index(calibration, constellation)
+        index = calibration.index(constellation)
+        start = calibration.modulations[index].get("start")
+        basis = (
+            constellation if start is None else from_pairs(start).to(constellation.table.precision)
+        )
+        super().__init__(tuning.default_beta(basis))
+        self.calibration, self.modulation, self._start = calibration, index, [basis]
         #: While this is a dictionary, it collects the mean of every learned value.
         self.record: dict[str, float] | None = None
 
     @property
     def for_paper_receiver(self) -> bool:
         return self.calibration.for_paper_receiver
+
+    @property
+    def start(self) -> Constellation:
+        """The equalizer's points; or where they began, if they were learned with the weights."""
+        return self._start[0]  # in a list, so that it is no part of a `state_dict`
 
     @property
     def predictor(self) -> nn.Module | None:
@@ -82,7 +99,9 @@ class LearnedTuning(tuning.Tuning):
     def beta(self, noise_var: Tensor, iteration: int) -> float | Tensor:
         logits = self.calibration.beta_logit
         start = tuning.PAPER_BETA if self.for_paper_receiver else self.analytic_beta
-        if logits is None:
+        if given := self.calibration.beta:
+            start = given[min(iteration, len(given) - 1)]
+        if logits is None or not start:
             return start
         logit = logits[self.modulation, min(iteration, logits.shape[1] - 1)]
         logit = self.calibration.per_block(logit.expand(1, len(noise_var)))[0]
@@ -142,15 +161,6 @@ class LearnedTuning(tuning.Tuning):
         return self.modulation, statistics.iteration, statistics.self_iteration
 
 
-def _index(calibration: Weights, constellation: Constellation) -> int:
-    sent = getattr(constellation, "sent", constellation)  # before a canceller moved the points
-    points = torch.view_as_real(sent.table.value(torch.float64)).detach().cpu()
-    for index, served in enumerate(calibration.modulations):
-        known = torch.tensor(served["points"], dtype=points.dtype)
-        if known.shape == points.shape and torch.allclose(known, points, atol=1e-4):
-            return index
-    names = ", ".join(served["name"] for served in calibration.modulations)
-    raise InputError(
-        f"the calibration was trained for the modulation {names}, not for this "
-        f"{sent.name}; use one that lists it, as 'general' does for most, or train one"
-    )
+def from_pairs(points: list[list[float]]) -> Constellation:
+    """Return the points that a file lists."""
+    return Constellation([complex(*point) for point in points])

@@ -32,6 +32,7 @@ class Detection(NamedTuple):
     prior_llr: Tensor | None = None  #: the priors that went in, [..., K·Q]
     #: A factor that it asks for on a sum-product decoder's LLRs; above 1, also on its own, [...].
     ldpc_scale: Tensor | None = None
+    raw_var: Tensor | None = None  #: vc as predicted, before the floor β, [...]
     state: Any = None  #: work that depends only on the channel, for the next pass
 
 

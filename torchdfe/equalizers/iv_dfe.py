@@ -50,7 +50,7 @@ class IVDFE(MMSEEqualizer):
         self_iterations: Further runs, in alternating directions, that cancel future symbols
             with the last run's EP feedback. By default the calibration's number, or 0; but 1 for
             256-QAM on taps that change.
-        calibration: Learned settings, for EP feedback.
+        calibration: Learned settings, made for this feedback.
         window_before: N_p, by default L+1, and more for dense points unless `beta` is given.
         window_after: N_d, by default 2L, and likewise.
         demapper: A module with the interface of `Demapper`, for the extrinsic LLRs.
@@ -88,12 +88,14 @@ class IVDFE(MMSEEqualizer):
             "self_iterations", self_iterations or 0, 0, MAX_SELF_ITERATIONS
         )
         self.tuning = Tuning(default_beta(constellation))
-        if self.feedback != "ep" and (self.self_iterations or calibration is not None):
-            raise InputError("self_iterations and calibration need feedback='ep'")
+        if self.feedback != "ep" and self.self_iterations:
+            raise InputError("self_iterations need feedback='ep'")
         if calibration is not None:
-            learned = as_calibration(calibration).bind("iv-dfe-ep", constellation, self_iterations)
+            name = f"iv-dfe-{self.feedback}"
+            learned = as_calibration(calibration).bind(name, constellation, self_iterations)
             self.tuning, self.self_iterations = learned, calibration.self_iterations
             predictor = learned.predictor if predictor is None else predictor
+            constellation = learned.start  # what follows stays as it was while the points moved
         adapts = beta is None or calibration is not None
         widening = window_widening(float(constellation.spacing())) if adapts else 1
         self.window = Window(window_before, window_after, widening)
@@ -123,10 +125,10 @@ class IVDFE(MMSEEqualizer):
             known = BlockStatistics(va, prior_llr, noise_var, future_var, given.iteration, step)
 
             # 2. Predict the variance vc of the feedback, by fixed-point steps.
-            predicted = design.predict(self.predictor, known, self.prediction_steps, is_ep)
+            raw = design.predict(self.predictor, known, self.prediction_steps, is_ep)
 
             # 3. Floor it at β·va. By default it is 0 where wrong decisions are rare.
-            vc = torch.maximum(predicted, beta * future_var)
+            predicted, vc = raw, torch.maximum(raw, beta * future_var)
             if self.beta is None:
                 unsafe = design.unsafe(
                     self.constellation.spacing(), 1 if given.coded else _LENIENCY
@@ -155,7 +157,8 @@ class IVDFE(MMSEEqualizer):
         # 6. Demap xe into extrinsic LLRs.
         llr = self.demap(run.symbols, scale(run.symbol_var, blend.demap_var), priors.demapper)
         llr = scale(llr, blend.llr_scale)
-        return Detection(llr, run.symbols, run.equalized_var, run.feedback, run.feedback_var, va)
+        found = llr, run.symbols, run.equalized_var, run.feedback, run.feedback_var, va
+        return Detection(*found, raw_var=design.of_blocks(raw))
 
     def _further_runs(self, blocks: Blocks) -> int:
         changes = not blocks.is_plain and blocks.taps.shape[2] > 1

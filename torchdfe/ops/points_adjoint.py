@@ -6,6 +6,7 @@ gradients of the inputs, and then what their `backward` takes.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,22 +25,23 @@ def soft_map(_: Tensors, gradients: Tensors, results: Tensors, llr: Tensor, x: T
     return _through_moments(weights, total, x, results[0], *gradients)
 
 
-def demap(_: Tensors, gradients: Tensors, results: Tensors, *inputs: Tensor) -> Tensor:
+def demap(_: Tensors, gradients: Tensors, results: Tensors, *inputs: Any) -> Tensor:
     symbols, variance, prior_llr, points, max_log = inputs
     seen, bits = _seen(symbols, variance), prior_llr.shape[2]
     known, rows = torch.cat([seen, _priors(prior_llr)]), _rows(points)
+    orders = label_bits(points).T.argsort(stable=True)  # for each bit, its zeros first
     llr_bar = gradients[0].where(results[0].abs() < OUTPUT_LIMIT, 0).reshape(-1, bits).T
     sums = seen.new_zeros(len(points), 3)
-    for q in range(bits):
-        others = rows.clone()
+    for q, order in enumerate(orders):
+        others = rows[order]
         others[:, 3 + q :: bits] = 0  # a bit's own prior is left out
-        weights, total = _weights((others @ known).view(2**q, 2, -1, seen.shape[1]), max_log, 0, 2)
-        weights *= torch.stack([llr_bar[q], -llr_bar[q]])[:, None] / total
-        sums += weights.flatten(0, 2) @ seen.T
+        weights, total = _weights((others @ known).unflatten(0, (2, -1)), max_log)
+        pulls = torch.stack([llr_bar[q], -llr_bar[q]])[:, None] / total * seen
+        sums[order] += (weights @ pulls.mT).flatten(0, 1)
     return _through_distances(sums, points)
 
 
-def feedback(found: Tensors, gradients: Tensors, results: Tensors, *inputs: Tensor) -> Tensor:
+def feedback(found: Tensors, gradients: Tensors, results: Tensors, *inputs: Any) -> Tensor:
     """This serves `stretched_feedback` too."""
     _, causal, variance, gain, prior_llr, points, hard, *stretch = inputs
     (symbols, fed_back, _), (size, reach) = results, (prior_llr.shape[1], causal.shape[-1])
@@ -59,13 +61,13 @@ def feedback(found: Tensors, gradients: Tensors, results: Tensors, *inputs: Tens
     return _of_posterior(symbols, variance, prior_llr, points, hard, mean_bar, gradients[2])
 
 
-def posterior(_: Tensors, gradients: Tensors, results: Tensors, *inputs: Tensor) -> Tensor:
+def posterior(_: Tensors, gradients: Tensors, results: Tensors, *inputs: Any) -> Tensor:
     symbols, variance, prior_llr, points = inputs
     return _of_posterior(symbols, variance[:, None], prior_llr, points, False, *gradients)
 
 
 def _of_posterior(
-    symbols: Tensor, variance: Tensor, llr: Tensor, points: Tensor, hard: object, *bars: Tensor
+    symbols: Tensor, variance: Tensor, llr: Tensor, points: Tensor, hard: bool, *bars: Tensor
 ) -> Tensor:
     seen, rows = _seen(symbols, variance), _rows(points)
     weights, total = _weights(rows @ torch.cat([seen, _priors(llr)]), hard)
@@ -103,11 +105,11 @@ def _rows(points: Tensor) -> Tensor:
     return torch.cat([distances, _labels(points)], dim=1)
 
 
-def _weights(metrics: Tensor, hard: object, *dims: int) -> tuple[Tensor, Tensor]:
-    """Turn metrics into probabilities in place, but for a factor. Return their sums too."""
-    metrics -= metrics.amax(dims or 0, keepdim=True)
+def _weights(metrics: Tensor, hard: bool) -> tuple[Tensor, Tensor]:
+    """Turn metrics [..., M, N] into unscaled probabilities in place. Return their sums too."""
+    metrics -= metrics.amax(-2, keepdim=True)
     weights = metrics.eq_(0) if hard else metrics.clamp_(min=_NEGLIGIBLE).exp_()
-    return weights, weights.sum(dims or 0, keepdim=True)
+    return weights, weights.sum(-2, keepdim=True)
 
 
 def _through_moments(weights: Tensor, total: Tensor, points: Tensor, *moments: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ from torchdfe.receiver.estimation import as_unknown, cancel, estimate_channel, s
 from torchdfe.receiver.protocols import check_part, decode, inside
 from torchdfe.receiver.segments import Framing
 
-_VARIANCES = ("equalized_var", "feedback_var", "prior_var")
+_VARIANCES = ("equalized_var", "feedback_var", "prior_var", "raw_var")
 
 
 class Reception(NamedTuple):
@@ -40,6 +40,7 @@ class Reception(NamedTuple):
     prior_var: Tensor | None  #: va, [..., I]
     detection: Detection  #: the equalizer's last output, in its own named tuple
     estimates: tuple[Any, ...] = ()  #: what the estimator returned in each pass, if there is one
+    raw_var: Tensor | None = None  #: vc as predicted, before the floor β, [..., I]
 
     @property
     def bits(self) -> Tensor:
@@ -114,7 +115,7 @@ class TurboReceiver(nn.Module):
             llrs.append(found.info_llr)
             variances.append([getattr(detection, name, None) for name in _VARIANCES])
             estimates += [] if estimate is None else [estimate]
-        equalized_var, feedback_var, prior_var = (
+        equalized_var, feedback_var, prior_var, raw_var = (
             None if any(x is None for x in values) else blocks.unflatten(torch.stack(values, dim=1))
             for values in zip(*variances, strict=True)
         )
@@ -122,7 +123,7 @@ class TurboReceiver(nn.Module):
             detection = detection._replace(state=None)
         outputs = layout.stack(llrs), batch_first(detection), tuple(estimates)
         llr, detection, tracked = blocks.unflatten(outputs)
-        return Reception(llr, equalized_var, feedback_var, prior_var, detection, tracked)
+        return Reception(llr, equalized_var, feedback_var, prior_var, detection, tracked, raw_var)
 
     def blocks(self, samples: Any, taps: Any = None, noise_var: Any = None) -> Blocks:
         """Check the arguments of `forward`, for `passes`."""
@@ -147,6 +148,11 @@ class TurboReceiver(nn.Module):
         for iteration in range(self.iterations + 1):
             last = self._advance(partial(self._pass, framing, iteration), blocks, last)
             yield last
+
+    def repeat(self, blocks: Blocks, iteration: int, last: Pass | None) -> Pass:
+        """Run one of the `passes` again, from the one before it."""
+        framing = Framing(self.frame, blocks.length, self.equalizer)
+        return self._advance(partial(self._pass, framing, iteration), blocks, last)
 
     def _advance(self, step: Callable[..., Pass], blocks: Blocks, last: Pass | None) -> Pass:
         # The checks stay on while `passes` waits at a `yield`.

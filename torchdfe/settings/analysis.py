@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from torchdfe import limits
+from torchdfe.errors import InputError
 from torchdfe.settings.base import Settings, setting
 from torchdfe.settings.entries import entries
 from torchdfe.settings.groups import (
@@ -15,16 +16,46 @@ from torchdfe.settings.groups import (
     SweepSettings,
 )
 from torchdfe.settings.receivers import RECEIVER_HELP
+from torchdfe.settings.train import CALIBRATED
 from torchdfe.settings.values import count, number, one_of, several, switch, text, words
 
 
 @dataclass(frozen=True, kw_only=True)
 class CompareSettings(RunSettings, DecoderSettings, SweepSettings, LinkSettings):
-    calibration: str = setting("general", text, "a trained file or a shipped name")
+    calibration: str | None = setting(
+        None,
+        text,
+        "a trained file or a shipped name (default: general, unless --canceller is given)",
+    )
+    canceller: str | None = setting(
+        None, text, "the canceller to measure; with a --calibration, one that all receivers get"
+    )
+    any_amplifier: bool = setting(
+        False, switch, "take a --canceller that was trained for another --amplifier"
+    )
+    receiver: str = setting(
+        "iv-dfe-ep", one_of(*CALIBRATED), f"one of {', '.join(CALIBRATED)}; else the trained one"
+    )
+    survivors: int | None = setting(None, count(1, limits.MAX_SURVIVORS), "for list-dfe")
+    beta: tuple[float, ...] | None = setting(
+        None, several(number(0, 100)), "the floor of all receivers but the tuned one; 0 for none"
+    )
     iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
     max_blocks: int = setting(8192, count(2), "blocks at each SNR")
     batch_size: int | None = setting(None, count(1), "blocks in a batch (default: chosen to fit)")
     target_ber: float = setting(1e-3, number(1e-12, 0.5), "the BER at which to measure the gain")
+    target_bler: float | None = setting(None, number(1e-12, 1), "a BLER in its place")
+
+    @property
+    def target(self) -> tuple[str, float]:
+        return ("bler", self.target_bler) if self.target_bler else ("ber", self.target_ber)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.target_bler and self.target_ber != CompareSettings.target_ber:
+            raise InputError("give only one of --target-ber and --target-bler")
+        if self.beta and self.receiver in ("list-dfe", "fd-ep"):
+            raise InputError("--beta applies only to --receiver iv-dfe-ep and iv-dfe-app")
 
 
 @dataclass(frozen=True, kw_only=True)

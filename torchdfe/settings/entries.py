@@ -24,7 +24,12 @@ class Entry(NamedTuple):
 
     def options(self, settings: ReceiverSettings) -> dict[str, Any]:
         """Return every option of this receiver: its own, or else the command's."""
-        return {key: getattr(settings, key) for key in option_names(self.name)} | self.own
+        shared = {key: getattr(settings, key) for key in option_names(self.name)}
+        if self.name == "iv-dfe-app":  # beside another that takes --calibration, it is theirs
+            others = {parse_entry(x).name for x in getattr(settings, "receiver", ())} - {self.name}
+            if any("calibration" in EQUALIZERS[name].options for name in others):
+                shared["calibration"] = None
+        return shared | self.own
 
     def label(self, settings: ReceiverSettings) -> str:
         """Say what the curve is: the entry, and the command's flags that change it."""

@@ -142,7 +142,7 @@ class ReceiverSettings(DecoderSettings):
     )
     prediction_steps: int = setting(3, count(0, limits.MAX_PREDICTION_STEPS), "fixed-point steps")
     calibration: str | None = setting(
-        None, text, "for iv-dfe-ep, list-dfe or fd-ep: a trained file or a shipped name"
+        None, text, "for iv-dfe-ep, iv-dfe-app, list-dfe or fd-ep: a trained file or a shipped name"
     )
     canceller: str | None = setting(None, text, "the folder or file of train --model canceller")
     any_amplifier: bool = setting(

@@ -18,8 +18,8 @@ LOOP_OPTIONS = ("iterations", "llr_scale", "early_stop", "best_pass", "reestimat
 #: These too. They go to the decoder of an LDPC code.
 LDPC_OPTIONS = ("rounds", "check_rule")
 _IV = ("stretch",)
-_PREDICTION = (*_IV, "beta", "predictor", "prediction_steps")
-_EP = (*_PREDICTION, "calibration", "self_iterations")
+_PREDICTION = (*_IV, "beta", "predictor", "prediction_steps", "calibration")
+_EP = (*_PREDICTION, "self_iterations")
 
 EQUALIZERS = {
     "iv-dfe-ep": Kind("IV DFE EP", "iv_dfe.IVDFE", {"feedback": "ep"}, _EP),

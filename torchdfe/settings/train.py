@@ -8,10 +8,11 @@ from torchdfe import limits
 from torchdfe.errors import InputError, squash
 from torchdfe.settings.base import setting
 from torchdfe.settings.groups import CHANNEL_HELP, DecoderSettings, LinkSettings, RunSettings
-from torchdfe.settings.values import count, interval, number, one_of, text
+from torchdfe.settings.values import count, interval, number, one_of, several, switch, text
 from torchdfe.settings.waveforms import refuse_changed
 
 _CANCELLER_BATCH = 32  # every sample teaches a canceller something, so few blocks do
+CALIBRATED = ("iv-dfe-ep", "iv-dfe-app", "list-dfe", "fd-ep")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,9 +29,7 @@ class TrainSettings(RunSettings, DecoderSettings, LinkSettings):
         interval,
         "low:high, in dB above each block's Shannon limit (default: 3:11, if no SNR is given)",
     )
-    receiver: str = setting(
-        "iv-dfe-ep", one_of("iv-dfe-ep", "list-dfe", "fd-ep"), "iv-dfe-ep, list-dfe or fd-ep"
-    )
+    receiver: str = setting("iv-dfe-ep", one_of(*CALIBRATED), f"one of {', '.join(CALIBRATED)}")
     survivors: int | None = setting(
         None, count(1, limits.MAX_SURVIVORS), "for list-dfe (default: its own and half, in turn)"
     )
@@ -38,6 +37,16 @@ class TrainSettings(RunSettings, DecoderSettings, LinkSettings):
         "full",
         one_of("beta", "predictor", "full", "canceller"),
         "beta, predictor or full, for a calibration; or canceller",
+    )
+    beta: tuple[float, ...] | None = setting(
+        None,
+        several(number(0, 100)),
+        "the IV DFE's floor, or one for each iteration; where it is learned, its start (default: "
+        "that of eval; for --model predictor, 0)",
+    )
+    canceller: str | None = setting(None, text, "train a calibration behind this trained canceller")
+    any_amplifier: bool = setting(
+        False, switch, "take a --canceller that was trained for another --amplifier"
     )
     iterations: int = setting(4, count(0, limits.MAX_ITERATIONS), "turbo iterations after pass 0")
     self_iterations: int = setting(
@@ -73,14 +82,25 @@ class TrainSettings(RunSettings, DecoderSettings, LinkSettings):
         if sum(snr is not None for snr in (self.esn0, self.ebn0, self.margin)) > 1:
             raise InputError("give only one of --esn0, --ebn0 and --margin")
         if self.model == "canceller":
-            refuse_changed(self, ["block_clip", "variance_weight"], "does not apply to a canceller")
-        if self.receiver == "list-dfe" and (
-            self.model in ("beta", "predictor") or self.self_iterations
+            refuse_changed(
+                self,
+                ["block_clip", "variance_weight", "canceller"],
+                "does not apply to a canceller",
+            )
+        if self.receiver in ("list-dfe", "fd-ep") and (
+            self.model in ("beta", "predictor") or self.beta
         ):
             raise InputError(
-                "--model beta or predictor and --self-iterations apply only to --receiver iv-dfe-ep"
+                "--beta and --model beta or predictor apply only to --receiver iv-dfe-ep and "
+                "iv-dfe-app"
             )
-        if self.receiver == "fd-ep" and self.model in ("beta", "predictor"):
-            raise InputError("--model beta or predictor applies only to --receiver iv-dfe-ep")
+        if self.receiver in ("list-dfe", "iv-dfe-app"):
+            refuse_changed(
+                self, ["self_iterations"], "applies only to --receiver iv-dfe-ep and fd-ep"
+            )
+        if self.model == "beta" and self.beta and not any(self.beta):
+            raise InputError("a β of 0 has no gradient and stays; give --model beta a higher start")
+        if self.model in ("beta", "full") and max(self.beta or [0]) >= 1:
+            raise InputError(f"--model {self.model} learns a β below 1, so --beta must start there")
         if self.survivors and self.receiver != "list-dfe":
             raise InputError("--survivors applies only to --receiver list-dfe")

@@ -61,7 +61,7 @@ def sweep(
         progress: Show a bar in a terminal or a notebook.
         tensorboard: A folder for curves of the finished points.
     """
-    trial, batch_size = _trial(receivers, link, batch_size, seed)
+    trial, batch_size = as_trial(receivers, link, batch_size, seed)
     if (esn0_db is None) == (ebn0_db is None):
         raise InputError("give the SNRs as either esn0_db or ebn0_db")
     if not isinstance(tensorboard, str | os.PathLike | None):
@@ -70,7 +70,7 @@ def sweep(
         check_number("min_ber", min_ber, 0, 1), check_number("min_bler", min_bler, 0, 1)
     )
     frame, axis = link.frame, "esn0" if ebn0_db is None else "ebn0"
-    snrs = _decibels(f"{axis}_db", esn0_db if ebn0_db is None else ebn0_db)
+    snrs = decibels(f"{axis}_db", esn0_db if ebn0_db is None else ebn0_db)
     stop = StopRule(
         _count("max_blocks", max_blocks, 1), _count("target_errors", target_errors, 0), lowest
     )
@@ -82,7 +82,7 @@ def sweep(
         return [row for name, own in curves for row in results(name, name, own, run.block, lowest)]
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_evaluating(nn.ModuleList(trial.receivers.values())))
+        stack.enter_context(evaluating(nn.ModuleList(trial.receivers.values())))
         show = stack.enter_context(progress_bar("starting", hidden=not progress))
         board, shown = None, 0
         if tensorboard is not None:
@@ -122,7 +122,7 @@ def required_snr(
         progress: Show a bar in a terminal or a notebook.
     """
     check_module("receiver", receiver)
-    trial, batch_size = _trial(receiver, link, batch_size, seed)
+    trial, batch_size = as_trial(receiver, link, batch_size, seed)
     if (bler is None) == (ber is None):
         raise InputError("give the target as either bler or ber")
     metric, target = ("bler", bler) if ber is None else ("ber", ber)
@@ -132,13 +132,15 @@ def required_snr(
     )
     goal = Goal(metric, target, precision).checked()
     plan = Plan(trial.block, (), StopRule(_count("max_blocks", max_blocks, 1)), batch_size)
-    with _evaluating(receiver), progress_bar("starting", hidden=not progress) as show:
+    with evaluating(receiver), progress_bar("starting", hidden=not progress) as show:
         for status in run_search([goal], trial, plan, Team(link.frame.block_index.device)):
             show(*status)
     return outcome(plan, next(iter(trial.receivers)), goal)
 
 
-def _trial(receivers: Any, link: Link, batch_size: int | None, seed: int) -> tuple[LinkTrial, int]:
+def as_trial(
+    receivers: Any, link: Link, batch_size: int | None, seed: int
+) -> tuple[LinkTrial, int]:
     if not isinstance(link, Link):
         raise InputError(f"link must be a Link, got {type(link).__name__}; receivers come first")
     if batch_size is None:
@@ -158,7 +160,7 @@ def _named(receivers: Any) -> dict[str, nn.Module]:
     return named
 
 
-def _decibels(name: str, values: Any) -> list[float]:
+def decibels(name: str, values: Any) -> list[float]:
     if isinstance(values, str):
         return list(read_sweep(values))
     snrs = as_real(name, values)
@@ -175,7 +177,7 @@ def _count(name: str, value: Any, low: int) -> int:
 
 
 @contextlib.contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
+def evaluating(module: nn.Module) -> Iterator[None]:
     modes = {part: part.training for part in module.modules()}
     module.eval()
     try:

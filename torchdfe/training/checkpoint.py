@@ -15,7 +15,7 @@ from torchdfe.calibration.weights_file import checksum
 from torchdfe.errors import InputError
 
 FORMAT = "torchdfe-checkpoint"
-VERSION = 2
+VERSION = 3
 
 
 class SafeCheckpointIO(CheckpointIO):

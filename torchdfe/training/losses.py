@@ -6,19 +6,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import smooth_l1_loss, softplus
+from torch.nn.functional import softplus
 
-from torchdfe.arithmetic import squared
 from torchdfe.equalizers.equalizer import Detection
 from torchdfe.link.link import Transmission
+from torchdfe.prediction.accuracy import FIGURES, Variances, mean_error_db
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
 from torchdfe.simulation.counting import hear, information_llr
 
 # Past this cross-entropy a block counts by its logarithm. Otherwise the blocks that no setting
 # could save would outweigh those at the edge of decoding.
 _KNEE = 0.01
-# A block of a few hundred symbols cannot measure variances below this.
-_VARIANCE_FLOOR = 3e-3
 
 
 class Losses(NamedTuple):
@@ -26,15 +24,21 @@ class Losses(NamedTuple):
     variance: Tensor
     error_rate: Tensor  #: the share of wrong bits, [B, passes]
     by_block: Tensor  #: the terms of `cross_entropy`, [B]
+    prediction: Tensor  #: its `FIGURES`, [passes, 5]; no rows for an equalizer without feedback
 
     def total(self, variance_weight: float) -> Tensor:
         return self.cross_entropy + variance_weight * self.variance
+
+    def figures(self) -> dict[str, Tensor]:
+        """Return the prediction's figures by name, each [passes], if there are any."""
+        named = dict(zip(FIGURES, self.prediction.T, strict=True))
+        return named | {"error_db": mean_error_db(self.prediction)} if len(self.prediction) else {}
 
 
 def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
     """Run the receiver. The last pass counts most; earlier ones steady the gradient."""
     sign = 2 * sent.bits.to(sent.noise_var.dtype) - 1
-    entropies, mismatches, error_rates = [], [], []
+    entropies, mismatches, error_rates, figures = [], [], [], []
     data = (
         receiver.frame.data(sent.symbols) if isinstance(receiver, TurboReceiver) else sent.symbols
     )
@@ -44,15 +48,17 @@ def measure_losses(receiver: nn.Module, sent: Transmission) -> Losses:
         against = llr * sign
         entropies.append(0.1 * torch.log1p(softplus(against).mean(1) / _KNEE))
         error_rates.append(((llr < 0) != sent.bits).float().mean(1))
-        feedback, assumed = (getattr(detection, x, None) for x in ("feedback", "feedback_var"))
-        if feedback is not None and assumed is not None:
-            measured = squared(feedback.detach() - data).mean(1)
-            variances = (x.add(_VARIANCE_FLOOR).log() for x in (assumed, measured))
-            mismatches.append(smooth_l1_loss(*variances))  # type: ignore[arg-type]
+        if (variances := Variances.of(detection, data)) is not None:
+            # The raw prediction, which so learns under the floor too. This Gaussian likelihood is
+            # best at the mean; a fit of logs would ignore the bursts that make up most of that.
+            excess = variances.excess()
+            mismatches.append((excess - excess.log()).mean() - 1)
+            figures.append(variances.means())
     early = sum(0.2 / 2**back * loss for back, loss in enumerate(entropies[-2::-1]))
     mismatch = torch.stack(mismatches).mean() if mismatches else sign.new_zeros(())
     by_block = entropies[-1] + early
-    return Losses(by_block.mean(), mismatch, torch.stack(error_rates, dim=1), by_block)
+    prediction = torch.stack(figures) if figures else sign.new_zeros(0, len(FIGURES))
+    return Losses(by_block.mean(), mismatch, torch.stack(error_rates, dim=1), by_block, prediction)
 
 
 @contextmanager

@@ -22,9 +22,11 @@ class Monitor(Callback):
 
     def on_train_start(self, trainer: Trainer, _: Any) -> None:
         if trainer.is_global_zero:
-            self.analytic = self.task.evaluate(self.task.analytic)
+            self.analytic = self.task.reference = self.task.evaluate(self.task.analytic)
             if trainer.global_step == 0:
                 self._validate(trainer)
+            else:
+                self.task.rescore_best()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         # By steps, because Lightning's epochs shift when it resumes.
@@ -38,18 +40,24 @@ class Monitor(Callback):
 
     def _validate(self, trainer: Trainer) -> None:
         task, step = self.task, trainer.global_step
-        losses = task.validate()
+        losses = task.last = task.validate()
         loss = float(losses.total(task.variance_weight))
         task.save_best(self.folder)
+        found = [one.figures().get("error_db") for one in (losses, self.analytic)]
+        errors = [float(x.mean()) for x in found if x is not None]
         log.info(
-            "step %d of %d: validation loss %.4f, BER %.2e (%s %.2e)",
+            "step %d of %d: validation loss %.4f, BER %.2e (%s %.2e)%s",
             *(step, task.settings.steps, loss),
             float(losses.error_rate[:, -1].mean()),
             *(task.baseline, float(self.analytic.error_rate[:, -1].mean())),
+            "; prediction error {:.2f} dB ({:.2f})".format(*errors) if errors else "",
         )
         writer = trainer.logger.experiment  # type: ignore[union-attr]
         for tag, value in {"validation/loss": loss, **self._bers(losses), **task.values()}.items():
             writer.add_scalar(tag, value, step)
+        for name, values in losses.figures().items():
+            for iteration, value in enumerate(values.tolist()):
+                writer.add_scalar(f"prediction/iteration_{iteration}/{name}", value, step)
         if step == 0:
             writer.add_custom_scalars(self._layout(losses))
         for tag, figure in task.figures().items():
@@ -75,4 +83,8 @@ class Monitor(Callback):
     def _layout(self, losses: Losses) -> dict[str, Any]:
         """Put each learned curve and the baseline's into one chart."""
         charts = {chart: ["Multiline", [f"{chart}_.*"]] for chart in self._charts(losses)}
-        return {"validation BER": charts}
+        variances = {
+            f"iteration_{i}": ["Multiline", [f"prediction/iteration_{i}/.*_var"]]
+            for i in range(len(losses.prediction))
+        }
+        return {"validation BER": charts, "feedback variance": variances}

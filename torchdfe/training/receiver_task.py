@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from torchdfe.calibration.learned_list_tuning import ListScales
 from torchdfe.checks import value_checks
+from torchdfe.equalizers.iv_dfe import IVDFE
 from torchdfe.errors import InputError
 from torchdfe.link.link import Transmission, random_stream
 from torchdfe.prediction.neural_predictor import NeuralPredictor
@@ -18,6 +20,7 @@ from torchdfe.training.graphed_step import GraphedStep, Parts
 from torchdfe.training.losses import measure_losses
 from torchdfe.training.spsa import spsa_losses
 
+MOSTLY = 0.5  # a share of floored blocks at which a predictor hardly counts
 _WARM_UP = 0.05
 # The fitted predictor has large weights, so the same step moves it much further.
 _FITTED_RATE = 0.05
@@ -29,15 +32,16 @@ class ReceiverTask(LightningModule):
     """Trains a receiver's parameters in place, with the loss and optimizer of `torchdfe train`.
 
     Its batches are `Transmission`s, such as those of `LinkData`. It logs `loss/total` and its
-    parts, the learning rate, the gradient's norm, and the loss and the BER in validation and test.
+    parts, the learning rate, the gradient's norm, and in validation and test the loss, the BER and
+    how well the feedback variance was predicted.
     A calibration of the list DFE, if nothing else trains with it, gets its gradients by trial. On
     a GPU, the forward and the backward pass are replayed as one CUDA graph.
 
     Args:
         receiver: A `TurboReceiver` with any equalizer, or another module that `sweep` takes.
         learning_rate: Adam's, at the peak of a cosine schedule over the Trainer's steps.
-        variance_weight: The weight of the match to the measured feedback variance, where the
-            equalizer reports one.
+        variance_weight: The weight of the raw prediction's match to the measured feedback
+            variance. Where the floor β holds, only this teaches a predictor.
         block_clip: The largest pull of one block on a `Calibration` or a `NeuralPredictor`.
     """
 
@@ -62,6 +66,8 @@ class ReceiverTask(LightningModule):
         self.variance_weight = _size("variance_weight", variance_weight)
         self.block_clip = _size("block_clip", block_clip)
         self._skips, self._totals, self._step = 0, list[Tensor](), GraphedStep()
+        #: Whether all gradients so far were 0. None before the first step.
+        self.is_stuck: bool | None = None
         names = ("learning_rate", "variance_weight", "block_clip")
         self.save_hyperparameters({name: getattr(self, name) for name in names})
 
@@ -81,6 +87,7 @@ class ReceiverTask(LightningModule):
             f"{stage}/loss": losses.total(self.variance_weight),
             f"{stage}/ber": losses.error_rate[:, -1].mean(),
         }
+        values |= {f"{stage}/{name}": x.mean() for name, x in losses.figures().items()}
         self.log_dict(values, batch_size=len(sent.bits), sync_dist=True)
 
     def _loss(self, receiver: nn.Module, sent: Transmission) -> Tensor:
@@ -105,7 +112,9 @@ class ReceiverTask(LightningModule):
         rate = torch.full_like(norm, optimizer.param_groups[0]["lr"])
         self.log_dict({"step/gradient_norm": norm, "step/learning_rate": rate}, batch_size=1)
         values, self._totals = [norm.to(self.device), *self._totals], []
-        is_bounded, *are_finite = torch.stack(values).isfinite().tolist()  # the step's one wait
+        size, *totals = torch.stack(values).tolist()  # the step's one wait
+        is_bounded, are_finite = math.isfinite(size), map(math.isfinite, totals)
+        self.is_stuck = size == 0 and self.is_stuck is not False
         if self.trainer.strategy.reduce_boolean_decision(not all(are_finite), all=False):
             raise self._diverged("the loss is not finite")
         # One block in which errors run away can overflow the gradient. That step is left out.
@@ -148,6 +157,20 @@ class ReceiverTask(LightningModule):
 
     def on_train_end(self) -> None:
         self._step = GraphedStep()  # frees the graphs' memory
+        self._advise()
+
+    def _advise(self) -> None:
+        floored = float(self.trainer.callback_metrics.get("validation/floored_share", 0))
+        dfes = (x.predictor for x in self.receiver.modules() if isinstance(x, IVDFE))
+        trained = {x for x in self.receiver.parameters() if x.requires_grad}
+        if floored > MOSTLY and trained <= set(nn.ModuleList(dfes).parameters()):
+            warnings.warn(
+                f"the floor β hides the trained predictor in {floored:.0%} of the blocks; "
+                "IVDFE(beta=0) uses it in all",
+                stacklevel=2,
+            )
+        elif self.is_stuck:
+            warnings.warn("no parameter has moved: the loss does not depend on any", stacklevel=2)
 
     def on_train_start(self) -> None:
         # A checkpoint brings the rate of its own schedule, which is 0 if that had ended.

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchdfe.analysis.prediction_plane import draw_plane
 from torchdfe.build.codes import build_decoder
+from torchdfe.build.receivers import build_canceller
 from torchdfe.calibration.calibration import Calibration
 from torchdfe.calibration.calibration_file import CALIBRATION, write
 from torchdfe.cancellers.neural_canceller import NeuralCanceller
@@ -45,6 +46,8 @@ def receivers_of(
     """Return a receiver for each frame; for the list DFE, that for each number of survivors."""
     receivers, for_list = nn.ModuleList(), settings.receiver == "list-dfe"
     equalizer: nn.Module
+    if canceller is None:
+        canceller = build_canceller(settings.canceller, source.constellations[0], settings)
     moved = None if canceller is None else canceller.constellation
     # A calibration that has seen two lengths of list serves others too.
     two_lists = for_list and not settings.survivors and settings.model != "canceller"
@@ -54,9 +57,16 @@ def receivers_of(
             if for_list:
                 survivors = settings.survivors or ListDFE(points).survivors // divisor
                 equalizer = ListDFE(points, survivors, calibration=calibration)
+            elif settings.receiver == "fd-ep":
+                equalizer = FDEqualizer(points, calibration=calibration, self_iterations=sweeps)
             else:
-                kind = FDEqualizer if settings.receiver == "fd-ep" else IVDFE
-                equalizer = kind(points, calibration=calibration, self_iterations=sweeps)
+                equalizer = IVDFE(
+                    points,
+                    feedback=settings.receiver.removeprefix("iv-dfe-"),
+                    beta=settings.beta if calibration is None else None,  # which holds it
+                    calibration=calibration,
+                    self_iterations=sweeps,
+                )
             tracker = ChannelTracker() if source.estimated else None
             parts: dict[str, Any] = {"estimator": tracker, "canceller": canceller}
             parts["decoder"] = build_decoder(frame.code, settings.rounds, settings.check_rule)
@@ -89,6 +99,8 @@ class RunTask(ReceiverTask):
         self.settings, self.source, self.learned = settings, source, learned
         self.analytic = receivers_of(settings, source, None)
         self.best = Best(math.inf, self._weights())
+        self.last: Losses | None = None  #: the latest validation
+        self.reference: Losses | None = None  #: that of the `analytic` receivers
 
     def save_best(self, folder: Path) -> None:
         raise NotImplementedError
@@ -108,6 +120,9 @@ class RunTask(ReceiverTask):
 
     def _weights(self) -> dict[str, Tensor]:
         return {name: value.clone() for name, value in self.receiver.state_dict().items()}
+
+    def _advise(self) -> None:
+        """`train` does that, in the words of its flags."""
 
     def _diverged(self, cause: str) -> InputError:
         return InputError(
@@ -135,6 +150,14 @@ class RunTask(ReceiverTask):
             self.best = Best(loss, self._weights(), self.global_step, start)
         return losses
 
+    def rescore_best(self) -> None:
+        """Judge the kept weights anew: an earlier release's loss may have been another."""
+        now = self._weights()
+        self.receiver.load_state_dict(self.best.weights)
+        loss = float(self.evaluate(self.learned).total(self.variance_weight))
+        self.receiver.load_state_dict(now)
+        self.best = self.best._replace(loss=loss)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Only the model: all else is rebuilt from the settings.
         checkpoint["state_dict"] = self.receiver.state_dict()
@@ -159,6 +182,8 @@ class CalibrationTask(RunTask):
             receiver=settings.receiver,
             iterations=0 if source.frame(0).code is None else settings.iterations,
             self_iterations=settings.self_iterations,
+            # A floor would hide from the receiver what its predictor has learned.
+            beta=settings.beta or (0 if settings.model == "predictor" else None),
             fit=fit,
         )
         super().__init__(settings, source, calibration, receivers_of(settings, source, calibration))
@@ -194,8 +219,10 @@ class CalibrationTask(RunTask):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["for_paper_receiver"] = self.calibration.for_paper_receiver
+        checkpoint["beta"] = self.calibration.beta
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Version 1 lacks the key. Its training goes on with the receiver that it began with.
         self.calibration.for_paper_receiver = checkpoint.get("for_paper_receiver", True)
+        self.calibration.beta = checkpoint.get("beta")
         super().on_load_checkpoint(checkpoint)
