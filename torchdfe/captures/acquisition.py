@@ -75,14 +75,14 @@ def _peak(probe: np.ndarray, symbols: np.ndarray) -> tuple[int, int, float, bool
     energy = np.square(np.abs(probe)).sum(0) * np.square(np.abs(symbols)).mean()
     if not energy.all():
         return None
-    heard = fft.fft((probe / np.sqrt(energy)).T.astype(np.complex64), length).conj()[:, None]
+    received = fft.fft((probe / np.sqrt(energy)).T.astype(np.complex64), length).conj()[:, None]
     spacing = max(int(0.7 * length / size), 1)
     most = math.ceil(MAX_CARRIER * length / spacing) if is_complex else 0
     best, found, trials = 0.0, (0, 0, 0.0, False), 0
     for is_conjugated in (False, True)[: 1 + bool(symbols.imag.any())]:
         spectra = fft.fft(pieces.conj() if is_conjugated else pieces)
         for shift in range(-most * spacing, most * spacing + 1, spacing):
-            sums = fft.ifft(spectra * np.roll(heard, -shift, -1), overwrite_x=True)[..., :step]
+            sums = fft.ifft(spectra * np.roll(received, -shift, -1), overwrite_x=True)[..., :step]
             powers = (sums.real**2 + sums.imag**2).reshape(2, -1)[:, :delays]
             half, delay = np.unravel_index(powers.argmax(), powers.shape)
             trials += powers.size

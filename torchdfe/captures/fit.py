@@ -274,10 +274,10 @@ def _same_points(first: Constellation, second: Constellation) -> bool:
 def _check_labels(baseline: Model, part: Capture) -> None:
     """Warn where symbols that were sent as one point gather at another."""
     samples, taps, _ = baseline.blocks(part, torch.tensor([0]), len(part))
-    points, labels, heard = points_of(part.constellation), part.labels, (samples[0] / taps).numpy()
-    heard = heard * np.vdot(points[labels], points[labels]) / np.vdot(points[labels], heard)
+    points, labels, seen = points_of(part.constellation), part.labels, (samples[0] / taps).numpy()
+    seen = seen * np.vdot(points[labels], points[labels]) / np.vdot(points[labels], seen)
     for label in np.flatnonzero(np.bincount(labels) >= 16):
-        own = heard[labels == label]
+        own = seen[labels == label]
         distances = np.abs(own.mean() - points)
         if distances[label] > distances.min() + 6 * own.std() / len(own) ** 0.5:
             log.warning(

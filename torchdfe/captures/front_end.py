@@ -47,8 +47,8 @@ class FrontEnd(nn.Module):
         count = size + self.weight.shape[2] - 1
         windows = capture.windows(starts - int(self.behind), count).to(self.weight.device)
         length = next_fast_len(count, real=True)
-        heard, weights = torch.fft.rfft(windows, length), torch.fft.rfft(self.weight, length)
-        spectra = heard[:, None] * weights.conj()
+        received, weights = torch.fft.rfft(windows, length), torch.fft.rfft(self.weight, length)
+        spectra = received[:, None] * weights.conj()
         return _joined(torch.fft.irfft(spectra.sum(2), length)[..., :size] + self.bias[:, None], 1)
 
 

@@ -76,14 +76,14 @@ class _Template:
         from scipy import fft
 
         span = start - _CONTEXT, start + count * BLOCK + _CONTEXT
-        heard = filtered(self.source(track, *span), self.whitener)
+        received = filtered(self.source(track, *span), self.whitener)
         expected = expected_samples(repeated(self.symbols, *span), self.taps)
-        heard, expected = (
+        received, expected = (
             fft.fft(x[_CONTEXT:-_CONTEXT].reshape(count, -1).astype(np.complex64))
-            for x in (heard, expected)
+            for x in (received, expected)
         )
-        heard[:, 0] = expected[:, 0] = 0
-        sums, rows = (heard * expected.conj()) @ self.steering, np.arange(count)
+        received[:, 0] = expected[:, 0] = 0
+        sums, rows = (received * expected.conj()) @ self.steering, np.arange(count)
         sizes = np.abs(sums) if self.source.is_complex else sums.real
         at = sizes[:, 1:-1].argmax(1) + 1
         before, peak, after = (sizes[rows, at + shift] for shift in (-1, 0, 1))
@@ -92,7 +92,7 @@ class _Template:
         middle = start + BLOCK * (rows + 0.5)
         time = track.time(middle + _DELAYS[at] + fraction.clip(-1, 1) / 16)
         carrier = track.carrier(middle) + np.angle(sums[rows, at]) / (2 * np.pi)
-        norms = np.linalg.norm(heard, axis=1) * np.linalg.norm(expected, axis=1)
+        norms = np.linalg.norm(received, axis=1) * np.linalg.norm(expected, axis=1)
         return _Blocks(middle, time, carrier, np.square(peak.clip(0) / (norms + 1e-20)))
 
 

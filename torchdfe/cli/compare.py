@@ -171,12 +171,12 @@ def _report(gain: "Gain", baseline: str, metric: str, target: float) -> None:
         )
         return
     if low is None or high is None:
-        verdict = (
+        outcome = (
             f"a difference of {gain_db:.2f} dB. Its interval could not be measured, because a "
             "curve misses the target in too many resamples of the blocks: widen --esn0 around the "
             "crossing, or raise --max-blocks."
         )
     else:
         kind = "a gain of" if low > 0 else "a loss:" if high < 0 else "no gain beyond chance:"
-        verdict = f"{kind} {gain_db:.2f} dB (95 %: {low:.2f} to {high:.2f})"
-    log.info("%s: %s %.2f dB, learned %.2f dB, %s", head, baseline, before, after, verdict)
+        outcome = f"{kind} {gain_db:.2f} dB (95 %: {low:.2f} to {high:.2f})"
+    log.info("%s: %s %.2f dB, learned %.2f dB, %s", head, baseline, before, after, outcome)

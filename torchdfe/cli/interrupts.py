@@ -23,15 +23,15 @@ def answer_promptly() -> None:
     """
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         return
-    heard, (reader, writer) = threading.Event(), socket.socketpair()
+    handled, (reader, writer) = threading.Event(), socket.socketpair()
 
     def interrupt(*_: Any) -> None:
-        heard.set()
+        handled.set()
         raise KeyboardInterrupt
 
     def watch() -> None:
         with reader, writer:
-            while reader.recv(1)[0] != signal.SIGINT or heard.wait(_PATIENCE_SECONDS):
+            while reader.recv(1)[0] != signal.SIGINT or handled.wait(_PATIENCE_SECONDS):
                 pass
             # The progress bar has hidden the cursor.
             start = "\x1b[?25h\n" if os.isatty(2) else ""

@@ -76,8 +76,8 @@ class Snapshots:
         _, powers, _, residual, _ = self._fit(weights, powers + resolution[:, None] / 4)
         # At high SNR a snapshot's error is mostly the change of the taps within it.
         excess = (weights * (weights * squared(residual) - 1)).sum((1, 2)) / weights.sum((1, 2))
-        trust = 1 / (1 + excess.clamp(min=0))[:, None, None]
-        taps, powers, counts, *_ = self._fit(weights * trust, powers)
+        shrink = 1 / (1 + excess.clamp(min=0))[:, None, None]
+        taps, powers, counts, *_ = self._fit(weights * shrink, powers)
         scaled = taps / counts.sqrt()[:, None]
         # Few snapshots cannot show every direction, so a share stays with the single taps.
         share = (1 / counts.amax(1).clamp(min=1) - 1 / _ENOUGH).clamp(min=0)[:, None, None]
@@ -87,7 +87,7 @@ class Snapshots:
         if self.are_few:
             unerased = precisions.where(precisions * resolution[:, None] > 1e-6, torch.nan)
             least = _SIGNIFICANT_IN_FEW / unerased.nanmedian(1).values
-        is_kept = strengths > least[:, None] / trust[:, 0]
+        is_kept = strengths > least[:, None] / shrink[:, 0]
         is_kept[:, -1] = True
         factor = vectors * (strengths.clamp(min=_LEAST_POWER).sqrt() * is_kept)[:, None]
         factor = factor.where(squared(factor) > _NOTHING, 0)

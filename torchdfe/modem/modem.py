@@ -109,9 +109,9 @@ class Modem:
         carrier = None if carrier is None else check_number("carrier", carrier, -1e12, 1e12)
         recording = Recording.of(Path("samples"), values, rate)
         band = band_to_read(recording, self.waveform, carrier)
-        heard = self._listener.parts(to_baseband(recording.chunks(CHUNK), band))
+        arriving = self._listener.parts(to_baseband(recording.chunks(CHUNK), band))
         messages: list[Message] = []
-        for _, group in itertools.groupby(heard, lambda part: part.number):
+        for _, group in itertools.groupby(arriving, lambda part: part.number):
             parts = [part._replace(frame=None, llr=part.llr < 0) for part in group]
             payload = np.packbits(np.concatenate([x.llr for x in parts]), bitorder="little")
             blocks = [block for part in parts for block in part.blocks]

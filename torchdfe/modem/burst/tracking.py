@@ -27,8 +27,8 @@ class SecondTry(nn.Module):
         failed = (~self._are_sound(llr)).nonzero()[:, 0]
         if not len(failed):
             return
-        heard = samples.to(llr.device)[failed]
-        received = self.receiver((heard / heard.abs().amax(1, keepdim=True)).to(torch.complex64))
+        rows = samples.to(llr.device)[failed]
+        received = self.receiver((rows / rows.abs().amax(1, keepdim=True)).to(torch.complex64))
         is_saved = self._are_sound(received.llr[:, -1])
         llr[failed[is_saved]] = received.llr[is_saved, -1]
         if symbols is not None and received.detection.symbols is not None:

@@ -90,7 +90,7 @@ class Acquisition:
         for position in range(start, stop, self.stride):
             found = self._search(stream, position, shifts, (lock.is_mirrored,))
             if readings := self._first(stream, found, 2 * self.threshold, is_own):
-                return readings[0].heard
+                return readings[0].found_at
         return None
 
     def _bins(self, frequency: float) -> int:
@@ -103,9 +103,11 @@ class Acquisition:
         hits = np.flatnonzero(shares[: -self.window] > threshold)
         while len(hits):
             best = int(hits[0] + shares[hits[0] : hits[0] + self.window].argmax())
-            heard = found.position + best * OVERSAMPLING // 2
+            found_at = found.position + best * OVERSAMPLING // 2
             tuning = found.tunings[found.shares[:, best].argmax()]
-            if not is_own(heard) and (readings := self._read(stream, Lock("", heard, 0, *tuning))):
+            if not is_own(found_at) and (
+                readings := self._read(stream, Lock("", found_at, 0, *tuning))
+            ):
                 return readings
             hits = hits[hits >= hits[0] + self.window]
         return []
@@ -113,15 +115,15 @@ class Acquisition:
     def _search(
         self, stream: Stream, position: int, shifts: np.ndarray, mirrors: tuple[bool, ...]
     ) -> _Found:
-        heard = matched(stream.read(position, _SEARCHED * OVERSAMPLING), self.rolloff)
-        heard, size = heard[:: OVERSAMPLING // 2], 2 * len(self.sync)
-        total = np.cumsum(np.r_[0, np.abs(heard) ** 2], dtype=np.float64)
+        baseband = matched(stream.read(position, _SEARCHED * OVERSAMPLING), self.rolloff)
+        baseband, size = baseband[:: OVERSAMPLING // 2], 2 * len(self.sync)
+        total = np.cumsum(np.r_[0, np.abs(baseband) ** 2], dtype=np.float64)
         # The floor keeps rounding in silence from passing.
         power = (total[size:] - total[:-size]) / 2 + 1e-9 * total[-1] + 1e-30
-        energies = torch.empty(len(mirrors) * len(shifts), len(heard))
+        energies = torch.empty(len(mirrors) * len(shifts), len(baseband))
         tunings: list[tuple[float, bool]] = []
         for is_mirrored in mirrors:
-            spectrum = torch.fft.fft(torch.from_numpy(heard.conj() if is_mirrored else heard))
+            spectrum = torch.fft.fft(torch.from_numpy(baseband.conj() if is_mirrored else baseband))
             for shift in (self.step * shifts).tolist():
                 parts = torch.view_as_real(torch.fft.ifft(spectrum.roll(-shift) * self.spectra))
                 parts = parts.square_().sum(0)
@@ -132,9 +134,12 @@ class Acquisition:
 
     def _read(self, stream: Stream, lock: Lock) -> list[Lock]:
         """Choose among the preambles, and refine the frequency on the one chosen."""
-        first, count = lock.heard - _MARGIN * OVERSAMPLING, (self.span + 2 * _MARGIN) * OVERSAMPLING
-        heard = lock.filtered(stream, first, count, self.rolloff)[::OVERSAMPLING]
-        lagged = sliding_window_view(heard[_MARGIN - _ECHO :], self.span)[: 2 * _ECHO + 1]
+        first, count = (
+            lock.found_at - _MARGIN * OVERSAMPLING,
+            (self.span + 2 * _MARGIN) * OVERSAMPLING,
+        )
+        baseband = lock.filtered(stream, first, count, self.rolloff)[::OVERSAMPLING]
+        lagged = sliding_window_view(baseband[_MARGIN - _ECHO :], self.span)[: 2 * _ECHO + 1]
         power = np.mean(np.abs(lagged[_ECHO, : len(self.sync)]) ** 2) + 1e-30
         if self._spread_power(lagged[_ECHO, : len(self.sync)]) < power * self.threshold / 2:
             return []
@@ -159,20 +164,20 @@ class Acquisition:
         lock = lock._replace(frequency=float(lock.frequency + near[spectrum[near].argmax()] / size))
         rivals = [(*self.choices[i], scores[i]) for i in order if scores[i] > scores[best] - _CLOSE]
         return [
-            lock._replace(mode=mode, start=lock.heard + rest * OVERSAMPLING, score=float(score))
+            lock._replace(mode=mode, start=lock.found_at + rest * OVERSAMPLING, score=float(score))
             for mode, rest, score in rivals
         ]
 
-    def _spread_power(self, heard: np.ndarray) -> float:
+    def _spread_power(self, baseband: np.ndarray) -> float:
         """Return the power that the sync symbols explain, without their best part.
 
         That one may be a probe, which recurs all through a transmission whose start was missed.
         """
-        products, kept = heard * self.sync.conj(), np.ones(len(heard))
+        products, kept = baseband * self.sync.conj(), np.ones(len(baseband))
         best = np.abs(sliding_window_view(products, _HOP).sum(1)).argmax()
         kept[best : best + _HOP] = 0
         fits = [np.abs(products[x] @ kept[x]) ** 2 / kept[x].sum() for x in self.pieces]
-        return float(sum(fits)) / len(heard)
+        return float(sum(fits)) / len(baseband)
 
 
 def _pieces(values: np.ndarray) -> np.ndarray:

@@ -96,7 +96,7 @@ class Demodulator:
         return _judged(again)
 
     def _receiver(self, blocks: int, lead: int) -> TurboReceiver:
-        receiver = self.build(self.layout.heard(blocks, lead)).to(self.device)
+        receiver = self.build(self.layout.with_lead(blocks, lead)).to(self.device)
         if receiver.early_stop is True:
             receiver.early_stop = self._has_settled
         return receiver

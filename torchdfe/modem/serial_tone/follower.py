@@ -96,13 +96,13 @@ class Follower:
                 lock, gap = self._continued(*lost, found)
 
     def _received(self, lock: Lock, count: int | None = None) -> Iterator[Demodulated]:
-        def heard() -> Iterator[FrameSamples]:
+        def remembered() -> Iterator[FrameSamples]:
             for cut in itertools.islice(cuts(self.stream, self.layout, lock), count):
                 self.last_cut = cut
                 if cut.blocks:
                     yield cut
 
-        return self.demodulator.frames(heard(), at_once=lock.is_first)
+        return self.demodulator.frames(remembered(), at_once=lock.is_first)
 
     def _before_preamble(self, cut: FrameSamples, spoilt: np.ndarray) -> int:
         """Return the blocks before another transmission, whose probes may pass for ours."""
@@ -111,13 +111,13 @@ class Follower:
         start = max(cut.start + (spoilt[0] - OVERLAID) * block, earliest)
         span = int(start), int(cut.start + (spoilt[-1] + 1) * block)
         is_own = functools.partial(self._is_due, cut)
-        heard = self.search.acquisition.interruption(self.stream, *span, cut.lock, is_own)
-        return cut.blocks if heard is None else int((heard - cut.start) / block + 0.5)
+        found_at = self.search.acquisition.interruption(self.stream, *span, cut.lock, is_own)
+        return cut.blocks if found_at is None else int((found_at - cut.start) / block + 0.5)
 
-    def _is_due(self, cut: FrameSamples, heard: int) -> bool:
+    def _is_due(self, cut: FrameSamples, found_at: int) -> bool:
         """Return whether sync symbols found there are those that recur in the frames."""
         size, reach = len(self.layout.known), self.layout.waveform.sync_length + REACH
-        late = (heard - cut.start) / cut.period - self.layout.syncs
+        late = (found_at - cut.start) / cut.period - self.layout.syncs
         return bool((np.abs((late + size / 2) % size - size / 2) < reach).any())
 
     def _break(self, frame: Demodulated) -> tuple[float, Lock] | None:
@@ -145,11 +145,11 @@ class Follower:
         for position, readings in self.search.strides(self.stream, int(time), time, lost):
             if readings and not readings[0].is_first:
                 return readings[0]
-            if readings and self._is_due(cut, readings[0].heard):
-                size, heard = len(self.layout.known) * cut.period, readings[0].heard
-                start = cut.start + math.ceil((heard - cut.start) / size - 0.5) * size
-                return Lock(lost.mode, heard, start, lost.frequency, lost.is_mirrored)._replace(
-                    is_first=False, since=max(time, heard - MARGIN * OVERSAMPLING)
+            if readings and self._is_due(cut, readings[0].found_at):
+                size, found_at = len(self.layout.known) * cut.period, readings[0].found_at
+                start = cut.start + math.ceil((found_at - cut.start) / size - 0.5) * size
+                return Lock(lost.mode, found_at, start, lost.frequency, lost.is_mirrored)._replace(
+                    is_first=False, since=max(time, found_at - MARGIN * OVERSAMPLING)
                 )
             if readings or position - time + self.search.stride >= patience:
                 break
@@ -200,9 +200,9 @@ class Follower:
         zeros = float(np.sum(self.stream.read(int(time) - 2 * near, 3 * near) == 0))
         repeat, silence = self.layout.repeat, max(found.since - time, zeros) / cut.period
         inserted = min(repeat / 2, max(silence + SHORT_SLIP, repeat - LONGEST_SLIP))
-        # The new start was reckoned from `heard` with the nominal clock.
-        within = (found.heard - found.start) / OVERSAMPLING
-        elapsed = (found.heard - cut.start) / cut.period - within
+        # The new start was reckoned from `found_at` with the nominal clock.
+        within = (found.found_at - found.start) / OVERSAMPLING
+        elapsed = (found.found_at - cut.start) / cut.period - within
         repeats = math.ceil((elapsed - inserted) / repeat)
         is_off_beat = abs(elapsed - round(elapsed / repeat) * repeat) > _SLIP
         is_inserted = is_off_beat and repeat / 2 - GROUP < silence < LONGEST_SLIP + GROUP

@@ -23,7 +23,7 @@ class ModeLayout:
     def __init__(self, waveform: Waveform, mode: str, end_mark: bool = True) -> None:
         self.waveform, self.mode, self.end_mark = waveform, mode, end_mark
         self.frame = functools.lru_cache(4)(self._frame)
-        self.heard = functools.lru_cache(4)(self._heard)
+        self.with_lead = functools.lru_cache(4)(self._with_lead)
         self.blocks = check_count("blocks", waveform.blocks(mode), 1)
         self.preamble = symbols_of("preamble", waveform.preamble(mode))
         self.between = symbols_of("between", waveform.between(mode))
@@ -75,7 +75,7 @@ class ModeLayout:
         """Return which of the `leads` a frame has."""
         return int(not is_first and not np.array_equal(*self.leads))
 
-    def _heard(self, blocks: int, lead: int) -> Frame:
+    def _with_lead(self, blocks: int, lead: int) -> Frame:
         """Return a frame as the receiver takes it: with the known symbols before it."""
         frame = copy.deepcopy(self.frame(blocks))
         known = np.r_[self.leads[lead], self.known[: frame.size]]

@@ -13,7 +13,7 @@ class Lock(NamedTuple):
     """Reception can begin from it, or begin again. Times are samples of the stream."""
 
     mode: str
-    heard: int  #: where the sync symbols or the probes were found
+    found_at: int  #: where the sync symbols or the probes were found
     start: float  #: the frame's first symbol
     frequency: float  #: in cycles a symbol
     is_mirrored: bool  #: whether the spectrum is, as in the wrong sideband

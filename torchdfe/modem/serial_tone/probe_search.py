@@ -51,7 +51,7 @@ class _Cycle(NamedTuple):
 class _Hit(NamedTuple):
     share: float  #: of the power, over its threshold
     cycle: _Cycle
-    lock: Lock  #: its `heard` is a start of the cycle
+    lock: Lock  #: its `found_at` is a start of the cycle
     lags: np.ndarray  #: of the paths and their neighbours, in symbols
 
 
@@ -89,27 +89,29 @@ class ProbeSearch:
         """Look at `SPAN` symbols from `position`, for a signal within `since` and `until`."""
         window = Lock("", position, 0, 0, False, since=since, until=until)
         count = (SPAN + _LONGEST_CYCLE + 2 * _MARGIN) * OVERSAMPLING
-        heard = window.filtered(stream, position - _MARGIN * OVERSAMPLING, count, self.rolloff)
-        hits = [self._cycle_in(heard[::2], cycle, window, lost) for cycle in self.cycles]
+        baseband = window.filtered(stream, position - _MARGIN * OVERSAMPLING, count, self.rolloff)
+        hits = [self._cycle_in(baseband[::2], cycle, window, lost) for cycle in self.cycles]
         best = max(hits, key=lambda hit: hit.share, default=None)
         return self._identify(stream, best, lost) if best and best.share > 1 else None
 
-    def _cycle_in(self, heard: np.ndarray, cycle: _Cycle, window: Lock, lost: Lock | None) -> _Hit:
-        """`heard` has two samples a symbol. The probes' powers add up, as they may fade."""
+    def _cycle_in(
+        self, baseband: np.ndarray, cycle: _Cycle, window: Lock, lost: Lock | None
+    ) -> _Hit:
+        """`baseband` has two samples a symbol. The probes' powers add up, as they may fade."""
         from scipy.special import gammainccinv
 
         size, period = len(self.words[cycle.words[0]]), cycle.spacing * len(cycle.words)
         reach, count = round(4 * size * MAX_MISTUNING), SPAN // period
         offsets = np.arange(-reach, reach + 1) / (4 * size)
         tones, times = phasors(np.outer(np.arange(size), -offsets)), 2 * (period + 2 * REACH)
-        windows = sliding_window_view(heard[2 * (_MARGIN - REACH) :], 2 * size)[:, ::2]
+        windows = sliding_window_view(baseband[2 * (_MARGIN - REACH) :], 2 * size)[:, ::2]
         energies = np.zeros((count, times, 2 * len(offsets)), np.float32)
         for index, word in enumerate(self.words[x][:, None] for x in cycle.words):
             firsts = 2 * (index * cycle.spacing + period * np.arange(count))
             bank = np.c_[word.conj() * tones, word * tones.conj()]
             energies += np.abs(windows[firsts[:, None] + np.arange(times)] @ bank) ** 2
         probes = count * len(cycle.words)
-        power = np.mean(np.abs(heard[2 * _MARGIN :][: 2 * SPAN]) ** 2) + 1e-30
+        power = np.mean(np.abs(baseband[2 * _MARGIN :][: 2 * SPAN]) ** 2) + 1e-30
         shares = energies.sum(0) / (power * size * gammainccinv(probes, _FALSE_ALARM))
 
         usual = lost or window
@@ -125,7 +127,7 @@ class ProbeSearch:
         is_near = np.convolve(profile > 0.3 * profile.max(), np.ones(3), "same") > 0
         clearest = int(energies[:, time + 2 * REACH, column].argmax())
         lock = window._replace(
-            heard=window.heard + (time + 2 * period * clearest) * OVERSAMPLING // 2,
+            found_at=window.found_at + (time + 2 * period * clearest) * OVERSAMPLING // 2,
             frequency=float(offsets[column % len(offsets)]),
             is_mirrored=column >= len(offsets),
         )
@@ -134,12 +136,12 @@ class ProbeSearch:
     def _identify(self, stream: Stream, hit: _Hit, lost: Lock | None) -> Lock | None:
         """Find the mode and the place in its frame. Times are symbols from the first one read."""
         lock, patterns, spacing = hit.lock, self.cycles[hit.cycle], hit.cycle.spacing
-        before = int(lock.heard - lock.since) // OVERSAMPLING // spacing + 1
+        before = int(lock.found_at - lock.since) // OVERSAMPLING // spacing + 1
         after = max(2 * SPAN, min(2 * max(x.period for x in patterns.values()), 10 * SPAN))
         zero = (before + 1) * spacing + SPAN // 8
-        first, count = lock.heard - zero * OVERSAMPLING, (zero + after + SPAN) * OVERSAMPLING
-        heard = lock.filtered(stream, first, count, self.rolloff)[::OVERSAMPLING]
-        guesses = list(self._guesses(heard, hit, zero, np.arange(-before, after // spacing)))
+        first, count = lock.found_at - zero * OVERSAMPLING, (zero + after + SPAN) * OVERSAMPLING
+        baseband = lock.filtered(stream, first, count, self.rolloff)[::OVERSAMPLING]
+        guesses = list(self._guesses(baseband, hit, zero, np.arange(-before, after // spacing)))
 
         slips = np.full(len(guesses), np.inf)
         if lost and lost.mode in patterns:
@@ -159,7 +161,7 @@ class ProbeSearch:
         regular = (turns * (np.diff(times) == spacing))[own]
         probes = [self.words[word] for word in words[own]]
         expected = lost.frequency - lock.frequency if lost else None
-        offset = _frequency(heard, times[own], probes, regular, spacing, hit.lags, expected)
+        offset = _frequency(baseband, times[own], probes, regular, spacing, hit.lags, expected)
         since = max(int(lock.since - first) // OVERSAMPLING, times[onset] - spacing)
         start = since - (since - start) % patterns[mode].period
         return lock._replace(
@@ -172,13 +174,13 @@ class ProbeSearch:
         )
 
     def _guesses(
-        self, heard: np.ndarray, hit: _Hit, zero: int, steps: np.ndarray
+        self, baseband: np.ndarray, hit: _Hit, zero: int, steps: np.ndarray
     ) -> Iterator[_Guess]:
         """Yield each way for a mode to begin a cycle at time `zero`, over the probes `steps` on."""
         size = len(self.words[hit.cycle.words[0]])
-        energy = np.convolve(np.abs(heard) ** 2, np.ones(2 * size, np.float32), "same") / 2
+        energy = np.convolve(np.abs(baseband) ** 2, np.ones(2 * size, np.float32), "same") / 2
         scale = 1 / np.sqrt(energy[size // 2 :] + 1e-3 * energy.mean() + 1e-30)
-        echoes = functools.cache(lambda word: np.correlate(heard, self.words[word]))
+        echoes = functools.cache(lambda word: np.correlate(baseband, self.words[word]))
         unsigned = {}  # modes that differ only in their signs share these turns
         for mode, pattern in self.cycles[hit.cycle].items():
             places = np.flatnonzero(pattern.words == hit.cycle.words[0])
@@ -240,7 +242,7 @@ def _agreement(turns: np.ndarray, gaps: np.ndarray, lags: int) -> np.ndarray:
 
 
 def _frequency(
-    heard: np.ndarray,
+    baseband: np.ndarray,
     times: np.ndarray,
     words: list[np.ndarray],
     turns: np.ndarray,
@@ -266,7 +268,7 @@ def _frequency(
     for index in np.flatnonzero(np.abs(turns) > 0.3 * np.abs(turns).max()):
         delayed = np.pad(words[index], len(places))[len(places) + shifts]
         basis = np.linalg.qr(delayed * weights[:, None])[0]
-        samples = heard.take(times[index] + places, mode="clip") * weights
+        samples = baseband.take(times[index] + places, mode="clip") * weights
         turned = samples * phasors(-np.outer(track[index] + aliases, places))
         fitted = (np.abs(turned @ basis.conj()) ** 2).sum(1)
         # Each probe has a noise level of its own, since one may be cut off.

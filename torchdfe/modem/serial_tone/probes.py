@@ -92,7 +92,7 @@ class Probes:
         )
         return Sounding(profiles / power, turns, marks / np.maximum(power, np.roll(power, 1)))
 
-    def heard(self, sounding: Sounding, first: int) -> slice:
+    def present(self, sounding: Sounding, first: int) -> slice:
         """Return the groups from `first` up to the end of the signal. A fade does not end it."""
         evidence = np.minimum(sounding.profiles.max(1) / self.thresholds - 1, 0.5)[first:]
         # Noise takes about a quarter from the total in each group, and a squelch must take no more.

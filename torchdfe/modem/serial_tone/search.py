@@ -40,7 +40,7 @@ class Search:
         """Yield how far the search has come, and the likely readings of what it has found there."""
         for position in itertools.takewhile(stream.reaches, itertools.count(start, self.stride)):
             readings, at = self.acquisition.first(stream, position), max(position, int(since))
-            until = readings[0].heard if readings else math.inf
+            until = readings[0].found_at if readings else math.inf
             least = at + SPAN * OVERSAMPLING // (4 if lost else 2)
             if at < position + self.stride and least < until and stream.reaches(least):
                 earliest = max(since, position - 2 * self.stride)

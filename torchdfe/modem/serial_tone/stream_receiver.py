@@ -85,8 +85,10 @@ class StreamReceiver:
             follows = not lock.is_first and lock.since < since + self.search.stride
             may_be_flush = has_ended and follows
             # Should nothing come of it, the search goes on from here.
-            position = since = lock.start if lock.is_first else lock.heard + self.search.stride / 2
-            stream.release(lock.heard - 2 * self.search.history)
+            position = since = (
+                lock.start if lock.is_first else lock.found_at + self.search.stride / 2
+            )
+            stream.release(lock.found_at - 2 * self.search.history)
             if lock.mode not in self.waveform.modes:
                 nothing = np.empty(0, np.float32)
                 yield MessagePiece(next(numbers), lock, lock.start / self.rate, nothing, [])

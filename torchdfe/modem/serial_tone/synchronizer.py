@@ -82,19 +82,19 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
         for is_last in (False, True):
             filtered = matched(baseband * _unwinding(curve, len(baseband)), layout.waveform.rolloff)
             sounding = probes.sound(filtered, origin, period)
-            heard = probes.heard(sounding, int(np.searchsorted(times, missed)))
-            if heard.start == heard.stop:
+            present = probes.present(sounding, int(np.searchsorted(times, missed)))
+            if present.start == present.stop:
                 yield _unheard(lock, max(start, lock.since))
                 return
             marks = marks if is_last else sounding.marks
-            found = carrier.frequencies(sounding.turns[heard], _SLIGHT * probes.spacing)
-            rest = _extended(grid, times[heard] - probes.spacing / 2, found / probes.spacing)
+            found = carrier.frequencies(sounding.turns[present], _SLIGHT * probes.spacing)
+            rest = _extended(grid, times[present] - probes.spacing / 2, found / probes.spacing)
             curve = curve + rest
             if is_last or np.abs(found).max() < _BENDING * probes.spacing:
                 break
 
-        last = int(origin + probes.times[heard.stop - 1] * period)
-        end = times[heard.stop - 1] + GROUP * (0.5 + _ends_erased(baseband, last))
+        last = int(origin + probes.times[present.stop - 1] * period)
+        end = times[present.stop - 1] + GROUP * (0.5 + _ends_erased(baseband, last))
         skipped = int(max(missed, 0) / layout.block_size + _ENOUGH)
         blocks = min(int(end / layout.block_size + 1 - _ENOUGH), layout.blocks)
         if blocks <= skipped:
@@ -102,7 +102,7 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
                 lock._replace(frequency=np.interp(end, grid, curve)), start + end * period
             )
             return
-        late, rate = clock.follow(sounding.profiles[heard], times[heard])
+        late, rate = clock.follow(sounding.profiles[present], times[present])
         start, period = start + late * OVERSAMPLING, period + rate * OVERSAMPLING
         period = OVERSAMPLING * (1 + np.clip(period / OVERSAMPLING - 1, *_CLOCK_RANGE))
         phase, profile = clock.best_phase()
@@ -119,7 +119,7 @@ def cuts(stream: Stream, layout: ModeLayout, lock: Lock) -> Iterator[FrameSample
         if not samples.any():
             yield _unheard(lock, start + end * period)
             return
-        times, marks = times[heard.start :], marks[heard.start :]
+        times, marks = times[present.start :], marks[present.start :]
         yield FrameSamples(
             *(samples, lock, skipped, blocks, start, start + min(end, size) * period, period),
             *(length, start + times * period, np.interp(times, grid, curve), marks),

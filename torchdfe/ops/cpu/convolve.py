@@ -29,8 +29,8 @@ def _spread(planes: Any, span: int, symbols: Any, b: int, start: int, stop: int)
 def _filter(h: Any, length: int, planes: Any, span: int, newest: int) -> Any:
     total, floats = splat(h[0], 0.0), scalars(planes)
     for delay in range(length):
-        heard = join(vector_at(floats, newest - delay), vector_at(floats, span + newest - delay))
-        total += h[delay] * in_form_of(total, heard)
+        observed = join(vector_at(floats, newest - delay), vector_at(floats, span + newest - delay))
+        total += h[delay] * in_form_of(total, observed)
     return total
 
 

@@ -60,16 +60,16 @@ def _forward(
                 if not any_lane(failed > 0.5):
                     break
 
-        heard = posterior
-        clear(heard, size)
+        incoming = posterior
+        clear(incoming, size)
         add_messages(lanes, messages, len(offsets))
         store(messages, outs[2], first, len(offsets))
         for i in range(len(sent)):
             copies = channel[sent[i]] - clip(observed[i], LLR_LIMIT)
-            observed[i] = clip(heard[sent[i]] + copies, OUTPUT_LIMIT)
+            observed[i] = clip(incoming[sent[i]] + copies, OUTPUT_LIMIT)
         store(observed, outs[1], first, len(sent))
         for i in range(len(info)):  # they are never more than the bits that are sent
-            observed[i] = clip(channel[info[i]] + heard[info[i]], OUTPUT_LIMIT)
+            observed[i] = clip(channel[info[i]] + incoming[info[i]], OUTPUT_LIMIT)
         store(observed, outs[0], first, len(info))
         observed[0], channel[0] = rounds, failed
         store(observed, outs[3], first, 1)

@@ -90,8 +90,8 @@ def _forward(
     (size, degree, min_sum, early_stop), edges = options, outs[2].shape[1]
     vectors, messages = -(-size // WIDTH), tile(llr, len(places) + 8)
     channel, sums = tile(llr, vectors), tile(llr, vectors)
-    inputs, heard = scalars(channel), scalars(sums)
-    posterior = heard, unchecked(places), unchecked(pieces), True
+    inputs, incoming = scalars(channel), scalars(sums)
+    posterior = incoming, unchecked(places), unchecked(pieces), True
     state = posterior, messages, tile(llr, degree), tile(llr, degree), tile(llr, degree)
     setting = flush_denormals()
     for first in claims(queue):
@@ -126,16 +126,16 @@ def _forward(
             at, bit, mask = sent[i, 0], sent[i, 1], sent[i, 2]
             own = clip(load_lanes(observed, at, mask, zero), LLR_LIMIT)
             copies = load_lanes(inputs, bit, mask, zero) - own
-            found = load_lanes(heard, bit, mask, zero) + copies
+            found = load_lanes(incoming, bit, mask, zero) + copies
             store_lanes(extrinsic, at, mask, clip(found, OUTPUT_LIMIT))
         for i in range(len(info)):
             at, bit, mask = info[i, 0], info[i, 1], info[i, 2]
             found = load_lanes(inputs, bit, mask, zero)
-            found += load_lanes(heard, bit, mask, zero)
+            found += load_lanes(incoming, bit, mask, zero)
             store_lanes(decided, at, mask, clip(found, OUTPUT_LIMIT))
         sums[0], outs[3][word], outs[4][word] = failed, rounds, 0
         for lane in range(WIDTH):
-            outs[4][word] += heard[lane]
+            outs[4][word] += incoming[lane]
     restore(setting)
 
 

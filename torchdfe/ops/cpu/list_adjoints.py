@@ -106,10 +106,10 @@ def backward_pass_adjoint(
             likelihood, total = work.likelihoods[m] - work.gaussians[m], splat(scale, 0.0)
             for n in range(count):
                 onward = work.table[m * count + n]
-                heard = bars.likelihoods[m] * _share(onward + lists.alpha[at + n], likelihood)
+                direct = bars.likelihoods[m] * _share(onward + lists.alpha[at + n], likelihood)
                 passed = bars.beta[n] * _share(onward + work.priors[m], lists.beta[at + n] + scale)
-                bars.alpha[at + n] += heard
-                bars.table[m * count + n], total = heard + passed, total + passed
+                bars.alpha[at + n] += direct
+                bars.table[m * count + n], total = direct + passed, total + passed
             bars.priors[m] = total
         _branches_adjoint(sizes, given, lists, work.points, bars, out, k)
 

@@ -28,7 +28,7 @@ def _forward(queue: Any, spectrum: Any, matched: Any, power: Any, variance: Any,
                 )
             equalized_var[b], frequencies[b] = total / gain, total * total / squares
             inverse = power.dtype.type(size) / gain
-            means, heard, out = (
+            means, folded, out = (
                 spectrum[b].view(power.dtype),
                 matched[b].view(power.dtype),
                 filtered[b].view(power.dtype),
@@ -36,8 +36,8 @@ def _forward(queue: Any, spectrum: Any, matched: Any, power: Any, variance: Any,
             for k in range(size):
                 weight = inverse / (one + v * powers[k])
                 real, imag = means[2 * k], means[2 * k + 1]
-                out[2 * k] = real + (heard[2 * k] - powers[k] * real) * weight
-                out[2 * k + 1] = imag + (heard[2 * k + 1] - powers[k] * imag) * weight
+                out[2 * k] = real + (folded[2 * k] - powers[k] * real) * weight
+                out[2 * k + 1] = imag + (folded[2 * k + 1] - powers[k] * imag) * weight
 
 
 def forward(*arguments: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -75,7 +75,7 @@ def _forward(
     S: tl.constexpr = 1 << (Q * (L - 1))
     SHARE: tl.constexpr = S >> Q  # the states of one point
     rows, live = own_rows(count, ROWS)
-    own, on, places, heard = (
+    own, on, places, n_samples = (
         rows[:, None],
         live[:, None],
         tl.arange(0, WIDTH)[None, :],
@@ -89,9 +89,9 @@ def _forward(
     alphas, betas = alphas + own * (size + 1) * S, betas + own * 2 * S
     for back in tl.static_range(2):
         top = tl.zeros_like(weight)
-        for step in range(heard - 1 if back else size):
-            k = heard - 1 - step if back else step
-            sample = tiles.load(samples, own * heard + k, own >= 0, True) + (weight,)
+        for step in range(n_samples - 1 if back else size):
+            k = n_samples - 1 - step if back else step
+            sample = tiles.load(samples, own * n_samples + k, own >= 0, True) + (weight,)
             h = taps + 2 * L * (own * times + tl.minimum(k, times - 1))
             old = (betas + step % 2 * S if back else alphas + step * S), top
             new, top = betas + (1 - step % 2) * S if back else old[0] + S, top * 0 + IMPOSSIBLE

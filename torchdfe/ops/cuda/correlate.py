@@ -41,13 +41,13 @@ def _filter(sums, signal, weights, own, start, size, first, width, SIGN: tl.cons
 
 @kernel
 def _forward(
-    count, shift, signal, weights, means, taps, out, length, heard, width, offset, span, own_tap,
-    first, ROWS: tl.constexpr,
+    count, shift, signal, weights, means, taps, out, length, n_samples, width, offset, span,
+    own_tap, first, ROWS: tl.constexpr,
 ):  # fmt: skip
     own, run = own_run(count, shift, ROWS)
     k, zero = run.to(tl.int32) * _RUN, tl.zeros([ROWS], out.dtype.element_ty)
     sums = [zeros(zero, 2) for _ in indices(_RUN)]
-    sums = _filter(sums, signal, weights, own, k - offset, heard, 0, width, 1)
+    sums = _filter(sums, signal, weights, own, k - offset, n_samples, 0, width, 1)
     if means is not None:
         sums = _filter(sums, means, taps, own, k - own_tap, length, first, span, -1)
     for u in tl.static_range(_RUN):

@@ -63,7 +63,9 @@ def _forward(
     h, found = load_numbers(taps, own, L), tl.zeros([ROWS], out.dtype.element_ty)
     echoes = [zeros(found, 2) for _ in indices(L)]  # of the symbols so far, in the next samples
     for first in range(0, size + L - 1, RUN):
-        heard = [load_number(samples, within(own, first + u, size + L - 1)) for u in indices(RUN)]
+        observed = [
+            load_number(samples, within(own, first + u, size + L - 1)) for u in indices(RUN)
+        ]
         bits = [
             _sent_bit(words, index, signs, own, first * Q + i, size * Q, N)
             for i in indices(RUN * Q)
@@ -72,7 +74,7 @@ def _forward(
             label = total([bits[u * Q + q] << Q - 1 - q for q in indices(Q)])
             point = load_number(points, (label, own[1], own[2] & (first + u < size)))
             echoes = [add_product(echoes[lag], conj(h[lag]), point) for lag in indices(L)]
-            gap, echoes = subtract(heard[u], echoes[0]), echoes[1:] + [zeros(found, 2)]
+            gap, echoes = subtract(observed[u], echoes[0]), echoes[1:] + [zeros(found, 2)]
             found += dot(gap, gap)
     store(out, own, found)
 

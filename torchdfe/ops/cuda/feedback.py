@@ -54,8 +54,8 @@ def _settings(causal, variance, gain, own, index, reach, NEAR: tl.constexpr):
 @triton.jit
 def _inputs(sources, own, k, sizes, AHEAD: tl.constexpr, FUTURE: tl.constexpr, Q: tl.constexpr):
     """Return the newest sample and mean that symbol k needs, and its priors."""
-    size, heard = sizes
-    sample = load_number(sources[0], within(own, k + AHEAD, heard))
+    size, n_samples = sizes
+    sample = load_number(sources[0], within(own, k + AHEAD, n_samples))
     mean = load_number(sources[1], within(own, k + FUTURE, size)) if FUTURE else sample
     return sample, mean, load_run(sources[2], within(own, k, size, Q), Q)
 
@@ -71,7 +71,7 @@ def _spread(sums, taps, value, SIGN: tl.constexpr):
 @kernel
 def _forward(
     count, samples, forward, means, causal, variance, gain, prior_llr, points,
-    symbols, fed_back, posterior_var, size, heard, reach, stretch,
+    symbols, fed_back, posterior_var, size, n_samples, reach, stretch,
     WINDOW: tl.constexpr, AHEAD: tl.constexpr, FUTURE: tl.constexpr, NEAR: tl.constexpr,
     FAR: tl.constexpr, STRETCHED: tl.constexpr, Q: tl.constexpr, AXES: tl.constexpr,
     HARD: tl.constexpr, RUN: tl.constexpr, ROWS: tl.constexpr,
@@ -79,7 +79,7 @@ def _forward(
     """With a WINDOW, it also runs f, which sees AHEAD samples on, and the FUTURE taps of g."""
     own, axes = own_block(count, ROWS), load_axes(points, Q, AXES)
     taps, precision, ratio = _settings(causal, variance, gain, own, 0, reach, NEAR)
-    sources, sizes, zero = (samples, means, prior_llr), (size, heard), zeros(ratio, 2)
+    sources, sizes, zero = (samples, means, prior_llr), (size, n_samples), zeros(ratio, 2)
     f, future = (
         load_numbers(forward, own, WINDOW),
         load_numbers(causal, item(own, reach + 1), FUTURE),

@@ -76,7 +76,7 @@ def _in_thread(
     STRIDE: tl.constexpr,
 ):
     """Return ξ, and ξ·xe."""
-    samples, taps, noise, before, after, length, heard = received + window
+    samples, taps, noise, before, after, length, n_samples = received + window
     like = load_taps(taps, own, N, PARTS)
     corner, column, residual = zero_corner(like), zero_vector(like), zero_vector(like)
     xi, found = column[0][0], column[0]
@@ -91,7 +91,8 @@ def _in_thread(
         residual = [add_product(residual[i], conj(h[i]), mean, -1) for i in indices(N)]
         for r in tl.static_range(STRIDE):
             first = add(
-                residual[0], load_number(samples, within(own, (k + top) * STRIDE + r, heard), PARTS)
+                residual[0],
+                load_number(samples, within(own, (k + top) * STRIDE + r, n_samples), PARTS),
             )
             inverse = tl.where(top < -before, 0.0, 1 / (corner[0][0][0] + noise))
             share = scaled(column[0], inverse)
@@ -113,7 +114,7 @@ def _in_lanes(
     PARTS: tl.constexpr,
     STRIDE: tl.constexpr,
 ):
-    samples, taps, noise, before, after, length, heard = received + window
+    samples, taps, noise, before, after, length, n_samples = received + window
     COMPLEX: tl.constexpr = PARTS == 2
     real, imag = zeros(tl.zeros([noise.shape[0], N, N], tl.float64), 2)
     c_real, c_imag, r_real, r_imag = zeros(tl.zeros([noise.shape[0], N], tl.float64), 4)
@@ -135,7 +136,7 @@ def _in_lanes(
             row_real = tl.where(lag == r, 0.0, row_real)
             real, imag = banded.add_outer(real, imag, row_real, row_imag, -inverse, COMPLEX)
             sample = load_number(
-                samples, _entry(own, (k + top) * STRIDE + r, heard, 1, True), PARTS
+                samples, _entry(own, (k + top) * STRIDE + r, n_samples, 1, True), PARTS
             )
             c, rest = (
                 [tiles.pick(x, lag == r) for x in (c_real, c_imag)],
@@ -163,12 +164,12 @@ def _put(means, variances, place, mean, variance):
 @kernel
 def _forward(
     count, samples, taps, noise_var, prior_llr, points, symbols, variances, fed_back, feedback_var,
-    size, times, before, after, length, heard, FEEDBACK: tl.constexpr, Q: tl.constexpr,
+    size, times, before, after, length, n_samples, FEEDBACK: tl.constexpr, Q: tl.constexpr,
     AXES: tl.constexpr, N: tl.constexpr, PARTS: tl.constexpr, STRIDE: tl.constexpr,
     LANES: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
     """FEEDBACK counts through the priors, APP and EP."""
-    own, window = own_block(count, ROWS), (before, after, length, heard)
+    own, window = own_block(count, ROWS), (before, after, length, n_samples)
     received, given = (samples, taps, load(noise_var, own)), (fed_back, feedback_var)
     for k in range(size):
         if LANES:

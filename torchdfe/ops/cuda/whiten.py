@@ -71,19 +71,19 @@ def _forward(
     N: tl.constexpr, PARTS: tl.constexpr, PLAIN: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
     """PLAIN stands for one branch that does not change."""
-    own, times, heard = own_block(count, ROWS), (tap_times, noise_times), size + (N - 1)
-    h, weighted = _channel(taps, noise_var, own, 0, heard, times, N, PARTS)
+    own, times, n_samples = own_block(count, ROWS), (tap_times, noise_times), size + (N - 1)
+    h, weighted = _channel(taps, noise_var, own, 0, n_samples, times, N, PARTS)
     corner, matched = zero_corner(h), zero_vector(h)
-    ahead = _inputs(samples, means, variances, own, heard - 1, size, variance_times, N, PARTS)
-    for step in range(heard):
-        n = heard - 1 - step
+    ahead = _inputs(samples, means, variances, own, n_samples - 1, size, variance_times, N, PARTS)
+    for step in range(n_samples):
+        n = n_samples - 1 - step
         sample, mean, variance = ahead
         ahead = _inputs(samples, means, variances, own, n - 1, size, variance_times, N, PARTS)
         for r in range(1 if PLAIN else branches):
             y = [x.to(tl.float64) for x in sample]
             if not PLAIN:
                 h, weighted = _channel(taps, noise_var, own, r, n, times, N, PARTS)
-                y = load_double(samples, _at_time(own, r, n, heard), PARTS)
+                y = load_double(samples, _at_time(own, r, n, n_samples), PARTS)
             corner = add_outer(corner, weighted, h)
             matched = [add_product(matched[a], weighted[a], y) for a in indices(N)]
 

@@ -117,9 +117,9 @@ def read_out(
 ) -> tuple[Tensor, Tensor]:
     """Sum the messages afresh: the posterior less a huge input would have no digits left."""
     channel = combine(llr, sent, size)
-    heard = added(torch.zeros_like(channel), edges, messages)
+    incoming = added(torch.zeros_like(channel), edges, messages)
     copies = channel[:, sent] - llr.clamp(-LLR_LIMIT, LLR_LIMIT)
-    found = (channel + heard)[:, info], heard[:, sent] + copies
+    found = (channel + incoming)[:, info], incoming[:, sent] + copies
     return found[0].clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT), found[1].clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT)
 
 

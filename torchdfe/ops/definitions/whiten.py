@@ -33,10 +33,10 @@ def whiten(
     # band[:, k, j] is A[k, k-j]. Columns before the block belong to symbols that are zero.
     band, matched = pad(prior_precision[..., None], (0, length - 1)), means * prior_precision
     for delay in range(length):
-        heard = slice(delay, delay + size)
-        own = weighted[:, :, heard, delay]
-        band = band + pad((own[..., None] * h[:, :, heard, delay:]).sum(1), (0, delay))
-        matched = matched + (own * y[:, :, heard]).sum(1)
+        reached = slice(delay, delay + size)
+        own = weighted[:, :, reached, delay]
+        band = band + pad((own[..., None] * h[:, :, reached, delay:]).sum(1), (0, delay))
+        matched = matched + (own * y[:, :, reached]).sum(1)
 
     # What the rows already eliminated take from the next L rows of A and b.
     taken, taken_matched = torch.zeros_like(band[:, :1]).expand(-1, length, -1), 0 * band[:, 0]

@@ -25,7 +25,7 @@ def _at_time(row, n, count):
 
 
 @triton.jit
-def _heard(received, branch, n, lag, sizes, COMPLEX: tl.constexpr):
+def _sample(received, branch, n, lag, sizes, COMPLEX: tl.constexpr):
     """Return sample n of a branch, its taps by slot, and 1/σ²."""
     samples, taps, noise_var = received
     size, length, tap_times, noise_times = sizes
@@ -50,7 +50,7 @@ def _forward(
         n = size + length - 2 - step
         lag = (n - tl.arange(0, RING)[None, :]) & (RING - 1)
         for r in range(branches):
-            y_real, y_imag, h_real, h_imag, weight = _heard(
+            y_real, y_imag, h_real, h_imag, weight = _sample(
                 received, rows * branches + r, n, lag, sizes, COMPLEX
             )
             real, imag = add_outer(real, imag, h_real, h_imag, weight, COMPLEX)
@@ -133,7 +133,7 @@ def _backward(
         tl.store(variances_bar + at, -prior_bar * prior * prior, inside)
         for r in range(branches):
             branch = rows * branches + r
-            y_real, y_imag, h_real, h_imag, weight = _heard(
+            y_real, y_imag, h_real, h_imag, weight = _sample(
                 received, branch, n, lag, sizes, COMPLEX
             )
             f_real, f_imag = _through(real, imag, h_real, h_imag)
