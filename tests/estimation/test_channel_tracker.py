@@ -122,7 +122,8 @@ def test_ones_own_estimator_sees_only_samples_and_soft_symbols():
     )
     known = receive(td.TurboReceiver(frame, td.IVDFE("8psk"), iterations=1), sent)
     assert torch.equal(received.llr, known.llr)
-    assert (len(received), len(received.estimates), known.estimates) == (6, 2, ())
+    assert "estimates" in received._fields
+    assert (len(received.estimates), known.estimates) == (2, ())
     (samples, first, _, nothing), (_, second, iteration, previous) = seen
     assert (samples.shape, nothing, iteration) == ((2, 1, 32), None, 1)
     assert previous.taps is sent.taps

@@ -17,7 +17,6 @@ from torchdfe.prediction.accuracy import RESOLUTION, Variances, mean_error_db
 from torchdfe.prediction.predictor import BitPredictor, SymbolPredictor
 from torchdfe.receiver.protocols import inside
 from torchdfe.receiver.turbo_receiver import TurboReceiver, arguments
-from torchdfe.report import style
 from torchdfe.simulation.link_trial import draw_batch
 from torchdfe.simulation.own_sweep import as_trial, decibels, evaluating
 
@@ -52,6 +51,8 @@ class PredictorComparison(NamedTuple):
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Save a scatter plot of the blocks: the raw prediction against the measured variance."""
+        from torchdfe.report import style
+
         last, errors = self.rows[-1].iteration, self.error_db(by_block=True)
         shown = sorted({0, min(1, last), last})
         figure, axes = style.panels(1, len(shown), size=(3.5, 3.9))
