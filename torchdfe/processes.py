@@ -1,5 +1,6 @@
 """Who started this process, and which of a run's processes it is."""
 
+import gc
 import os
 import sys
 
@@ -68,6 +69,14 @@ def own_gpu(visible: int) -> int:
     if srun_tasks():
         return int(os.environ.get("SLURM_LOCALID", "0")) if visible > 1 else 0
     return int(os.environ.get("LOCAL_RANK", "0"))
+
+
+def leave_group() -> None:
+    """Stop the threads of a finished run. One that frees a tensor while Python exits aborts it."""
+    distributed = sys.modules.get("torch.distributed")
+    if distributed and distributed.is_available() and distributed.is_initialized():
+        gc.collect()  # DDP's wrapper would keep the group alive
+        distributed.destroy_process_group()
 
 
 def keep_on_loopback() -> None:

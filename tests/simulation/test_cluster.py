@@ -21,6 +21,16 @@ LINK = "--block-size 16 --iterations 1 --esn0 9 --device cpu --backend torch --b
 EVAL = f"eval {LINK} --max-blocks 32"
 TRAIN = f"train {LINK} --model beta --steps 2 --validation-blocks 8"
 
+# The program, which then names the threads of Gloo that still run. They can abort its exit.
+TASK = """
+import pathlib, sys
+from torchdfe.cli.main import program
+status = program()
+names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+print(*(name for name in names if "gloo" in name), end="")
+sys.exit(status)
+"""
+
 
 def sbatch(tasks):
     job = {"JOB_ID": 7, "JOB_NAME": "job", "NTASKS": tasks, "NNODES": 1, "NODELIST": "127.0.0.1"}
@@ -39,10 +49,9 @@ def run_tasks(line):
         probe.bind(("127.0.0.1", 0))
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", TASK, *line.split()]
     tasks = [
-        subprocess.Popen(
-            command_line(*line.split()), env=os.environ | srun(2, rank) | meeting, **pipes
-        )
+        subprocess.Popen(command, env=os.environ | srun(2, rank) | meeting, **pipes)
         for rank in range(2)
     ]
     try:

@@ -16,7 +16,7 @@ from typing import Any
 import torchdfe
 from torchdfe.cli import interrupts
 from torchdfe.errors import InputError, RunError, choose, printable
-from torchdfe.processes import forget_inherited_ranks, is_first_process
+from torchdfe.processes import forget_inherited_ranks, is_first_process, leave_group
 
 COMMANDS = {
     "eval": "measure BER and BLER over a sweep of SNRs",
@@ -99,7 +99,9 @@ def program() -> int:
     gc.set_threshold(200_000)
     interrupts.answer_promptly()
     try:
-        return main()
+        if not (status := main()):  # after a failure, that could wait for the other processes
+            leave_group()
+        return status
     finally:
         gc.freeze()
 
